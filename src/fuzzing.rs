@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::{
-    policy::{Attempt, Decision, Edit, Engine, Need, Now, Policy, Request, body::Binding},
+    policy::{Attempt, Decision, Edit, Engine, Need, Now, Policy, Request, body::Binding, path},
     settings::{self, Secret},
     status::protocol::{Answer, GrantStatus, IdentityStatus},
     token::{
@@ -43,10 +43,7 @@ pub fn engine(config: &Value) -> Result<Engine, settings::Fault> {
 
 pub fn request<'a>(path: &'a [u8], headers: &[(&'a str, &'a [u8])]) -> Request<'a> {
     let fixed = [(":method", &b"POST"[..]), (":path", path), ("content-type", b"application/json")];
-    Request {
-        headers: fixed.iter().chain(headers).map(|(name, value)| (name.as_bytes(), *value)).collect(),
-        route_rule: None,
-    }
+    Request::new(fixed.iter().chain(headers).map(|(name, value)| (name.as_bytes(), *value)).collect(), None)
 }
 
 /// With an issuer that says `answer`.
@@ -93,6 +90,10 @@ pub fn token(data: &[u8]) {
 
 /// A path that passes without a token is no closed one to a server that tidies all it can.
 pub fn path(data: &[u8]) {
+    if let Some(quick) = path::plain(data) {
+        let quick: path::Segments = quick.into_iter().map(String::from_utf8_lossy).collect();
+        assert_eq!(path::readings(Some(data)), Ok(vec![quick]), "the quick reading is not the only one");
+    }
     let decision = decide(&mut engine(&sample_config()).unwrap(), &request(data, &[]));
     if decision.verdict.is_err() {
         return;

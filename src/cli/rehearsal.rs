@@ -113,7 +113,7 @@ impl Call {
 
     pub async fn decide(&self, engine: &mut Engine, world: &mut impl World) -> Outcome {
         let headers = self.headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
-        let request = Request { headers, route_rule: self.route_rule.as_deref().map(str::as_bytes) };
+        let request = Request::new(headers, self.route_rule.as_deref().map(str::as_bytes));
         let (policy, now) = (engine.policy.clone(), Now { unix: unix_now(), steady: Duration::ZERO });
         let mut attempt = Attempt::new(now);
         let mut decision = loop {

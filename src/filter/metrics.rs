@@ -12,15 +12,15 @@ use proxy_wasm::{
 
 use super::{callouts::Call, host};
 use crate::{
-    policy::{Decision, Engine, StatusSource, config::Mode},
+    policy::{ALLOWED, Code, Decision, Engine, StatusSource, config::Mode},
     status::Feed,
 };
 
 #[derive(Default)]
 pub struct Metrics {
     ids: HashMap<String, u32>,
-    /// By rule index and code.
-    decisions: HashMap<(usize, &'static str), i64>,
+    /// By rule index and refusal.
+    decisions: HashMap<(usize, Option<Code>), i64>,
     hits: i64,
     misses: i64,
     unavailable: i64,
@@ -39,7 +39,8 @@ struct Callouts {
 
 impl Metrics {
     pub fn count(&mut self, decision: &Decision) {
-        *self.decisions.entry((decision.rule.index, decision.code())).or_default() += 1;
+        *self.decisions.entry((decision.rule.index, decision.verdict.as_ref().err().map(|it| it.code))).or_default() +=
+            1;
         match decision.findings.status {
             StatusSource::NotNeeded => {}
             StatusSource::Cache => self.hits += 1,
@@ -71,7 +72,7 @@ impl Metrics {
 
         let policy = engine.policy.clone();
         for ((rule, code), count) in take(&mut self.decisions) {
-            let rule = policy.rule(rule);
+            let (rule, code) = (policy.rule(rule), code.map_or(ALLOWED, Code::as_str));
             let family = if rule.mode == Mode::Shadow { "shadow_decisions" } else { "decisions" };
             self.add(&format!("{family}.rule.{}.code.{code}", rule.name), count);
         }

@@ -39,6 +39,7 @@ pub fn preflight(worker: &Worker, request: &Request) -> Option<Next> {
     Some(Next::Answered(Passage { refused: true, ..Passage::default() }))
 }
 
+#[inline(always)]
 pub fn carry_out(worker: &mut Worker, request: &Request, has_body: bool, mut decision: Decision) -> Next {
     let policy = &worker.engine.policy;
     let grpc = |it: &[u8]| it == b"application/grpc" || it.starts_with(b"application/grpc+");
@@ -103,6 +104,7 @@ pub fn check_body(worker: &mut Worker, passage: &mut Passage, size: usize, compl
 }
 
 /// The one place where a decision is counted, logged and, if it is a refusal, sent.
+#[inline(always)]
 fn conclude(worker: &mut Worker, decision: &Decision, passage: &mut Passage) {
     worker.metrics.count(decision);
     if worker.engine.policy.access_log {
@@ -114,6 +116,7 @@ fn conclude(worker: &mut Worker, decision: &Decision, passage: &mut Passage) {
     }
 }
 
+#[inline(never)]
 fn log_entry(decision: &Decision) -> Vec<u8> {
     #[derive(serde::Serialize)]
     struct Entry<'a> {
@@ -138,6 +141,8 @@ fn log_entry(decision: &Decision) -> Vec<u8> {
     serde_json::to_vec(&entry).unwrap_or_default()
 }
 
+#[cold]
+#[inline(never)]
 pub fn refuse(refusal: &Refusal, grpc: bool, mut headers: Vec<(&'static str, String)>) {
     let (status, code) = (refusal.code.status(), refusal.code.as_str());
     let grpc_status = match status {
@@ -168,7 +173,7 @@ pub fn dress_response(worker: &Worker, passage: &Passage) {
     }
     if !cors.origins.is_empty() {
         let map = HeaderMap::read(MapType::HttpResponseHeaders);
-        let response = Request { headers: map.pairs(), route_rule: None };
+        let response = Request::new(map.pairs(), None);
         let current = |name: &str| response.all(name).map(|it| String::from_utf8_lossy(it).into_owned()).collect();
         for (name, value) in cors.response(passage.origin.as_deref(), current) {
             let _ = set(name, &value);

@@ -42,6 +42,8 @@ impl Stream {
     }
 
     /// Sends what the request waits for. Envoy can fail a callout at once, and the request is then decided already.
+    #[cold]
+    #[inline(never)]
     fn wait(&mut self) -> Action {
         self.parked = true;
         if let Some((true, root)) = self.with_worker(|worker, _| (worker.has_calls_due(), worker.root())) {

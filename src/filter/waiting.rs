@@ -23,7 +23,7 @@ pub struct Held {
 
 impl Held {
     pub fn request(&self) -> Request<'_> {
-        Request { headers: self.headers.pairs(), route_rule: self.route_rule.as_deref() }
+        Request::new(self.headers.pairs(), self.route_rule.as_deref())
     }
 }
 

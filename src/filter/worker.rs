@@ -97,10 +97,20 @@ impl Worker {
         if let Some(answered) = outcome::preflight(self, &request) {
             return answered;
         }
-        let need = match self.engine.decide(&request, &held.attempt, now) {
-            Ok(decision) => return outcome::carry_out(self, &request, held.has_body, decision),
-            Err(need) => need,
-        };
+        match self.engine.decide(&request, &held.attempt, now) {
+            Ok(decision) => outcome::carry_out(self, &request, held.has_body, decision),
+            Err(need) => {
+                drop(request);
+                self.park(stream, held, need)
+            }
+        }
+    }
+
+    /// Asks for what the request needs, or refuses it if there is no room to wait.
+    #[cold]
+    #[inline(never)]
+    fn park(&mut self, stream: u32, held: Held, need: Need) -> Next {
+        let request = held.request();
         let awaited = Awaited::of(&need, stream);
         let shared = self.asked.contains(&awaited);
         let lane = match &need {

@@ -14,6 +14,7 @@ use crate::{
     token::{
         HostRsa, Jws, Kind, TokenError, VerifyingKey,
         jwks::{Doubt, KeySet},
+        same,
     },
 };
 
@@ -43,6 +44,7 @@ impl Authenticator {
         Self { known: Budgeted::new(policy.limits.token_cache.0), key_sets, host_rsa, verifications: 0 }
     }
 
+    #[inline(never)]
     pub(super) fn check(
         &mut self,
         policy: &Policy,
@@ -51,42 +53,50 @@ impl Authenticator {
         arrived: Duration,
         now: Now,
     ) -> Result<Check, Need> {
-        let sources = || slot.sources.iter().filter_map(|index| Some((*index, policy.sources.get(*index)?)));
         let mut found = None;
-        for (_, source) in sources() {
+        for (_, source) in slot.sources(policy) {
             match request.token(&source.header) {
                 Ok(token) => found = found.or(token.map(|token| (source, token))),
                 Err(twice) => return Ok(Check::Failed(twice)),
             }
         }
         let Some((carrier, token)) = found else { return Ok(Check::Absent) };
-        let failed = |error: TokenError| Check::Failed(Refusal::bad_token(carrier.kind == Kind::Identity, &error));
         let (size, limit) = (token.len(), policy.limits.token_size.0);
         if size > limit {
-            return Ok(failed(TokenError::TooLarge { size, limit }));
+            return Ok(failed(carrier, TokenError::TooLarge { size, limit }));
         }
 
-        let candidates = || sources().filter(|(_, source)| source.header == carrier.header);
-        let here = |source: usize| candidates().any(|(index, _)| index == source);
+        let candidates = slot.sources(policy).filter(|(_, it)| same(it.header.as_bytes(), carrier.header.as_bytes()));
+        let here = |source: usize| candidates.clone().any(|(index, _)| index == source);
         match self.known.get(&token as &dyn TokenBytes) {
-            Some(Known::Verified(credential)) if here(credential.source) => {
-                return Ok(credential
-                    .validity
-                    .check(now.unix)
-                    .map_or_else(failed, |()| Check::Passed(credential.clone())));
-            }
-            Some(Known::Remote(source, text)) if here(*source) => return Ok(Check::Remote(text.clone())),
-            _ => {}
+            Some(Known::Verified(credential)) if here(credential.source) => match credential.validity.check(now.unix) {
+                Ok(()) => Ok(Check::Passed(credential.clone())),
+                Err(error) => Ok(failed(carrier, error)),
+            },
+            Some(Known::Remote(source, text)) if here(*source) => Ok(Check::Remote(text.clone())),
+            _ => self.verify(token, carrier, candidates, arrived, now),
         }
+    }
 
+    /// A token that is new to this worker, as one of the `candidates` that share its header.
+    #[cold]
+    #[inline(never)]
+    fn verify<'a>(
+        &mut self,
+        token: &[u8],
+        carrier: &Source,
+        mut candidates: impl Iterator<Item = (usize, &'a Source)>,
+        arrived: Duration,
+        now: Now,
+    ) -> Result<Check, Need> {
+        let failed = |error| failed(carrier, error);
         let Ok(text) = str::from_utf8(token) else { return Ok(failed(TokenError::Malformed("it is not text"))) };
         let jws = match Jws::parse(text) {
             Ok(jws) => jws,
-            Err(_) if candidates().any(|(_, source)| source.is_remote()) => return Ok(Check::Remote(text.into())),
+            Err(_) if candidates.any(|(_, source)| source.is_remote()) => return Ok(Check::Remote(text.into())),
             Err(error) => return Ok(failed(error)),
         };
-        let Some((index, source)) = candidates().find(|(_, it)| jws.claimed_issuer() == Some(&it.verifier.issuer))
-        else {
+        let Some((index, source)) = candidates.find(|(_, it)| jws.claimed_issuer() == Some(&it.verifier.issuer)) else {
             return Ok(failed(TokenError::WrongIssuer));
         };
         let key_set = self.key_sets.get(index).and_then(Option::as_ref);
@@ -102,7 +112,7 @@ impl Authenticator {
                 self.known.insert(
                     TokenKey(text.into()),
                     Known::Verified(credential.clone()),
-                    size + credential.weight(),
+                    token.len() + credential.weight(),
                 );
                 Ok(Check::Passed(credential))
             }
@@ -134,5 +144,15 @@ impl Authenticator {
 
     pub fn bytes(&self) -> usize {
         self.known.bytes()
+    }
+}
+
+fn failed(carrier: &Source, error: TokenError) -> Check {
+    Check::Failed(Refusal::bad_token(carrier.kind == Kind::Identity, &error))
+}
+
+impl Slot {
+    fn sources<'a>(&'a self, policy: &'a Policy) -> impl Iterator<Item = (usize, &'a Source)> + Clone {
+        self.sources.iter().filter_map(|index| Some((*index, policy.sources.get(*index)?)))
     }
 }

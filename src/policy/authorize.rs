@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     status::protocol::{GrantStatus, TenantStatus},
-    token::{Id, Place},
+    token::{Id, Place, same},
 };
 
 pub(super) struct Evidence<'a> {
@@ -141,8 +141,17 @@ impl Permit {
         }
     }
 
+    /// A field's header value.
+    #[inline(never)]
+    pub(super) fn value(&self, field: Field) -> Option<&str> {
+        self.speaker(field)?.value(field)
+    }
+
+    /// Whether a list has an item, which is given as a header would have it.
+    #[inline(never)]
     fn holds(&self, field: Field, encoded: &str) -> bool {
-        self.speaker(field).is_some_and(|it| it.holds(field, encoded))
+        let items = self.value(field).map(|list| list.as_bytes().split(|byte| *byte == b','));
+        items.is_some_and(|mut items| items.any(|item| item.len() == encoded.len() && same(item, encoded.as_bytes())))
     }
 
     pub fn tenant(&self) -> Option<&Id> {

@@ -31,7 +31,7 @@ impl Binding {
     pub fn new(decision: &Decision, request: &Request, limit: usize) -> Option<Self> {
         let permit = decision.verdict.as_ref().ok().filter(|_| !decision.rule.body.is_empty())?;
         // Any scope but `all` is `self`.
-        let sees_all = permit.speaker(Field::AccessScope).and_then(|it| it.value(Field::AccessScope)) == Some("all");
+        let sees_all = permit.value(Field::AccessScope) == Some("all");
         let value = |bound| match bound {
             Bound::User => decision.user().cloned(),
             Bound::Tenant => permit.tenant().cloned(),
@@ -46,6 +46,8 @@ impl Binding {
     }
 
     /// What can be refused from the headers alone, before the service sees them.
+    #[cold]
+    #[inline(never)]
     pub fn check_headers(&self, request: &Request) -> Result<(), Refusal> {
         if request.first("upgrade").is_some() || request.method().eq_ignore_ascii_case(b"CONNECT") {
             return Err(uncheckable("it is a stream"));

@@ -34,6 +34,7 @@ impl Cors {
     }
 
     /// The request's origin, if it is listed.
+    #[inline(always)]
     pub fn origin(&self, request: &Request) -> Option<&str> {
         self.origins.iter().map(String::as_str).find(|origin| request.all("origin").eq([origin.as_bytes()]))
     }
@@ -52,6 +53,8 @@ impl Cors {
     }
 
     /// The headers to set on a response, merged with the lists that `current` says it has.
+    #[cold]
+    #[inline(never)]
     pub fn response(&self, origin: Option<&str>, current: impl Fn(&str) -> Vec<String>) -> Vec<(&'static str, String)> {
         let merged = |name: &'static str, ours: &[&str]| {
             let current = current(name);

@@ -1,10 +1,11 @@
-use std::sync::Arc;
-
 use percent_encoding::percent_decode_str;
 
-use super::{Field, headers::encode};
+use super::{Field, field::encode};
 use crate::{
-    status::protocol::{GrantRef, IdentityRef},
+    status::{
+        Hashed,
+        protocol::{GrantRef, IdentityRef},
+    },
     token::{Grant, Id, Validity, Verified},
 };
 
@@ -17,8 +18,8 @@ pub struct Credential {
     pub user: Id,
     pub tenant: Option<Id>,
     pub grant: Option<Grant>,
-    pub identity_ref: Option<Arc<IdentityRef>>,
-    pub grant_ref: Option<Arc<GrantRef>>,
+    pub identity_ref: Option<Hashed<IdentityRef>>,
+    pub grant_ref: Option<Hashed<GrantRef>>,
     /// Every field's header value, one after the other.
     values: Box<str>,
     /// Where each field's value starts, and where the last one ends.
@@ -27,8 +28,8 @@ pub struct Credential {
 
 impl Credential {
     pub fn new(source: usize, token: Verified) -> Self {
-        let identity_ref = token.grant().is_none().then(|| Arc::new(IdentityRef::of(&token)));
-        let grant_ref = GrantRef::of(&token).map(Arc::new);
+        let identity_ref = token.grant().is_none().then(|| Hashed::new(IdentityRef::of(&token)));
+        let grant_ref = GrantRef::of(&token).map(Hashed::new);
         let (profile, grant, validity) = token.into_parts();
         let (mut values, mut bounds) = (String::with_capacity(256), [0; _]);
         for (field, end) in Field::ALL.iter().zip(bounds.iter_mut().skip(1)) {
@@ -65,12 +66,6 @@ impl Credential {
 
     pub fn id(&self, field: Field) -> Option<Id> {
         Id::new(&percent_decode_str(self.value(field)?).decode_utf8().ok()?)
-    }
-
-    /// Whether a list has an item, which is given as a header would have it.
-    pub fn holds(&self, field: Field, encoded: &str) -> bool {
-        self.value(field)
-            .is_some_and(|list| list.as_bytes().split(|byte| *byte == b',').any(|item| item == encoded.as_bytes()))
     }
 
     pub fn is_device(&self) -> bool {

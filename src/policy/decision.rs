@@ -8,6 +8,9 @@ use crate::{
     token::Id,
 };
 
+/// In logs and metrics, where a refusal has its code.
+pub const ALLOWED: &str = "allowed";
+
 #[derive(Debug, Clone, Copy)]
 pub struct Now {
     /// Seconds since 1970, for `exp` and `nbf`.
@@ -95,7 +98,7 @@ impl Decision {
     }
 
     pub fn code(&self) -> &'static str {
-        self.verdict.as_ref().map_or_else(|refusal| refusal.code.as_str(), |_| "allowed")
+        self.verdict.as_ref().map_or_else(|refusal| refusal.code.as_str(), |_| ALLOWED)
     }
 
     /// Only a verified token names a user.

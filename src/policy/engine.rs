@@ -68,6 +68,8 @@ impl Engine {
 
     /// The decision for a request that needs something fetched, when there is no room to wait.
     /// `on_unavailable` does not apply: a caller could bring this about.
+    #[cold]
+    #[inline(never)]
     pub fn overloaded(&self, request: &Request) -> Decision {
         Decision {
             rule: self.policy.choose_rule(request).unwrap_or_else(|refusal| self.policy.stand_in(&refusal)).clone(),
@@ -142,7 +144,7 @@ impl Engine {
         now: Now,
         found: &mut Findings,
     ) -> Result<Option<Arc<Standing>>, Stop> {
-        if query == Query::default() {
+        if query.is_empty() {
             return Ok(None);
         }
         let fetched = attempt.status.as_ref().filter(|(asked, _)| *asked == query).map(|(_, answer)| answer);
@@ -218,6 +220,7 @@ impl Engine {
     }
 }
 
+#[inline(always)]
 fn admit(check: &Check, slot: Option<&Slot>, identity: bool) -> Result<(), Refusal> {
     match check {
         Check::Failed(refusal) => Err(refusal.clone()),
@@ -234,7 +237,7 @@ fn query(rule: &Rule, request: &Request, found: &Findings) -> Result<Query, Refu
         tenant: None,
     };
     // Only an anonymous caller may name a tenant.
-    if rule.tenant == Presence::Required && query == Query::default() {
+    if rule.tenant == Presence::Required && query.is_empty() {
         let named = request.single(TENANT_HEADER)?.and_then(|it| str::from_utf8(it).ok());
         query.tenant = named.and_then(|it| Id::new(&it.to_ascii_lowercase()));
     }

@@ -1,43 +1,23 @@
 //! The headers that the service behind may trust, and the removal of clients' copies.
 
-use std::borrow::Cow;
-
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use uuid::Uuid;
 
 use super::{
-    Code, Decision, Refusal, Request,
+    Code, Decision, Field, Refusal, Request,
     config::FilterConfig,
+    field::encode,
     load::Source,
+    name::{alike, mark},
     request::{BRANCH_HEADER, COMPANY_HEADER, TENANT_HEADER},
 };
-use crate::settings::{Fault, ensure, keywords};
+use crate::{
+    settings::{Fault, ensure},
+    token::same,
+};
 
 /// With `route_metadata`, the rule that was enforced, for a later filter to hold against the route.
 pub const RULE_HEADER: &str = "x-erp-authz-rule";
 const REQUEST_ID_HEADER: &str = "x-request-id";
-
-keywords! {
-    /// A part of the principal.
-    pub enum Field {
-        User = "user",
-        Tenant = "tenant",
-        Email = "email",
-        Company = "company",
-        Branch = "branch",
-        Modules = "modules",
-        Permissions = "permissions",
-        Roles = "roles",
-        Member = "member",
-        Branches = "branches",
-        TokenScope = "token_scope",
-        AccessScope = "access_scope",
-        EntityId = "entity_id",
-        EntityType = "entity_type",
-        RequestId = "request_id",
-        CorrelationId = "correlation_id",
-    }
-}
 
 const USUAL: [(Field, &str); 8] = [
     (Field::User, "x-user-id"),
@@ -58,129 +38,179 @@ pub enum Edit<'a> {
     Remove(&'a str),
 }
 
+/// What a header is to us.
+#[derive(Clone, Copy)]
+enum Role {
+    Sent(Field),
+    /// [`RULE_HEADER`], where it is sent.
+    Rule,
+    /// Ours, but not sent: a usual name whose field is renamed or turned off.
+    Unused,
+    Token {
+        forward: bool,
+    },
+    Tenant,
+}
+
+/// A header that we read or write. No other spelling of its name may reach the service.
+struct Watched {
+    name: String,
+    mark: u64,
+    role: Role,
+}
+
+impl Watched {
+    fn is_reserved(&self) -> bool {
+        matches!(self.role, Role::Sent(_) | Role::Rule | Role::Unused)
+    }
+
+    fn covers(&self, name: &[u8]) -> bool {
+        alike(self.name.as_bytes(), name)
+    }
+}
+
+/// What the service is to get under a watched name.
+enum Wanted<'a> {
+    Value(&'a str),
+    Nothing,
+    AsGiven,
+}
+
 pub struct TrustedHeaders {
-    sent: Vec<(Field, String)>,
-    /// What only we may send. A usual name stays here when its field is renamed or turned off.
-    reserved: Vec<String>,
-    /// Token headers, and whether each is forwarded.
-    tokens: Vec<(String, bool)>,
+    /// No two names are alike, so each header of a request has at most one entry.
+    watched: Vec<Watched>,
     route_metadata: bool,
     keep_unverified_branch: bool,
 }
 
 impl TrustedHeaders {
     pub(super) fn load(config: &FilterConfig, sources: &[Source]) -> Result<Self, Fault> {
-        let tokens: Vec<_> = sources.iter().map(|source| (source.header.clone(), source.forward)).collect();
-        let kept = USUAL.iter().filter(|(field, _)| !config.headers.contains_key(field));
-        let mut sent: Vec<_> = kept.map(|(field, name)| (*field, (*name).to_owned())).collect();
+        let FilterConfig { route_metadata, keep_unverified_branch, .. } = *config;
+        let mut ours = Self { watched: Vec::new(), route_metadata, keep_unverified_branch };
+        ours.watch(TENANT_HEADER, Role::Tenant);
+        ours.watch(RULE_HEADER, if route_metadata { Role::Rule } else { Role::Unused });
+        for (field, name) in USUAL.iter().filter(|(field, _)| !config.headers.contains_key(field)) {
+            ours.watch(name, Role::Sent(*field));
+        }
         for (field, name) in &config.headers {
             let (Some(name), place) = (name.as_deref().map(str::to_ascii_lowercase), format!("headers.{field}")) else {
                 continue;
             };
             check_name(&name, &place)?;
-            ensure(
-                !sent.iter().any(|(_, other)| alike(other, name.as_bytes())),
-                &place,
-                "another field has this header",
-            )?;
             ensure(name != REQUEST_ID_HEADER || *field == Field::RequestId, &place, "this header is Envoy's")?;
-            sent.push((*field, name));
+            ensure(ours.watch(&name, Role::Sent(*field)), &place, "another field has this header")?;
         }
-        let mut reserved: Vec<_> = USUAL.iter().map(|(_, name)| *name).chain([RULE_HEADER]).map(String::from).collect();
-        reserved.extend(sent.iter().map(|(_, name)| name.clone()));
-        reserved.sort();
-        reserved.dedup();
-        for source in sources {
-            let free = !reserved.iter().any(|name| alike(name, source.header.as_bytes()));
-            ensure(free, &format!("tokens.{}.header", source.name), "a trusted header has this name")?;
+        for (_, name) in USUAL {
+            ours.watch(name, Role::Unused);
         }
-        Ok(Self {
-            sent,
-            reserved,
-            tokens,
-            route_metadata: config.route_metadata,
-            keep_unverified_branch: config.keep_unverified_branch,
-        })
+        for Source { name, header, forward, .. } in sources {
+            let place = format!("tokens.{name}.header");
+            ensure(!ours.is_reserved(header.as_bytes()), &place, "a trusted header has this name")?;
+            let shared = ours.watched.iter().any(|it| it.name == *header);
+            let clear = shared || ours.watch(header, Role::Token { forward: *forward });
+            ensure(clear, &place, "a service could take this for another token's header")?;
+        }
+        Ok(ours)
     }
 
+    /// Whether the name was free.
+    fn watch(&mut self, name: &str, role: Role) -> bool {
+        let free = self.entry(name.as_bytes()).is_none();
+        self.watched.extend(free.then(|| Watched { name: name.into(), mark: mark(name.as_bytes()), role }));
+        free
+    }
+
+    fn entry(&self, name: &[u8]) -> Option<&Watched> {
+        self.watched.iter().find(|it| it.covers(name))
+    }
+
+    /// Whether only we may send this header.
     pub fn is_reserved(&self, name: &[u8]) -> bool {
-        self.reserved.iter().any(|reserved| alike(reserved, name))
+        self.entry(name).is_some_and(Watched::is_reserved)
     }
 
     /// A header that could pass for one that we read or write, by its underscore spelling or outright.
     fn is_forged(&self, name: &[u8]) -> bool {
-        let read = self.tokens.iter().map(|(header, _)| header.as_str()).chain([TENANT_HEADER]);
-        self.is_reserved(name) || read.into_iter().any(|header| header.as_bytes() != name && alike(header, name))
+        self.entry(name).is_some_and(|it| it.is_reserved() || it.name.as_bytes() != name)
     }
 
     /// Whether the filter may add, change or remove this header.
     #[cfg(not(target_arch = "wasm32"))]
     pub fn may_edit(&self, name: &str) -> bool {
-        let name = name.to_ascii_lowercase();
-        let withheld = self.tokens.iter().any(|(header, forward)| *header == name && !forward);
-        withheld || name == TENANT_HEADER || self.is_forged(name.as_bytes())
+        let forwarded =
+            |it: &Watched| matches!(it.role, Role::Token { forward: true }) && it.name.eq_ignore_ascii_case(name);
+        self.entry(name.as_bytes()).is_some_and(|it| !forwarded(it))
     }
 
     /// Envoy picks the route again after any header changes. A forged header could thus pick one
     /// route's rule and, once removed, another route's upstream.
     pub(super) fn guard_route(&self, request: &Request) -> Result<(), Refusal> {
-        let expected =
-            |name: &[u8]| [COMPANY_HEADER, BRANCH_HEADER, REQUEST_ID_HEADER].iter().any(|it| it.as_bytes() == name);
-        let forged = |(name, _): &&(&[u8], &[u8])| self.is_forged(name) && !expected(name);
-        match self.route_metadata.then(|| request.headers.iter().find(forged)).flatten() {
-            Some((name, _)) => {
-                let name = String::from_utf8_lossy(name);
-                Err(Refusal::new(Code::BadRequest, format!("Clients may not send the header {name}.")))
-            }
+        if !self.route_metadata {
+            return Ok(());
+        }
+        let expected = |name: &[u8]| names_place(name) || name == REQUEST_ID_HEADER.as_bytes();
+        match request.names().find(|name| self.is_forged(name) && !expected(name)).map(String::from_utf8_lossy) {
+            Some(name) => Err(Refusal::new(Code::BadRequest, format!("Clients may not send the header {name}."))),
             None => Ok(()),
         }
     }
 
     /// Gives `apply` each edit that a passing request needs. Each costs a call to the host, so
     /// a header that is already right is left alone.
+    #[inline(always)]
     pub fn edits(&self, request: &Request, decision: &Decision, mut apply: impl FnMut(Edit)) {
         let permit = decision.verdict.as_ref().ok();
-        let place = permit.and_then(|it| it.place());
-        let (mut company, mut branch) = (Uuid::encode_buffer(), Uuid::encode_buffer());
-        let company = place.map(|it| &*it.company.hyphenated().encode_lower(&mut company));
-        let branch = place.map(|it| &*it.branch.hyphenated().encode_lower(&mut branch));
         let tenant = permit.and_then(|it| it.tenant()).map(|id| encode(id, false));
-        let value = |field| match field {
-            Field::Company => company,
-            Field::Branch => branch,
-            Field::Tenant => tenant.as_deref(),
-            Field::RequestId | Field::CorrelationId => request.id(),
-            _ => permit?.speaker(field)?.value(field),
-        };
-        let mut ours = Vec::with_capacity(self.sent.len() + 1);
-        ours.extend(self.sent.iter().filter_map(|(field, name)| Some((name.as_str(), value(*field)?))));
-        ours.extend(self.route_metadata.then_some((RULE_HEADER, decision.rule.name.as_str())));
-
-        let withheld = |name: &[u8]| {
-            let token = self.tokens.iter().any(|(header, forward)| !forward && header.as_bytes() == name);
-            // A token's tenant wins over any header, for the service too.
-            let outranked = name == TENANT_HEADER.as_bytes() && tenant.is_some() && decision.user().is_some();
-            token && !decision.rule.forward_tokens || outranked
-        };
-        for (name, _) in &request.headers {
-            let replaced = || ours.iter().any(|(ours, _)| ours.as_bytes() == *name);
-            let kept = || {
-                self.keep_unverified_branch && [COMPANY_HEADER, BRANCH_HEADER].iter().any(|it| it.as_bytes() == *name)
+        let mut buffer = Uuid::encode_buffer();
+        for watched in &self.watched {
+            let wanted = match watched.role {
+                Role::Sent(field) => match field {
+                    Field::Company | Field::Branch => permit.and_then(|it| it.place()).map(|place| {
+                        let guid = if field == Field::Company { place.company } else { place.branch };
+                        &*guid.hyphenated().encode_lower(&mut buffer)
+                    }),
+                    Field::Tenant => tenant.as_deref(),
+                    Field::RequestId | Field::CorrelationId => request.id(),
+                    _ => permit.and_then(|it| it.value(field)),
+                }
+                .map_or(Wanted::Nothing, Wanted::Value),
+                Role::Rule => Wanted::Value(&decision.rule.name),
+                Role::Unused => Wanted::Nothing,
+                Role::Token { forward: false } if !decision.rule.forward_tokens => Wanted::Nothing,
+                // A token's tenant wins over any header, for the service too.
+                Role::Tenant if tenant.is_some() && decision.user().is_some() => Wanted::Nothing,
+                Role::Token { .. } | Role::Tenant => Wanted::AsGiven,
             };
-            if (self.is_forged(name) || withheld(name)) && !replaced() && !kept() {
-                apply(Edit::Remove(&String::from_utf8_lossy(name)));
-            }
+            self.settle(watched, wanted, request, &mut apply);
         }
-        for (name, value) in ours {
-            let mut given = request.all(name);
-            match (given.next(), given.next()) {
-                (None, _) => apply(Edit::Add(name, value.as_bytes())),
-                (Some(only), None) if only == value.as_bytes() => {}
-                _ => apply(Edit::Set(name, value.as_bytes())),
-            }
+        if request.first("connection").is_some() {
+            self.guard_connection(request, &mut apply);
         }
+    }
 
-        // A later hop drops whatever `Connection` names.
+    fn settle(&self, watched: &Watched, wanted: Wanted, request: &Request, apply: &mut impl FnMut(Edit)) {
+        let name = watched.name.as_str();
+        let (mut copies, mut last) = (0, [].as_slice());
+        for (its, value) in request.candidates(watched.mark).iter().filter(|(its, _)| its.len() == name.len()) {
+            if !matches!(wanted, Wanted::Nothing) && same(its, name.as_bytes()) {
+                (copies, last) = (copies + 1, value);
+            } else if watched.covers(its) && !(self.keep_unverified_branch && names_place(its)) {
+                apply(Edit::Remove(&String::from_utf8_lossy(its)));
+            }
+        }
+        match wanted {
+            Wanted::Value(value) if copies == 0 => apply(Edit::Add(name, value.as_bytes())),
+            Wanted::Value(value) if copies > 1 || !same(last, value.as_bytes()) => {
+                apply(Edit::Set(name, value.as_bytes()))
+            }
+            Wanted::Value(_) | Wanted::Nothing | Wanted::AsGiven => {}
+        }
+    }
+
+    /// A later hop drops whatever `Connection` names.
+    #[cold]
+    #[inline(never)]
+    fn guard_connection(&self, request: &Request, apply: &mut impl FnMut(Edit)) {
         let options =
             || request.all("connection").flat_map(|it| it.split(|byte| *byte == b',')).map(<[u8]>::trim_ascii);
         if options().any(|option| self.is_reserved(option)) {
@@ -190,25 +220,15 @@ impl TrustedHeaders {
     }
 }
 
-/// CGI and its heirs read `x_user_id`, and some even `x.user.id`, as `x-user-id`.
-fn alike(ours: &str, theirs: &[u8]) -> bool {
-    let plain = |byte: u8| if byte.is_ascii_alphanumeric() { byte.to_ascii_lowercase() } else { b'-' };
-    ours.len() == theirs.len() && ours.bytes().map(plain).eq(theirs.iter().copied().map(plain))
+fn names_place(name: &[u8]) -> bool {
+    name == COMPANY_HEADER.as_bytes() || name == BRANCH_HEADER.as_bytes()
 }
 
 pub(super) fn check_name(name: &str, place: &str) -> Result<(), Fault> {
     let plain = !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
     ensure(plain, place, "a header's name is letters, digits, - and _")?;
-    let framing =
-        ["host", "connection", "content-length", "content-type", "transfer-encoding", "te", "upgrade", TENANT_HEADER];
-    ensure(!framing.contains(&name), place, "this header has another job")
-}
-
-/// Makes claim text safe in a header, in a way that percent-decoding undoes.
-pub(super) fn encode(text: &str, in_list: bool) -> Cow<'_, str> {
-    const VALUE: &AsciiSet = &CONTROLS.add(b'%');
-    const ITEM: &AsciiSet = &VALUE.add(b',');
-    let encoded = Cow::from(utf8_percent_encode(text, if in_list { ITEM } else { VALUE }));
-    // HTTP would trim them, and " admin" would become "admin".
-    if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20").into() } else { encoded }
+    let framing = ["host", "connection", "content-length", "content-type", "transfer-encoding", "te", "upgrade"];
+    let taken =
+        framing.contains(&name) || [TENANT_HEADER, RULE_HEADER].iter().any(|it| alike(it.as_bytes(), name.as_bytes()));
+    ensure(!taken, place, "this header has another job")
 }

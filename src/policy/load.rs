@@ -98,6 +98,7 @@ impl Policy {
         })
     }
 
+    #[inline(always)]
     pub(super) fn choose_rule(&self, request: &Request) -> Result<&Arc<Rule>, Refusal> {
         let none = |why| Refusal::new(Code::NoRule, why);
         let Some(name) = request.route_rule.filter(|_| self.route_metadata) else {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 
 use foldhash::HashMap;
+use hashbrown::HashTable;
 
 use super::{Code, Refusal, Request, config::MatchEntry, path};
 use crate::settings::{Fault, ensure};
@@ -51,9 +52,10 @@ impl Pattern {
     }
 
     /// Checks what the index has not: the method, and letter case.
-    fn accepts(&self, segments: &[Cow<str>], method: &[u8]) -> bool {
+    fn accepts(&self, segments: &[&[u8]], method: &[u8]) -> bool {
         (self.methods.is_empty() || self.methods.iter().any(|it| it.as_bytes().eq_ignore_ascii_case(method)))
-            && (!self.case_sensitive || self.segments.iter().flatten().zip(segments).all(|(ours, its)| ours == its))
+            && (!self.case_sensitive
+                || self.segments.iter().flatten().zip(segments).all(|(ours, its)| ours.as_bytes() == *its))
     }
 
     /// Whether this matches every request that `later` does.
@@ -102,14 +104,20 @@ fn host_name(authority: &str) -> Option<String> {
 }
 
 /// The methods, other than its own, that a request asks to be taken for.
+#[inline(always)]
 fn other_methods<'a>(request: &Request<'a>) -> Result<Vec<&'a [u8]>, Refusal> {
-    let asked = METHOD_OVERRIDES.iter().filter_map(|name| request.single(name).transpose());
-    asked.filter(|it| !it.as_ref().is_ok_and(|method| method.eq_ignore_ascii_case(request.method()))).collect()
+    let mut others = Vec::new();
+    for name in METHOD_OVERRIDES {
+        others.extend(request.single(name)?.filter(|method| !method.eq_ignore_ascii_case(request.method())));
+    }
+    Ok(others)
 }
 
 /// For a rule that a route names. We cannot tell which route another reading would take, so there must be none.
+#[inline(never)]
 pub fn check_unambiguous(request: &Request, any_path: bool) -> Result<(), Refusal> {
-    if path::readings(request.path())?.len() > 1 && !any_path || !other_methods(request)?.is_empty() {
+    let single = request.path().and_then(path::plain).is_some() || path::readings(request.path())?.len() <= 1;
+    if !single && !any_path || !other_methods(request)?.is_empty() {
         return Err(Refusal::new(
             Code::BadRequest,
             "The path or the method is ambiguous: it could be another route's.",
@@ -117,6 +125,9 @@ pub fn check_unambiguous(request: &Request, any_path: bool) -> Result<(), Refusa
     }
     Ok(())
 }
+
+/// Later than any rule.
+const NO_RULE: usize = usize::MAX;
 
 type Candidates = Vec<(usize, Pattern)>;
 
@@ -129,9 +140,42 @@ struct Tree {
 
 #[derive(Default)]
 struct Node {
-    children: HashMap<String, usize>,
+    /// By [`folded`] segment.
+    children: HashTable<(Box<[u8]>, usize)>,
     whole: Candidates,
     prefixes: Candidates,
+}
+
+/// Folds the case of a segment that is not all ASCII. ASCII letters need none: [`Node::child`] ignores their case.
+#[inline(always)]
+fn folded(segment: &[u8]) -> Cow<'_, [u8]> {
+    #[cold]
+    #[inline(never)]
+    fn fold(segment: &[u8]) -> Vec<u8> {
+        String::from_utf8_lossy(segment).chars().map(path::fold).collect::<String>().into()
+    }
+    if segment.iter().all(u8::is_ascii) { segment.into() } else { fold(segment).into() }
+}
+
+/// FNV-1a, blind to ASCII case. Only the configuration fills the tables, so it needs no key.
+fn hash(segment: &[u8]) -> u64 {
+    segment.iter().fold(0x811c_9dc5_u32, |hash, byte| (hash ^ u32::from(byte | 0x20)).wrapping_mul(0x0100_0193)).into()
+}
+
+impl Node {
+    #[inline(always)]
+    fn child(&self, segment: &[u8]) -> Option<usize> {
+        let segment = folded(segment);
+        self.children.find(hash(&segment), |(name, _)| name.eq_ignore_ascii_case(&segment)).map(|(_, child)| *child)
+    }
+
+    fn child_or(&mut self, segment: &[u8], new: usize) -> usize {
+        self.child(segment).unwrap_or_else(|| {
+            let name = folded(segment);
+            self.children.insert_unique(hash(&name), (name.into(), new), |(name, _)| hash(name));
+            new
+        })
+    }
 }
 
 impl Tree {
@@ -141,8 +185,7 @@ impl Tree {
         for segment in segments {
             let next = self.nodes.len().max(at + 1);
             self.nodes.resize_with(next, Node::default);
-            let folded = segment.chars().map(path::fold).collect();
-            at = self.nodes.get_mut(at).map_or(next, |node| *node.children.entry(folded).or_insert(next));
+            at = self.nodes.get_mut(at).map_or(next, |node| node.child_or(segment.as_bytes(), next));
         }
         self.nodes.resize_with(self.nodes.len().max(at + 1), Node::default);
         if let Some(node) = self.nodes.get_mut(at) {
@@ -150,25 +193,20 @@ impl Tree {
         }
     }
 
-    fn first(&self, segments: Option<&[Cow<str>]>, method: &[u8]) -> Option<usize> {
+    #[inline(never)]
+    fn first(&self, segments: Option<&[&[u8]]>, method: &[u8]) -> usize {
         let first_of = |candidates: &Candidates| {
             let accepts = |(_, pattern): &&(usize, Pattern)| pattern.accepts(segments.unwrap_or_default(), method);
-            candidates.iter().find(accepts).map_or(usize::MAX, |(rule, _)| *rule)
+            candidates.iter().find(accepts).map_or(NO_RULE, |(rule, _)| *rule)
         };
         let mut best = first_of(&self.any_path);
         let (mut at, mut rest) = (segments.and(self.nodes.first()), segments.unwrap_or_default().iter());
-        let mut folded = String::with_capacity(64);
         while let Some(node) = at {
             best = best.min(first_of(&node.prefixes));
-            let Some(segment) = rest.next() else {
-                best = best.min(first_of(&node.whole));
-                break;
-            };
-            folded.clear();
-            folded.extend(segment.chars().map(path::fold));
-            at = node.children.get(&folded).and_then(|child| self.nodes.get(*child));
+            let Some(segment) = rest.next() else { return best.min(first_of(&node.whole)) };
+            at = node.child(segment).and_then(|child| self.nodes.get(child));
         }
-        (best != usize::MAX).then_some(best)
+        best
     }
 }
 
@@ -189,27 +227,44 @@ impl Matcher {
         }
     }
 
+    #[inline(always)]
     pub fn choose(&self, request: &Request) -> Result<Option<usize>, Refusal> {
-        let readings = path::readings(request.path())?;
-        let authority = request.first(":authority").filter(|_| !self.by_host.is_empty());
-        let malformed = || Refusal::new(Code::BadRequest, "The host is not a name or an address, with at most a port.");
-        let host = authority.map(|it| str::from_utf8(it).ok().and_then(host_name).ok_or_else(malformed)).transpose()?;
-        let for_host = host.and_then(|it| self.by_host.get(&it));
-        let first = |segments: Option<&path::Segments>, method: &[u8]| {
-            let trees = [Some(&self.any_host), for_host].into_iter().flatten();
-            trees.filter_map(|tree| tree.first(segments.map(Vec::as_slice), method)).min()
+        let for_host = if self.by_host.is_empty() { None } else { self.for_host(request)? };
+        let first = |segments: Option<&[&[u8]]>, method: &[u8]| {
+            self.any_host.first(segments, method).min(for_host.map_or(NO_RULE, |tree| tree.first(segments, method)))
         };
-        let method = request.method();
-        let chosen = first(readings.first(), method);
-        if readings.iter().skip(1).any(|reading| first(Some(reading), method) != chosen) {
-            return Err(Refusal::new(Code::BadRequest, "The path is ambiguous: its readings match different rules."));
-        }
-        if other_methods(request)?
-            .into_iter()
-            .any(|other| readings.iter().any(|reading| first(Some(reading), other) != chosen))
-        {
-            return Err(Refusal::new(Code::BadRequest, "The method and its override header match different rules."));
-        }
-        Ok(chosen)
+        let others = other_methods(request)?;
+        let chosen = match request.path().and_then(path::plain) {
+            Some(segments) if others.is_empty() => first(Some(&segments), request.method()),
+            _ => agreed(request, &others, first)?,
+        };
+        Ok((chosen != NO_RULE).then_some(chosen))
     }
+
+    #[inline(never)]
+    fn for_host(&self, request: &Request) -> Result<Option<&Tree>, Refusal> {
+        let Some(authority) = request.first(":authority") else { return Ok(None) };
+        let malformed = || Refusal::new(Code::BadRequest, "The host is not a name or an address, with at most a port.");
+        Ok(self.by_host.get(&str::from_utf8(authority).ok().and_then(host_name).ok_or_else(malformed)?))
+    }
+}
+
+/// The rule that `first` gives for every reading of the path, and for the `others` methods too.
+#[cold]
+#[inline(never)]
+fn agreed(
+    request: &Request,
+    others: &[&[u8]],
+    first: impl Fn(Option<&[&[u8]]>, &[u8]) -> usize,
+) -> Result<usize, Refusal> {
+    let readings = path::readings(request.path())?;
+    let readings: Vec<Vec<_>> = readings.iter().map(|it| it.iter().map(|text| text.as_bytes()).collect()).collect();
+    let chosen = first(readings.first().map(Vec::as_slice), request.method());
+    if readings.iter().skip(1).any(|reading| first(Some(reading), request.method()) != chosen) {
+        return Err(Refusal::new(Code::BadRequest, "The path is ambiguous: its readings match different rules."));
+    }
+    if others.iter().any(|other| readings.iter().any(|reading| first(Some(reading), other) != chosen)) {
+        return Err(Refusal::new(Code::BadRequest, "The method and its override header match different rules."));
+    }
+    Ok(chosen)
 }

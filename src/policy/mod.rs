@@ -11,10 +11,14 @@ pub mod cors;
 mod credential;
 mod decision;
 mod engine;
+mod field;
+#[cfg(test)]
+mod header_tests;
 mod headers;
 mod load;
 mod matcher;
-mod path;
+mod name;
+pub mod path;
 mod refusal;
 mod request;
 mod rule;
@@ -24,9 +28,10 @@ mod tests;
 mod token_key;
 
 pub use authorize::Permit;
-pub use decision::{Attempt, Check, Decision, Need, Now, StatusSource};
+pub use decision::{ALLOWED, Attempt, Check, Decision, Need, Now, StatusSource};
 pub use engine::Engine;
-pub use headers::{Edit, Field};
+pub use field::Field;
+pub use headers::Edit;
 pub use load::{Keys, Policy};
 pub use refusal::{Code, REFRESH_HEADER, REFUSAL_HEADER, Refusal};
 pub use request::{Request, bearer};

@@ -26,7 +26,29 @@ const FOLDS_TO_ASCII: u8 = 16;
 /// Before decoding, as servlet containers do.
 const DROPS_PARAMETERS_FIRST: u8 = 32;
 
+/// The segments of a path that is plainly harmless and has one reading, as most are. `None` decides
+/// nothing: ask [`readings`].
+#[inline(always)]
+pub fn plain(target: &[u8]) -> Option<Vec<&[u8]>> {
+    let path = target.strip_prefix(b"/")?;
+    let (mut segments, mut start) = (Vec::with_capacity(8), 0);
+    for end in 0..MAX_BYTES {
+        match *path.get(end).unwrap_or(&b'?') {
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' => {}
+            b'.' if end > start => {}
+            b'/' if end > start => segments.push(path.get(std::mem::replace(&mut start, end + 1)..end)?),
+            b'?' => {
+                segments.extend(path.get(start..end).filter(|last| !last.is_empty()));
+                return Some(segments);
+            }
+            _ => return None,
+        }
+    }
+    None
+}
+
 /// Every distinct reading, the literal one first. No reading at all for `*` or a CONNECT.
+#[inline(never)]
 pub fn readings(target: Option<&[u8]>) -> Result<Vec<Segments<'_>>, Refusal> {
     let Some(target) = target.filter(|it| *it != b"*") else { return Ok(Vec::new()) };
     let path = target.split(|byte| *byte == b'?').next().unwrap_or_default();
@@ -52,12 +74,8 @@ pub fn readings(target: Option<&[u8]>) -> Result<Vec<Segments<'_>>, Refusal> {
     Ok(all)
 }
 
-/// The choices that can make a difference to this path. For most paths there are none.
+/// The choices that can make a difference to this path.
 fn open_choices(path: &str) -> Result<u8, Refusal> {
-    let plain = |pair: (u8, u8)| pair != (b'/', b'/') && pair.1.is_ascii() && !matches!(pair.1, b'%' | b';');
-    if [b'/'].into_iter().chain(path.bytes()).zip(path.bytes()).all(plain) {
-        return Ok(0);
-    }
     let once = decode(path)?;
     let fully = decode_fully(once.clone())?;
     let slashes = |text: &str| text.bytes().filter(|byte| *byte == b'/').count();

@@ -112,6 +112,8 @@ pub struct Refusal {
 }
 
 impl Refusal {
+    #[cold]
+    #[inline(never)]
     pub fn new(code: Code, detail: impl Into<Cow<'static, str>>) -> Self {
         let retry_after = (code == Code::Unavailable).then_some(1);
         Self { code, detail: detail.into(), refresh: code.refreshable(), retry_after }
@@ -144,6 +146,8 @@ impl Refusal {
         }
     }
 
+    #[cold]
+    #[inline(never)]
     pub fn bad_token(identity: bool, error: &TokenError) -> Self {
         let code = match (error, identity) {
             (TokenError::TooLarge { .. }, _) => Code::TokenTooLarge,

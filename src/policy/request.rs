@@ -1,27 +1,48 @@
 use uuid::Uuid;
 
-use super::{Code, Refusal};
-use crate::token::parse_guid;
+use super::{Code, Refusal, name::mark};
+use crate::token::{has_byte, parse_bare_guid, same};
 
 pub const COMPANY_HEADER: &str = "x-company-id";
 pub const BRANCH_HEADER: &str = "x-branch-id";
 pub const TENANT_HEADER: &str = "x-tenant";
 pub const VERSION_HEADER: &str = "x-token-version";
 
+/// A name and a value.
+pub type Header<'a> = (&'a [u8], &'a [u8]);
+
 /// A request as Envoy presents it. Nothing in it is trusted, or even known to be text.
-#[derive(Default)]
 pub struct Request<'a> {
-    /// Names in lower case, pseudo-headers included, duplicates kept.
-    pub headers: Vec<(&'a [u8], &'a [u8])>,
+    headers: Vec<Header<'a>>,
+    /// Each name's [`mark`].
+    marks: u64,
     /// The rule that the route's metadata names.
     pub route_rule: Option<&'a [u8]>,
 }
 
 impl<'a> Request<'a> {
-    pub fn all(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.headers.iter().filter(move |(its, _)| *its == name.as_bytes()).map(|(_, value)| *value)
+    /// Names are in lower case, pseudo-headers included, duplicates kept.
+    pub fn new(headers: Vec<Header<'a>>, route_rule: Option<&'a [u8]>) -> Self {
+        Self { marks: headers.iter().fold(0, |marks, (name, _)| marks | mark(name)), headers, route_rule }
     }
 
+    pub(super) fn names(&self) -> impl Iterator<Item = &'a [u8]> {
+        self.headers.iter().map(|(name, _)| *name)
+    }
+
+    /// Every header, or none if no name has this mark.
+    #[inline(always)]
+    pub(super) fn candidates(&self, mark: u64) -> &[Header<'a>] {
+        if self.marks & mark == 0 { &[] } else { &self.headers }
+    }
+
+    #[inline(always)]
+    pub fn all(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
+        let mut rest = self.candidates(mark(name.as_bytes()));
+        std::iter::from_fn(move || if rest.is_empty() { None } else { take(&mut rest, name) })
+    }
+
+    #[inline(always)]
     pub fn first(&self, name: &str) -> Option<&'a [u8]> {
         self.all(name).next()
     }
@@ -41,30 +62,48 @@ impl<'a> Request<'a> {
     }
 
     /// A header that may be given once. With two, we and the service might each read another.
+    #[inline(always)]
     pub(super) fn single(&self, name: &str) -> Result<Option<&'a [u8]>, Refusal> {
         let mut values = self.all(name);
         let value = values.next();
-        // Envoy joins some repeated headers with a comma. With no early exit, the scan is vectorised.
-        let joined = |value: &[u8]| value.iter().fold(false, |found, byte| found | (*byte == b','));
-        if values.next().is_some() || value.is_some_and(joined) {
-            return Err(Refusal::new(Code::BadRequest, format!("The header {name} is given more than once.")));
+        // Envoy joins some repeated headers with a comma.
+        if values.next().is_some() || value.is_some_and(|it| has_byte(it, |byte| byte == b',')) {
+            return Err(malformed(name, "is given more than once"));
         }
         Ok(value.and_then(present))
     }
 
+    #[inline(always)]
     pub(super) fn token(&self, header: &str) -> Result<Option<&'a [u8]>, Refusal> {
         let value = self.single(header)?;
-        Ok(if header == "authorization" { value.and_then(bearer) } else { value })
+        Ok(if same(header.as_bytes(), b"authorization") { value.and_then(bearer) } else { value })
     }
 
+    #[inline(always)]
     pub(super) fn guid(&self, name: &str) -> Result<Option<Uuid>, Refusal> {
-        let parse = |value| str::from_utf8(value).ok().and_then(parse_guid);
-        let no_guid = || Refusal::new(Code::BadRequest, format!("The header {name} is not a GUID."));
-        self.single(name)?.map(|value| parse(value).ok_or_else(no_guid)).transpose()
+        self.single(name)?.map(|it| parse_bare_guid(it).ok_or_else(|| malformed(name, "is not a GUID"))).transpose()
     }
 }
 
+/// The next value of this name.
+#[inline(never)]
+fn take<'a>(rest: &mut &[Header<'a>], name: &str) -> Option<&'a [u8]> {
+    while let Some((its, value)) = rest.split_off_first() {
+        if its.len() == name.len() && same(its, name.as_bytes()) {
+            return Some(value);
+        }
+    }
+    None
+}
+
+#[cold]
+#[inline(never)]
+fn malformed(name: &str, how: &str) -> Refusal {
+    Refusal::new(Code::BadRequest, format!("The header {name} {how}."))
+}
+
 /// Browsers send `null` and `undefined` from empty storage.
+#[inline(always)]
 pub(super) fn present(value: &[u8]) -> Option<&[u8]> {
     Some(value.trim_ascii()).filter(|it| !matches!(*it, b"" | b"null" | b"undefined"))
 }

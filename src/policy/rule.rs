@@ -6,7 +6,7 @@ use super::{
     config::{
         Bound, DemandEntry, Devices, FilterConfig, Mode, OnRevoked, OnUnavailable, Presence, Required, RuleEntry,
     },
-    headers::encode,
+    field::encode,
     load::Source,
     matcher::Pattern,
 };

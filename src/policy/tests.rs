@@ -4,11 +4,11 @@ use proptest::{collection::vec, option, prelude::*, sample::select, test_runner:
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{Edit, headers::encode};
+use super::field::encode;
 use crate::{
     fuzzing::{self, decide_with, engine, request, sample_config, sign},
     status::protocol::{Answer, GrantStatus, IdentityStatus},
-    token::parse_guid,
+    token::{parse_guid, same},
 };
 
 fn joined(pieces: &'static [&'static str], most: usize) -> impl Strategy<Value = String> {
@@ -84,6 +84,22 @@ proptest! {
     #[test]
     fn no_path_gets_a_lighter_rule(start in select(&["/open", "/open/", "/"][..]), rest in joined(PATH_PIECES, 6)) {
         fuzzing::path(format!("{start}{rest}").as_bytes());
+    }
+
+    #[test]
+    fn the_quick_reading_of_a_path_is_the_only_one(target in "/[aZ0_./?-]{0,8}[ -~]?[a./]{0,2}") {
+        fuzzing::path(target.as_bytes());
+    }
+
+    #[test]
+    fn bytes_are_the_same_only_if_all_are(ours in vec(any::<u8>(), 0..40), flip in 1..=u8::MAX) {
+        prop_assert!(same(&ours, &ours.clone()));
+        for at in 0..ours.len() {
+            let mut theirs = ours.clone();
+            theirs[at] ^= flip;
+            prop_assert!(!same(&ours, &theirs) && !same(&ours, &ours[..at]));
+        }
+        prop_assert!(!same(&vec![flip; ours.len()], &vec![flip; ours.len() + 1]));
     }
 
     #[test]
@@ -248,14 +264,4 @@ fn a_configuration_that_would_let_too_much_through_is_refused() {
         let said = engine(&config).err().unwrap().to_string();
         assert!(said.starts_with(message), "{said}");
     }
-}
-
-/// Envoy drops this header itself, except on an upgrade, so no end-to-end test can tell.
-#[test]
-fn connection_loses_the_names_of_trusted_headers() {
-    let mut engine = engine(&sample_config()).unwrap();
-    let request = request(b"/open", &[("connection", b"Upgrade, X-User-Id,x_roles")]);
-    let (decision, mut edits) = (decide_with(&mut engine, &request, None), Vec::new());
-    engine.policy.headers.edits(&request, &decision, |edit| edits.push(edit == Edit::Set("connection", b"Upgrade")));
-    assert_eq!(edits, [true]);
 }

@@ -4,6 +4,8 @@ use std::{borrow::Borrow, hash::Hash, sync::Arc};
 
 use constant_time_eq::constant_time_eq;
 
+use crate::token::same;
+
 /// A cache key that is the whole token, so that no other token can hit its entry.
 #[derive(Eq)]
 pub struct TokenKey(pub Arc<str>);
@@ -35,12 +37,7 @@ impl PartialEq for dyn TokenBytes + '_ {
     /// Whoever gets past that has the signature already, so the time that the rest takes tells nothing.
     fn eq(&self, other: &Self) -> bool {
         let ((ours, our_end), (theirs, their_end)) = (parts(self.bytes()), parts(other.bytes()));
-        let ((our_words, our_rest), (their_words, their_rest)) = (ours.as_chunks(), theirs.as_chunks());
-        // By words, since WASI's `memcmp` goes by bytes.
-        let word = |bytes: &[u8; 16]| u128::from_ne_bytes(*bytes);
-        constant_time_eq(our_end, their_end)
-            && our_words.iter().map(word).eq(their_words.iter().map(word))
-            && our_rest == their_rest
+        constant_time_eq(our_end, their_end) && same(ours, theirs)
     }
 }
 

@@ -18,6 +18,7 @@ impl<K: Hash + Eq, V, S: std::hash::BuildHasher + Default> Budgeted<K, V, S> {
         Self { entries: LruCache::unbounded_with_hasher(S::default()), used: 0, budget }
     }
 
+    #[inline(always)]
     pub fn get<Q: Hash + Eq + ?Sized>(&mut self, key: &Q) -> Option<&mut V>
     where
         K: Borrow<Q>,

@@ -36,6 +36,8 @@ pub struct StatusCache<V> {
 /// When a change was last heard of, for each slot of topics.
 struct Heard {
     micros: Vec<u64>,
+    /// The latest of them, which spares a look at the slots for any answer that is newer.
+    latest: u64,
     hasher: RandomState,
 }
 
@@ -45,23 +47,28 @@ impl Heard {
     }
 
     fn voids<V>(&self, entry: &Entry<V>) -> bool {
-        let asked = entry.asked_at.as_micros() as u64;
+        let asked = micros(entry.asked_at);
+        let voided = |slot: &u16| self.micros.get(usize::from(*slot)).is_none_or(|heard| *heard >= asked);
         // Slot 0 also stands for "everything".
-        [0].iter()
-            .chain(&entry.slots)
-            .any(|slot| self.micros.get(usize::from(*slot)).is_none_or(|heard| *heard >= asked))
+        self.latest >= asked && (voided(&0) || entry.slots.iter().any(voided))
     }
 
     fn note(&mut self, slot: u16, now: Duration) {
         if let Some(heard) = self.micros.get_mut(usize::from(slot)) {
-            *heard = now.as_micros() as u64;
+            *heard = micros(now);
+            self.latest = self.latest.max(*heard);
         }
     }
 }
 
+/// `as_micros` works in 128 bits, which Wasm lacks.
+fn micros(time: Duration) -> u64 {
+    time.as_secs() * 1_000_000 + u64::from(time.subsec_micros())
+}
+
 impl<V: Clone> StatusCache<V> {
     pub fn new(budget: usize, max_staleness: Duration, grace: Duration) -> Self {
-        let heard = Heard { micros: vec![0; SLOTS], hasher: RandomState::default() };
+        let heard = Heard { micros: vec![0; SLOTS], latest: 0, hasher: RandomState::default() };
         Self { entries: Budgeted::new(budget), heard, max_staleness, grace }
     }
 

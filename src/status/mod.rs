@@ -4,6 +4,7 @@
 mod budget;
 mod cache;
 mod feed;
+mod hashed;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod log;
 mod lookups;
@@ -14,4 +15,5 @@ mod simulation;
 pub use budget::Budgeted;
 pub use cache::StatusCache;
 pub use feed::Feed;
+pub use hashed::Hashed;
 pub use lookups::{Batch, Lookups};

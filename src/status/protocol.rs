@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::Hashed;
 use crate::token::{Claims, Id, Verified};
 
 pub const STATUS_PATH: &str = "/internal/v1/status";
@@ -31,18 +32,22 @@ pub struct StatusResponse {
 #[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Query {
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub identity: Option<Arc<IdentityRef>>,
+    pub identity: Option<Hashed<IdentityRef>>,
     /// In place of `identity`: a token for the issuer to verify.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub remote: Option<Arc<str>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub grant: Option<Arc<GrantRef>>,
+    pub grant: Option<Hashed<GrantRef>>,
     /// The id or subdomain that an anonymous caller named.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<Id>,
 }
 
 impl Query {
+    pub fn is_empty(&self) -> bool {
+        matches!(self, Self { identity: None, remote: None, grant: None, tenant: None })
+    }
+
     /// Roughly the heap bytes held.
     pub fn weight(&self) -> usize {
         let identity = self.identity.as_ref().map_or(0, |it| it.weight());

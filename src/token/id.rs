@@ -3,16 +3,23 @@ use std::{fmt, ops::Deref, sync::Arc};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use super::same;
+
 /// Reads a GUID in any case, with or without braces or hyphens.
 pub fn parse_guid(text: &str) -> Option<Uuid> {
-    let text = text.trim();
-    let bare = text.strip_prefix('{').and_then(|rest| rest.strip_suffix('}')).unwrap_or(text);
-    matches!(bare.len(), 32 | 36).then(|| Uuid::try_parse(bare).ok()).flatten()
+    parse_bare_guid(text.trim().as_bytes())
+}
+
+/// The same, with no space around it.
+pub fn parse_bare_guid(text: &[u8]) -> Option<Uuid> {
+    let digits = if let [b'{', inner @ .., b'}'] = text { inner } else { text };
+    matches!(digits.len(), 32 | 36).then(|| Uuid::try_parse_ascii(digits).ok()).flatten()
 }
 
 /// Names a user, tenant, device or the like. A GUID has one spelling here, so that no other
 /// spelling of it escapes a revocation; any other text stays as it is.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Debug, Clone, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[expect(clippy::derived_hash_with_manual_eq, reason = "it is the derived equality, only faster")]
 #[serde(try_from = "String")]
 pub struct Id(Arc<str>);
 
@@ -29,6 +36,12 @@ impl Id {
     /// Roughly the heap bytes held.
     pub fn weight(&self) -> usize {
         self.0.len() + 16
+    }
+}
+
+impl PartialEq for Id {
+    fn eq(&self, other: &Self) -> bool {
+        same(self.as_bytes(), other.as_bytes())
     }
 }
 

@@ -1,5 +1,6 @@
 //! Keys, signatures and claims. No I/O; the time is passed in.
 
+mod bytes;
 mod claims;
 mod entry;
 mod error;
@@ -15,11 +16,12 @@ mod modules;
 pub mod signing;
 mod verifier;
 
+pub use bytes::{has_byte, same};
 pub use claims::{Claim, Claims, Profile};
 pub use entry::{Entry, JwksEntry, KeyEntry, KeySource, Kind};
 pub use error::TokenError;
 pub use grant::{Grant, Place};
-pub use id::{Id, parse_guid};
+pub use id::{Id, parse_bare_guid, parse_guid};
 pub use jws::{Jws, MAX_DEPTH, nests_within};
 pub use key::{Algorithm, HostRsa, VerifyingKey};
 pub use modules::{ModuleName, Modules};
