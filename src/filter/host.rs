@@ -126,6 +126,7 @@ pub fn wall_clock() -> Duration {
         .unwrap_or(Duration::MAX)
 }
 
+#[inline(never)]
 pub fn property(path: &[&str]) -> Option<Vec<u8>> {
     hostcalls::get_property(path.to_vec()).ok().flatten()
 }

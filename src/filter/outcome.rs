@@ -9,8 +9,12 @@ use super::{
     host::{self, HeaderMap},
     worker::Worker,
 };
-use crate::policy::{
-    Decision, Edit, REFRESH_HEADER, REFUSAL_HEADER, Refusal, Request, StatusSource, body::Binding, config::Mode,
+use crate::{
+    policy::{
+        Decision, Edit, REFRESH_HEADER, REFUSAL_HEADER, Refusal, Request, StatusSource, body::Binding, config::Mode,
+        cors::Cors,
+    },
+    token::rarely,
 };
 
 pub enum Next {
@@ -33,6 +37,7 @@ pub struct Passage {
 }
 
 /// Answers a listed origin's preflight.
+#[inline(never)]
 pub fn preflight(worker: &Worker, request: &Request) -> Option<Next> {
     let headers = worker.engine.policy.cors.preflight(request)?;
     host::respond(204, 0, "erp_authz_preflight", &headers, "");
@@ -49,10 +54,7 @@ pub fn carry_out(worker: &mut Worker, request: &Request, has_body: bool, mut dec
         grpc: request.first("content-type").is_some_and(grpc),
         ..Passage::default()
     };
-    let mut binding = has_body.then(|| Binding::new(&decision, request, policy.limits.body_size.0)).flatten();
-    if let Some(Err(refusal)) = binding.as_ref().map(|it| it.check_headers(request)) {
-        (decision.verdict, binding) = (Err(refusal), None);
-    }
+    let binding = if has_body { bind(&mut decision, request, policy.limits.body_size.0) } else { None };
     if decision.refusal().is_none() {
         policy.headers.edits(request, &decision, |edit| {
             let _ = match edit {
@@ -65,16 +67,27 @@ pub fn carry_out(worker: &mut Worker, request: &Request, has_body: bool, mut dec
         });
     }
     match binding {
-        Some(binding) => {
-            if decision.rule.mode == Mode::Enforce {
-                // Filling in a field changes the length.
-                let _ = hostcalls::remove_map_value(MapType::HttpRequestHeaders, "content-length");
-            }
-            passage.pending = Some(Box::new((decision, binding)));
-        }
+        Some(binding) => passage.pending = Some(await_body(decision, binding)),
         None => conclude(worker, &decision, &mut passage),
     }
     if passage.refused { Next::Answered(passage) } else { Next::Pass(passage) }
+}
+
+/// What the body must satisfy, unless the headers already overrule the decision.
+#[inline(never)]
+fn bind(decision: &mut Decision, request: &Request, limit: usize) -> Option<Binding> {
+    let binding = Binding::new(decision, request, limit)?;
+    binding.check_headers(request).map_err(|refusal| decision.verdict = Err(refusal)).ok()?;
+    Some(binding)
+}
+
+#[inline(never)]
+fn await_body(decision: Decision, binding: Binding) -> Box<(Decision, Binding)> {
+    if decision.rule.mode == Mode::Enforce {
+        // Filling in a field changes the length.
+        let _ = hostcalls::remove_map_value(MapType::HttpRequestHeaders, "content-length");
+    }
+    Box::new((decision, binding))
 }
 
 /// Whether the `size` bytes that Envoy holds may go on to the service.
@@ -108,16 +121,17 @@ pub fn check_body(worker: &mut Worker, passage: &mut Passage, size: usize, compl
 fn conclude(worker: &mut Worker, decision: &Decision, passage: &mut Passage) {
     worker.metrics.count(decision);
     if worker.engine.policy.access_log {
-        let _ = hostcalls::set_property(vec!["erp_authz"], Some(&log_entry(decision)));
+        log(decision);
     }
     if let Some(refusal) = decision.refusal() {
-        refuse(refusal, passage.grpc, worker.engine.policy.cors.response(passage.origin.as_deref(), |_| Vec::new()));
+        let cors = &worker.engine.policy.cors;
+        rarely(|| refuse(refusal, passage.grpc, cors.response(passage.origin.as_deref(), |_| Vec::new())));
         passage.refused = true;
     }
 }
 
 #[inline(never)]
-fn log_entry(decision: &Decision) -> Vec<u8> {
+fn log(decision: &Decision) {
     #[derive(serde::Serialize)]
     struct Entry<'a> {
         rule: &'a str,
@@ -133,12 +147,12 @@ fn log_entry(decision: &Decision) -> Vec<u8> {
         rule: &decision.rule.name,
         code: decision.code(),
         user: decision.user().map(|it| &**it),
-        tenant: decision.findings.tenant.as_deref(),
+        tenant: decision.tenant().map(|it| &**it),
         cache_hit: decision.findings.status == StatusSource::Cache,
         shadow: decision.rule.mode == Mode::Shadow,
         detail: decision.verdict.as_ref().err().map(|it| &*it.detail),
     };
-    serde_json::to_vec(&entry).unwrap_or_default()
+    let _ = hostcalls::set_property(vec!["erp_authz"], Some(&serde_json::to_vec(&entry).unwrap_or_default()));
 }
 
 #[cold]
@@ -161,7 +175,6 @@ pub fn refuse(refusal: &Refusal, grpc: bool, mut headers: Vec<(&'static str, Str
 
 /// Adds the refresh header and CORS headers to the service's response.
 pub fn dress_response(worker: &Worker, passage: &Passage) {
-    let set = |name, value: &str| hostcalls::set_map_value(MapType::HttpResponseHeaders, name, Some(value));
     let cors = &worker.engine.policy.cors;
     if passage.refused {
         return;
@@ -169,14 +182,23 @@ pub fn dress_response(worker: &Worker, passage: &Passage) {
     // A client would take it for ours, and repeat a request that the service has acted on.
     let _ = hostcalls::remove_map_value(MapType::HttpResponseHeaders, REFUSAL_HEADER);
     if passage.refresh {
-        let _ = set(REFRESH_HEADER, "true");
+        rarely(|| set_on_response(REFRESH_HEADER, "true"));
     }
     if !cors.origins.is_empty() {
-        let map = HeaderMap::read(MapType::HttpResponseHeaders);
-        let response = Request::new(map.pairs(), None);
-        let current = |name: &str| response.all(name).map(|it| String::from_utf8_lossy(it).into_owned()).collect();
-        for (name, value) in cors.response(passage.origin.as_deref(), current) {
-            let _ = set(name, &value);
-        }
+        add_cors(cors, passage.origin.as_deref());
     }
+}
+
+#[inline(never)]
+fn add_cors(cors: &Cors, origin: Option<&str>) {
+    let map = HeaderMap::read(MapType::HttpResponseHeaders);
+    let response = Request::new(map.pairs(), None);
+    let current = |name: &str| response.all(name).map(|it| String::from_utf8_lossy(it).into_owned()).collect();
+    for (name, value) in cors.response(origin, current) {
+        set_on_response(name, &value);
+    }
+}
+
+fn set_on_response(name: &str, value: &str) {
+    let _ = hostcalls::set_map_value(MapType::HttpResponseHeaders, name, Some(value));
 }

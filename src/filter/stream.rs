@@ -13,7 +13,10 @@ use super::{
     outcome::{self, Next, Passage},
     worker::Worker,
 };
-use crate::policy::{Code, Refusal};
+use crate::{
+    policy::{Code, Refusal},
+    token::rarely,
+};
 
 pub struct Stream {
     id: u32,
@@ -34,7 +37,7 @@ impl Stream {
     fn with_worker<T>(&mut self, act: impl FnOnce(&mut Worker, &mut Passage) -> T) -> Option<T> {
         let mut worker = self.worker.as_ref()?.try_borrow_mut().ok()?;
         if self.parked
-            && let Some(passage) = worker.take_passage(self.id)
+            && let Some(passage) = rarely(|| worker.take_passage(self.id))
         {
             (self.parked, self.passage) = (false, passage);
         }
@@ -112,7 +115,7 @@ impl Drop for Stream {
     fn drop(&mut self) {
         let id = self.id;
         if self.parked {
-            self.with_worker(|worker, _| worker.waiting.leave(id));
+            rarely(|| self.with_worker(|worker, _| worker.waiting.leave(id)));
         }
     }
 }

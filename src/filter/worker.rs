@@ -94,7 +94,9 @@ impl Worker {
     /// Decides the current request, or parks it.
     fn advance(&mut self, stream: u32, held: Held, now: Now) -> Next {
         let request = held.request();
-        if let Some(answered) = outcome::preflight(self, &request) {
+        if !self.engine.policy.cors.origins.is_empty()
+            && let Some(answered) = outcome::preflight(self, &request)
+        {
             return answered;
         }
         match self.engine.decide(&request, &held.attempt, now) {

@@ -14,7 +14,7 @@ use crate::{
     token::{
         HostRsa, Jws, Kind, TokenError, VerifyingKey,
         jwks::{Doubt, KeySet},
-        same,
+        rarely,
     },
 };
 
@@ -54,20 +54,20 @@ impl Authenticator {
         now: Now,
     ) -> Result<Check, Need> {
         let mut found = None;
-        for (_, source) in slot.sources(policy) {
+        for (index, source) in slot.sources(policy) {
             match request.token(&source.header) {
-                Ok(token) => found = found.or(token.map(|token| (source, token))),
+                Ok(token) => found = found.or(token.map(|token| (index, source, token))),
                 Err(twice) => return Ok(Check::Failed(twice)),
             }
         }
-        let Some((carrier, token)) = found else { return Ok(Check::Absent) };
+        let Some((first, carrier, token)) = found else { return Ok(Check::Absent) };
         let (size, limit) = (token.len(), policy.limits.token_size.0);
         if size > limit {
             return Ok(failed(carrier, TokenError::TooLarge { size, limit }));
         }
 
-        let candidates = slot.sources(policy).filter(|(_, it)| same(it.header.as_bytes(), carrier.header.as_bytes()));
-        let here = |source: usize| candidates.clone().any(|(index, _)| index == source);
+        let candidates = slot.sources(policy).filter(|(_, it)| it.header == carrier.header);
+        let here = |source: usize| source == first || rarely(|| candidates.clone().any(|(index, _)| index == source));
         match self.known.get(&token as &dyn TokenBytes) {
             Some(Known::Verified(credential)) if here(credential.source) => match credential.validity.check(now.unix) {
                 Ok(()) => Ok(Check::Passed(credential.clone())),
@@ -147,6 +147,8 @@ impl Authenticator {
     }
 }
 
+#[cold]
+#[inline(never)]
 fn failed(carrier: &Source, error: TokenError) -> Check {
     Check::Failed(Refusal::bad_token(carrier.kind == Kind::Identity, &error))
 }

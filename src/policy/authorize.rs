@@ -1,6 +1,6 @@
 //! Holds verified tokens against a rule's demands. Only here is a [`Permit`] made.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use super::{
     Code, Field, Refusal, Request, Rule,
@@ -11,7 +11,7 @@ use super::{
 };
 use crate::{
     status::protocol::{GrantStatus, TenantStatus},
-    token::{Id, Place, same},
+    token::{Id, Place, rarely, same},
 };
 
 pub(super) struct Evidence<'a> {
@@ -77,10 +77,17 @@ fn wants_refresh(rule: &Rule, request: &Request, evidence: &Evidence) -> Result<
     // The client's own idea of the version can earn it a hint, and nothing else.
     let signed = evidence.grant.and_then(|it| it.grant.as_ref()?.version.as_ref());
     let differs = |claimed: &[u8], signed: &Id| {
-        claimed != signed.as_bytes() && str::from_utf8(claimed).ok().and_then(Id::new).as_ref() != Some(signed)
+        !same(claimed, signed.as_bytes())
+            && rarely(|| str::from_utf8(claimed).ok().and_then(Id::new).as_ref() != Some(signed))
     };
     Ok(signed
         .is_some_and(|signed| request.all(VERSION_HEADER).filter_map(present).any(|claimed| differs(claimed, signed))))
+}
+
+#[cold]
+#[inline(never)]
+fn lacks(code: Code, detail: fmt::Arguments) -> Refusal {
+    Refusal::new(code, detail.to_string())
 }
 
 impl Permit {
@@ -101,19 +108,19 @@ impl Permit {
             ));
         }
         if let Some((_, name)) = rule.module.as_ref().filter(|(id, _)| !self.holds(Field::Modules, id)) {
-            return Err(Refusal::new(Code::ModuleForbidden, format!("The module {name} is not licensed.")));
+            return Err(lacks(Code::ModuleForbidden, format_args!("The module {name} is not licensed.")));
         }
 
         let exempt =
             rule.devices == Devices::SkipPermissions && self.identity.as_ref().is_some_and(|it| it.is_device());
         if let Some(lacking) = rule.permissions.lacking(|name| self.holds(Field::Permissions, name)).filter(|_| !exempt)
         {
-            let refusal = Refusal::new(Code::PermissionForbidden, format!("The permission {lacking} is needed."));
+            let refusal = lacks(Code::PermissionForbidden, format_args!("The permission {lacking} is needed."));
             // A context token's permissions are read afresh when it is refreshed.
             return Err(Refusal { refresh: self.grant.as_ref().is_some_and(|it| it.is_context()), ..refusal });
         }
         match rule.roles.lacking(|name| self.holds(Field::Roles, name)) {
-            Some(lacking) => Err(Refusal::new(Code::PermissionForbidden, format!("The role {lacking} is needed."))),
+            Some(lacking) => Err(lacks(Code::PermissionForbidden, format_args!("The role {lacking} is needed."))),
             None => Ok(()),
         }
     }

@@ -46,8 +46,6 @@ impl Binding {
     }
 
     /// What can be refused from the headers alone, before the service sees them.
-    #[cold]
-    #[inline(never)]
     pub fn check_headers(&self, request: &Request) -> Result<(), Refusal> {
         if request.first("upgrade").is_some() || request.method().eq_ignore_ascii_case(b"CONNECT") {
             return Err(uncheckable("it is a stream"));

@@ -81,7 +81,8 @@ pub struct Findings {
     pub identity: Check,
     pub grant: Check,
     pub status: StatusSource,
-    pub tenant: Option<Id>,
+    /// The permit's, which a rate limit or a body may yet overrule.
+    pub(super) tenant: Option<Id>,
 }
 
 #[derive(Debug)]
@@ -104,6 +105,10 @@ impl Decision {
     /// Only a verified token names a user.
     pub fn user(&self) -> Option<&Id> {
         self.findings.identity.passed().or(self.findings.grant.passed()).map(|it| &it.user)
+    }
+
+    pub fn tenant(&self) -> Option<&Id> {
+        self.findings.tenant.as_ref().or_else(|| self.findings.identity.passed()?.tenant.as_ref())
     }
 
     /// Whether a response that passes carries the refresh header.

@@ -7,6 +7,7 @@ use super::{
     authenticate::Authenticator,
     authorize::{self, Evidence},
     config::{OnUnavailable, Presence, RsaRoute},
+    credential::Credential,
     decision::Findings,
     request::TENANT_HEADER,
     rule::Slot,
@@ -17,7 +18,7 @@ use crate::{
         StatusCache,
         protocol::{Answer, IdentityStatus, LimitRequest, Query, TenantStatus},
     },
-    token::{HostRsa, Id, TokenError},
+    token::{HostRsa, Id, TokenError, rarely},
 };
 
 /// A policy and what one worker remembers.
@@ -86,14 +87,15 @@ impl Engine {
         now: Now,
         found: &mut Findings,
     ) -> Result<Permit, Stop> {
-        self.policy.headers.guard_route(request)?;
+        if self.policy.route_metadata {
+            self.policy.headers.guard_route(request)?;
+        }
 
         let mut check = |slot: &Option<Slot>| match slot {
             Some(slot) => self.tokens.check(&self.policy, slot, request, attempt.arrived, now).map_err(Stop::Wait),
             None => Ok(Check::Unchecked),
         };
         found.identity = check(&rule.identity)?;
-        found.tenant = found.identity.passed().and_then(|it| it.tenant.clone());
         admit(&found.identity, rule.identity.as_ref(), true)?;
         found.grant = check(&rule.grant)?;
         // Held back until the identity's status is known: a new access token cannot cure a 498.
@@ -102,13 +104,7 @@ impl Engine {
         let query = query(rule, request, found)?;
         let standing = self.standing(query, attempt, now, found)?;
         if found.status == StatusSource::Unavailable {
-            grant_admitted.clone()?;
-            // Nothing can stand in for the issuer's word on a remote token or a named tenant.
-            let verified_here = !matches!(found.identity, Check::Remote(_))
-                && found.identity.passed().or(found.grant.passed()).is_some();
-            if rule.on_unavailable == OnUnavailable::Deny || !verified_here {
-                return Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up.").into());
-            }
+            waive_status(rule, found, &grant_admitted)?;
         }
         if let Some(standing) = &standing {
             self.heed(standing, rule, now, found)?;
@@ -121,17 +117,8 @@ impl Engine {
         found.tenant = permit.tenant().cloned();
 
         if let Some(policy) = &rule.rate_limit {
-            match attempt.limit {
-                None => {
-                    let user = evidence.identity.or(evidence.grant).map(|it| it.user.clone());
-                    return Err(Stop::Wait(Need::Limit(LimitRequest { policy: policy.clone(), address: None, user })));
-                }
-                Some(Some(limit)) if !limit.allowed => return Err(Refusal::rate_limited(limit.retry_after).into()),
-                Some(None) if rule.on_unavailable == OnUnavailable::Deny => {
-                    return Err(Refusal::new(Code::Unavailable, "The rate limit cannot be checked.").into());
-                }
-                Some(_) => {}
-            }
+            let user = evidence.identity.or(evidence.grant).map(|it| &it.user);
+            within_limit(policy, user, rule, attempt)?;
         }
         Ok(permit)
     }
@@ -147,7 +134,7 @@ impl Engine {
         if query.is_empty() {
             return Ok(None);
         }
-        let fetched = attempt.status.as_ref().filter(|(asked, _)| *asked == query).map(|(_, answer)| answer);
+        let fetched = attempt.status.as_ref().filter(|(asked, _)| rarely(|| *asked == query)).map(|(_, answer)| answer);
         if let Some(Some(standing)) = fetched {
             found.status = StatusSource::Issuer;
             return Ok(Some(standing.clone()));
@@ -161,7 +148,7 @@ impl Engine {
         }
         found.status = StatusSource::Unavailable;
         // An outage must not revive what we know was revoked, even where it lets others pass.
-        Ok(self.statuses.last(&query).filter(|standing| standing.is_adverse()))
+        Ok(rarely(|| self.statuses.last(&query).filter(|standing| standing.is_adverse())))
     }
 
     /// Applies what the issuer said of the tenant and the identity.
@@ -178,14 +165,7 @@ impl Engine {
             Some(IdentityStatus::Active) | None => {}
         }
         if let Check::Remote(_) = found.identity {
-            let credential = standing.remote.clone().unwrap_or(Err(TokenError::Rejected)).and_then(|credential| {
-                let wanted = rule.identity.as_ref().is_some_and(|slot| slot.sources.contains(&credential.source));
-                if !wanted {
-                    return Err(TokenError::WrongIssuer);
-                }
-                credential.validity.check(now.unix).map(|()| credential)
-            });
-            found.identity = Check::Passed(credential.map_err(|error| Refusal::bad_token(true, &error))?);
+            found.identity = Check::Passed(vouched(standing, rule, now)?);
         }
         Ok(())
     }
@@ -220,10 +200,51 @@ impl Engine {
     }
 }
 
+/// Whether a request may go on although its tokens' status is unknown.
+#[cold]
+#[inline(never)]
+fn waive_status(rule: &Rule, found: &Findings, grant_admitted: &Result<(), Refusal>) -> Result<(), Refusal> {
+    grant_admitted.clone()?;
+    // Nothing can stand in for the issuer's word on a remote token or a named tenant.
+    let verified_here =
+        !matches!(found.identity, Check::Remote(_)) && found.identity.passed().or(found.grant.passed()).is_some();
+    if rule.on_unavailable == OnUnavailable::Deny || !verified_here {
+        return Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up."));
+    }
+    Ok(())
+}
+
+/// A remote token that the issuer has verified, if it is one that the rule wants.
+#[inline(never)]
+fn vouched(standing: &Standing, rule: &Rule, now: Now) -> Result<Arc<Credential>, Refusal> {
+    let credential = standing.remote.clone().unwrap_or(Err(TokenError::Rejected)).and_then(|credential| {
+        let wanted = rule.identity.as_ref().is_some_and(|slot| slot.sources.contains(&credential.source));
+        if !wanted {
+            return Err(TokenError::WrongIssuer);
+        }
+        credential.validity.check(now.unix).map(|()| credential)
+    });
+    credential.map_err(|error| Refusal::bad_token(true, &error))
+}
+
+#[inline(never)]
+fn within_limit(policy: &str, user: Option<&Id>, rule: &Rule, attempt: &Attempt) -> Result<(), Stop> {
+    match attempt.limit {
+        None => {
+            Err(Stop::Wait(Need::Limit(LimitRequest { policy: policy.into(), address: None, user: user.cloned() })))
+        }
+        Some(Some(limit)) if !limit.allowed => Err(Refusal::rate_limited(limit.retry_after).into()),
+        Some(None) if rule.on_unavailable == OnUnavailable::Deny => {
+            Err(Refusal::new(Code::Unavailable, "The rate limit cannot be checked.").into())
+        }
+        Some(_) => Ok(()),
+    }
+}
+
 #[inline(always)]
 fn admit(check: &Check, slot: Option<&Slot>, identity: bool) -> Result<(), Refusal> {
     match check {
-        Check::Failed(refusal) => Err(refusal.clone()),
+        Check::Failed(refusal) => Err(rarely(|| refusal.clone())),
         Check::Absent if !slot.is_some_and(|slot| slot.optional) => Err(Refusal::missing(identity)),
         Check::Absent | Check::Unchecked | Check::Remote(_) | Check::Passed(_) => Ok(()),
     }
@@ -238,8 +259,13 @@ fn query(rule: &Rule, request: &Request, found: &Findings) -> Result<Query, Refu
     };
     // Only an anonymous caller may name a tenant.
     if rule.tenant == Presence::Required && query.is_empty() {
-        let named = request.single(TENANT_HEADER)?.and_then(|it| str::from_utf8(it).ok());
-        query.tenant = named.and_then(|it| Id::new(&it.to_ascii_lowercase()));
+        query.tenant = named_tenant(request)?;
     }
     Ok(query)
+}
+
+#[inline(never)]
+fn named_tenant(request: &Request) -> Result<Option<Id>, Refusal> {
+    let named = request.single(TENANT_HEADER)?.and_then(|it| str::from_utf8(it).ok());
+    Ok(named.and_then(|it| Id::new(&it.to_ascii_lowercase())))
 }

@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     settings::{Fault, ensure},
-    token::same,
+    token::{rarely, same},
 };
 
 /// With `route_metadata`, the rule that was enforced, for a later filter to hold against the route.
@@ -79,14 +79,13 @@ enum Wanted<'a> {
 pub struct TrustedHeaders {
     /// No two names are alike, so each header of a request has at most one entry.
     watched: Vec<Watched>,
-    route_metadata: bool,
     keep_unverified_branch: bool,
 }
 
 impl TrustedHeaders {
     pub(super) fn load(config: &FilterConfig, sources: &[Source]) -> Result<Self, Fault> {
         let FilterConfig { route_metadata, keep_unverified_branch, .. } = *config;
-        let mut ours = Self { watched: Vec::new(), route_metadata, keep_unverified_branch };
+        let mut ours = Self { watched: Vec::new(), keep_unverified_branch };
         ours.watch(TENANT_HEADER, Role::Tenant);
         ours.watch(RULE_HEADER, if route_metadata { Role::Rule } else { Role::Unused });
         for (field, name) in USUAL.iter().filter(|(field, _)| !config.headers.contains_key(field)) {
@@ -144,10 +143,8 @@ impl TrustedHeaders {
 
     /// Envoy picks the route again after any header changes. A forged header could thus pick one
     /// route's rule and, once removed, another route's upstream.
+    #[inline(never)]
     pub(super) fn guard_route(&self, request: &Request) -> Result<(), Refusal> {
-        if !self.route_metadata {
-            return Ok(());
-        }
         let expected = |name: &[u8]| names_place(name) || name == REQUEST_ID_HEADER.as_bytes();
         match request.names().find(|name| self.is_forged(name) && !expected(name)).map(String::from_utf8_lossy) {
             Some(name) => Err(Refusal::new(Code::BadRequest, format!("Clients may not send the header {name}."))),
@@ -170,7 +167,7 @@ impl TrustedHeaders {
                         &*guid.hyphenated().encode_lower(&mut buffer)
                     }),
                     Field::Tenant => tenant.as_deref(),
-                    Field::RequestId | Field::CorrelationId => request.id(),
+                    Field::RequestId | Field::CorrelationId => rarely(|| request.id()),
                     _ => permit.and_then(|it| it.value(field)),
                 }
                 .map_or(Wanted::Nothing, Wanted::Value),
@@ -195,7 +192,7 @@ impl TrustedHeaders {
             if !matches!(wanted, Wanted::Nothing) && same(its, name.as_bytes()) {
                 (copies, last) = (copies + 1, value);
             } else if watched.covers(its) && !(self.keep_unverified_branch && names_place(its)) {
-                apply(Edit::Remove(&String::from_utf8_lossy(its)));
+                rarely(|| apply(Edit::Remove(&String::from_utf8_lossy(its))));
             }
         }
         match wanted {

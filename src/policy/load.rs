@@ -100,14 +100,18 @@ impl Policy {
 
     #[inline(always)]
     pub(super) fn choose_rule(&self, request: &Request) -> Result<&Arc<Rule>, Refusal> {
-        let none = |why| Refusal::new(Code::NoRule, why);
-        let Some(name) = request.route_rule.filter(|_| self.route_metadata) else {
-            let rule = self.matcher.choose(request)?.and_then(|index| self.rules.get(index));
-            return rule.ok_or_else(|| none("No rule matches this request."));
-        };
+        if let Some(name) = request.route_rule.filter(|_| self.route_metadata) {
+            return self.named_rule(name, request);
+        }
+        let rule = self.matcher.choose(request)?.and_then(|index| self.rules.get(index));
+        rule.ok_or_else(|| Refusal::new(Code::NoRule, "No rule matches this request."))
+    }
+
+    #[inline(never)]
+    fn named_rule(&self, name: &[u8], request: &Request) -> Result<&Arc<Rule>, Refusal> {
         let rule = str::from_utf8(name).ok().and_then(|name| self.rules.get(*self.by_name.get(name)?));
         check_unambiguous(request, rule.is_some_and(|it| it.allow_ambiguous_path))?;
-        rule.ok_or_else(|| none("The route names a rule that does not exist."))
+        rule.ok_or_else(|| Refusal::new(Code::NoRule, "The route names a rule that does not exist."))
     }
 
     /// Where no rule can be chosen, it gives the refusal a name and a mode.

@@ -6,7 +6,10 @@ use foldhash::HashMap;
 use hashbrown::HashTable;
 
 use super::{Code, Refusal, Request, config::MatchEntry, path};
-use crate::settings::{Fault, ensure};
+use crate::{
+    settings::{Fault, ensure},
+    token::rarely,
+};
 
 /// Frameworks that honour these act on another method than the one Envoy saw.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
@@ -108,13 +111,15 @@ fn host_name(authority: &str) -> Option<String> {
 fn other_methods<'a>(request: &Request<'a>) -> Result<Vec<&'a [u8]>, Refusal> {
     let mut others = Vec::new();
     for name in METHOD_OVERRIDES {
-        others.extend(request.single(name)?.filter(|method| !method.eq_ignore_ascii_case(request.method())));
+        if request.first(name).is_some() {
+            let other = rarely(|| request.single(name))?;
+            rarely(|| others.extend(other.filter(|method| !method.eq_ignore_ascii_case(request.method()))));
+        }
     }
     Ok(others)
 }
 
 /// For a rule that a route names. We cannot tell which route another reading would take, so there must be none.
-#[inline(never)]
 pub fn check_unambiguous(request: &Request, any_path: bool) -> Result<(), Refusal> {
     let single = request.path().and_then(path::plain).is_some() || path::readings(request.path())?.len() <= 1;
     if !single && !any_path || !other_methods(request)?.is_empty() {
@@ -149,12 +154,8 @@ struct Node {
 /// Folds the case of a segment that is not all ASCII. ASCII letters need none: [`Node::child`] ignores their case.
 #[inline(always)]
 fn folded(segment: &[u8]) -> Cow<'_, [u8]> {
-    #[cold]
-    #[inline(never)]
-    fn fold(segment: &[u8]) -> Vec<u8> {
-        String::from_utf8_lossy(segment).chars().map(path::fold).collect::<String>().into()
-    }
-    if segment.iter().all(u8::is_ascii) { segment.into() } else { fold(segment).into() }
+    let fold = || String::from_utf8_lossy(segment).chars().map(path::fold).collect::<String>().into_bytes();
+    if segment.iter().all(u8::is_ascii) { segment.into() } else { rarely(fold).into() }
 }
 
 /// FNV-1a, blind to ASCII case. Only the configuration fills the tables, so it needs no key.

@@ -2,9 +2,9 @@
 
 use std::{borrow::Borrow, hash::Hash, sync::Arc};
 
-use constant_time_eq::constant_time_eq;
+use constant_time_eq::{constant_time_eq, constant_time_eq_32};
 
-use crate::token::same;
+use crate::token::{rarely, same};
 
 /// A cache key that is the whole token, so that no other token can hit its entry.
 #[derive(Eq)]
@@ -28,16 +28,20 @@ impl TokenBytes for &[u8] {
 }
 
 /// A token's start, and its last 32 characters: 190 bits of its signature.
-fn parts(token: &[u8]) -> (&[u8], &[u8]) {
-    token.split_at(token.len().saturating_sub(32))
+fn parts(token: &[u8]) -> Option<(&[u8], &[u8; 32])> {
+    token.split_last_chunk()
 }
 
 impl PartialEq for dyn TokenBytes + '_ {
     /// Every byte counts, but only the end is compared in constant time, which is slow in Wasm.
     /// Whoever gets past that has the signature already, so the time that the rest takes tells nothing.
     fn eq(&self, other: &Self) -> bool {
-        let ((ours, our_end), (theirs, their_end)) = (parts(self.bytes()), parts(other.bytes()));
-        constant_time_eq(our_end, their_end) && same(ours, theirs)
+        match parts(self.bytes()).zip(parts(other.bytes())) {
+            Some(((ours, our_end), (theirs, their_end))) => {
+                constant_time_eq_32(our_end, their_end) && same(ours, theirs)
+            }
+            None => rarely(|| constant_time_eq(self.bytes(), other.bytes())),
+        }
     }
 }
 
@@ -46,7 +50,10 @@ impl Eq for dyn TokenBytes + '_ {}
 impl Hash for dyn TokenBytes + '_ {
     /// A signature is as good as a hash of the rest. Only verified tokens are stored, so nobody can fill a bucket.
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        state.write(parts(self.bytes()).1);
+        match self.bytes().last_chunk() {
+            Some(end) => state.write_u128(u128::from_ne_bytes(*end)),
+            None => rarely(|| state.write(self.bytes())),
+        }
     }
 }
 

@@ -1,5 +1,5 @@
 use std::{
-    hash::{BuildHasher, Hash, Hasher},
+    hash::{BuildHasher, Hash},
     ops::Deref,
     sync::{Arc, LazyLock},
 };
@@ -16,6 +16,10 @@ pub struct Hashed<T>(Arc<(u64, T)>);
 impl<T: Hash> Hashed<T> {
     pub fn new(value: T) -> Self {
         Self(Arc::new((HASHER.hash_one(&value), value)))
+    }
+
+    pub fn digest(&self) -> u64 {
+        self.0.0
     }
 }
 
@@ -36,12 +40,6 @@ impl<T> Deref for Hashed<T> {
 impl<T: PartialEq> PartialEq for Hashed<T> {
     fn eq(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0) || self.0 == other.0
-    }
-}
-
-impl<T> Hash for Hashed<T> {
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        state.write_u64(self.0.0);
     }
 }
 

@@ -1,12 +1,15 @@
 //! Version 1 of the filter-issuer protocol. Filters and issuers upgrade apart, so both ignore
 //! fields they do not know, and a released field never changes its meaning.
 
-use std::sync::Arc;
+use std::{
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
 
 use serde::{Deserialize, Serialize};
 
 use super::Hashed;
-use crate::token::{Claims, Id, Verified};
+use crate::token::{Claims, Id, Verified, rarely};
 
 pub const STATUS_PATH: &str = "/internal/v1/status";
 pub const CHANGES_PATH: &str = "/internal/v1/changes";
@@ -29,7 +32,7 @@ pub struct StatusResponse {
 }
 
 /// Everything that one request needs to know.
-#[derive(Clone, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Query {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub identity: Option<Hashed<IdentityRef>>,
@@ -41,6 +44,19 @@ pub struct Query {
     /// The id or subdomain that an anonymous caller named.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<Id>,
+}
+
+impl Hash for Query {
+    /// One word for the usual query, which is about two tokens that we have verified.
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(
+            self.identity.as_ref().map_or(0, Hashed::digest) ^ self.grant.as_ref().map_or(0, Hashed::digest),
+        );
+        if self.remote.is_some() || self.tenant.is_some() {
+            rarely(|| (&self.remote, &self.tenant).hash(state));
+        }
+    }
 }
 
 impl Query {

@@ -1,6 +1,5 @@
 //! Keys, signatures and claims. No I/O; the time is passed in.
 
-mod bytes;
 mod claims;
 mod entry;
 mod error;
@@ -15,8 +14,8 @@ mod modules;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod signing;
 mod verifier;
+mod warm;
 
-pub use bytes::{has_byte, same};
 pub use claims::{Claim, Claims, Profile};
 pub use entry::{Entry, JwksEntry, KeyEntry, KeySource, Kind};
 pub use error::TokenError;
@@ -26,3 +25,4 @@ pub use jws::{Jws, MAX_DEPTH, nests_within};
 pub use key::{Algorithm, HostRsa, VerifyingKey};
 pub use modules::{ModuleName, Modules};
 pub use verifier::{Shape, Validity, Verified, Verifier};
+pub use warm::{has_byte, rarely, same};

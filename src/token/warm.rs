@@ -1,6 +1,16 @@
-//! Comparisons for the warm path. In Wasm, `==` on slices is a `memcmp` that goes byte by byte.
+//! Helpers for the warm path.
+//!
+//! Between two requests Envoy runs enough code to push ours out of the CPU's caches. So a warm request
+//! costs what it takes to fetch its instructions, and is fastest when they lie close together.
 
-/// `==`, by words.
+/// Runs `work`, and keeps its code out of the caller's way.
+#[cold]
+#[inline(never)]
+pub fn rarely<T>(work: impl FnOnce() -> T) -> T {
+    work()
+}
+
+/// `==`, by words. In Wasm, `memcmp` goes byte by byte.
 #[inline(never)]
 pub fn same(ours: &[u8], theirs: &[u8]) -> bool {
     let word = |bytes: &[u8; 8]| u64::from_ne_bytes(*bytes);
