@@ -70,14 +70,14 @@ def _in_parallel(work: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> 
         return [result for results in pool.map(work, parts) for result in results]
 
 
-def sign_in(rig: Rig, users: int) -> list[Identity]:
+def sign_in(rig: Rig, users: Sequence[int]) -> list[Identity]:
     command: stack.Command = [stack.binary("erp-authz"), "token", "sign", "--alg=RS256", "--key=identity.pem", "-"]
 
     def sign(part: Sequence[int]) -> list[Identity]:
         tokens = rig.supervisor.run(command, json.dumps([population.identity_claims(user) for user in part])).split()
         return [Identity(user, token) for user, token in zip(part, tokens, strict=True)]
 
-    return _in_parallel(sign, range(users))
+    return _in_parallel(sign, users)
 
 
 def exchange(issuer: Issuer, identities: Sequence[Identity], grant: Grant) -> list[Caller]:

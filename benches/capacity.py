@@ -29,8 +29,8 @@ _TARGET_MB = 100
 
 def run(plan: Plan) -> Findings:
     with rig.started() as servers:
-        servers.import_users(USERS)
-        identities = callers.sign_in(servers, USERS)
+        servers.import_users(range(USERS))
+        identities = callers.sign_in(servers, range(USERS))
         issuer = servers.start_issuer(machine.own_core())
         queries = [_query(caller) for caller in callers.exchange(issuer, identities, ERP)]
         secret = servers.bearer("ERP_INTERNAL_SECRET")

@@ -6,7 +6,7 @@ from pathlib import Path
 import filters
 import stack
 from callers import CONTEXT, ERP, Grant
-from plan import MANY_RULES, MANY_USERS, RULES, USERS, Plan
+from plan import BRANCHES, MANY_BRANCHES, MANY_RULES, MANY_USERS, RULES, USERS, Plan
 from report import Json
 from rig import Rig, ensure
 
@@ -23,6 +23,7 @@ class Chain:
     warm: bool = True
     users: int = USERS  # while warm
     rules: int = RULES
+    branches: int = BRANCHES  # that each user holds
     build: Path | None = None  # in place of dist/erp_authz.wasm
 
     def filters(self, rig: Rig) -> list[Json]:
@@ -43,6 +44,7 @@ class Ratio:
 
 
 _ERP, _CONTEXT, _NEW = "Warm, ERP token", "Warm, context token", "Every token new"
+_WIDE = f"Warm, ERP token of {MANY_BRANCHES} branches"
 _JWT, _BOTH = "cached jwt_authn", "cached jwt_authn + ext_authz"
 
 CHAINS = [
@@ -52,6 +54,8 @@ CHAINS = [
     Chain("jwt-authz", _ERP, _BOTH, jwt_authn=True, ext_authz=True),
     Chain("rules", _ERP, f"erp-authz, {MANY_RULES:,} rules", ours=True, rules=MANY_RULES),
     Chain("users", _ERP, f"erp-authz, {MANY_USERS:,} users", ours=True, users=MANY_USERS),
+    Chain("branches-jwt", _WIDE, _JWT, jwt_authn=True, branches=MANY_BRANCHES),
+    Chain("branches", _WIDE, "erp-authz", ours=True, branches=MANY_BRANCHES),
     Chain("context-jwt", _CONTEXT, _JWT, jwt_authn=True, grant=CONTEXT),
     Chain("context", _CONTEXT, "erp-authz", ours=True, grant=CONTEXT),
     Chain("context-jwt-authz", _CONTEXT, _BOTH, jwt_authn=True, ext_authz=True, grant=CONTEXT),
@@ -67,6 +71,8 @@ RATIOS = [
     Ratio(f"{_NEW}, against uncached jwt_authn + ext_authz", "new", "new-jwt-authz", 1.15),
     Ratio(f"{MANY_USERS:,} active users against {USERS:,}", "users", "warm", 1.15),
     Ratio(f"{MANY_RULES:,} rules against {RULES}", "rules", "warm", 1.15),
+    # A longer token costs every chain more, so the base has it too.
+    Ratio(f"{_WIDE}, against {_JWT}", "branches", "branches-jwt", None),
 ]
 
 

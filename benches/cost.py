@@ -7,10 +7,11 @@ from statistics import median
 import bootstrap
 import callers
 import machine
+import population
 import rig
 import sampling
 import wrk
-from callers import Caller, Grant
+from callers import Caller
 from chains import Chain, Ratio, choose
 from plan import Plan
 from report import Findings, progress, table, verdict
@@ -33,12 +34,11 @@ def run(plan: Plan) -> Findings:
 
         players = {}
         for chain in chains:
-            tape = servers.folder / f"{chain.grant.name}-{users[chain]}.tape"
+            tape = servers.folder / f"{chain.grant.name}-{users[chain]}-{chain.branches}.tape"
             if not tape.exists():
-                playing = people[chain.grant][: users[chain]]
-                wrk.record(tape, (wrk.request("GET", callers.PATH, it.headers()) for it in playing))
+                wrk.record(tape, (wrk.request("GET", callers.PATH, it.headers()) for it in people[chain]))
             players[chain] = wrk.Player(servers, chain.name, ports[chain], tape)
-            sampling.check(chain, ports[chain], people[chain.grant][0])
+            sampling.check(chain, ports[chain], people[chain][0])
 
         samples: Samples = {chain.name: [] for chain in chains}
         for number in range(plan.rounds):
@@ -48,8 +48,9 @@ def run(plan: Plan) -> Findings:
                 samples[chain.name].append(sampling.take(envoy, chain, players[chain], plan))
 
     unsound = [it for it in chains if not all(sampling.is_as_named(it, sample) for sample in samples[it.name])]
-    sizes = {grant.name: len(held[0].token) for grant, held in people.items()}
-    sizes = {"identity": len(people[chains[0].grant][0].identity.token), **sizes}
+    sizes = {"identity": len(people[chains[0]][0].identity.token)}
+    for chain in chains:
+        sizes[f"{chain.grant.name}, of a user of {chain.branches} branches"] = len(people[chain][0].token)
     tables = [
         _ratio_table(ratios, samples, {chain.name for chain in unsound}),
         _chain_table(chains, samples),
@@ -60,16 +61,22 @@ def run(plan: Plan) -> Findings:
     return Findings(tables if ratios else tables[1:], raw, faults)
 
 
-def _enrol(servers: rig.Rig, users: dict[Chain, int]) -> dict[Grant, list[Caller]]:
-    needed = {chain.grant: max(count for it, count in users.items() if it.grant is chain.grant) for chain in users}
-    most = max(needed.values())
-    progress(f"signing in {most:,} users")
-    servers.import_users(most)
-    identities = callers.sign_in(servers, most)
+def _enrol(servers: rig.Rig, users: dict[Chain, int]) -> dict[Chain, list[Caller]]:
+    """Chains share their callers where they can: a second exchange would supersede the first."""
+    # In rising order, so that the largest count is the one that stays.
+    rising = sorted(users, key=users.__getitem__)
+    groups = {it.branches: population.people(users[it], it.branches) for it in rising}
+    needed = {(it.grant, it.branches): users[it] for it in rising}
+    progress(f"signing in {sum(map(len, groups.values())):,} users")
+    servers.import_users(*groups.values())
+    identities = {branches: callers.sign_in(servers, group) for branches, group in groups.items()}
     issuer = servers.start_issuer()
-    people = {grant: callers.exchange(issuer, identities[:count], grant) for grant, count in needed.items()}
+    people = {
+        (grant, branches): callers.exchange(issuer, identities[branches][:count], grant)
+        for (grant, branches), count in needed.items()
+    }
     issuer.process.stop()
-    return people
+    return {chain: people[chain.grant, chain.branches][:count] for chain, count in users.items()}
 
 
 def _chain_table(chains: Sequence[Chain], samples: Samples) -> str:

@@ -17,7 +17,7 @@ _LINEAR = 1.5
 def run(plan: Plan) -> Findings:
     seconds: dict[int, list[float]] = {users: [] for users in plan.imports}
     with rig.started() as servers:
-        files = {users: servers.write(f"{users}.json", population.directory(users)) for users in plan.imports}
+        files = {users: servers.write(f"{users}.json", population.directory(range(users))) for users in plan.imports}
         for repeat in range(_REPEATS):
             for users, file in files.items():
                 config = servers.issuer_config(stack.free_port(), stack.free_port(), f"{users}-{repeat}.db")

@@ -49,7 +49,7 @@ def _request(key: bytes, number: int) -> bytes:
 def run(plan: Plan) -> Findings:
     step = plan.distinct_tokens // _STEPS
     with rig.started() as servers:
-        servers.import_users(1)
+        servers.import_users(range(1))
         issuer = servers.start_issuer(machine.other_cores())
         entry = {**servers.identity_entry, "keys": filters.SHARED_KEY}
         del entry["jwks"]

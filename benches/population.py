@@ -2,7 +2,9 @@
 
 import hashlib
 import time
+from collections.abc import Sequence
 
+from plan import BRANCHES, MANY_BRANCHES
 from report import Json
 
 IDENTITY_ISSUER = "https://auth.example.com/realms/erp"
@@ -10,7 +12,17 @@ IDENTITY_AUDIENCE = "erp-api"
 PERMISSIONS = ["sales:read", "sales:write", "accounting:read", "inventory:read"]
 
 _USERS_PER_TENANT = 100
-_BRANCHES = ["Riyadh", "Jeddah", "Dammam"]
+# Users from this number up hold many branches.
+_FIRST_WITH_MANY = 1_000_000
+
+
+def people(count: int, branches: int = BRANCHES) -> range:
+    first = {BRANCHES: 0, MANY_BRANCHES: _FIRST_WITH_MANY}[branches]
+    return range(first, first + count)
+
+
+def _branches(user: int) -> int:
+    return MANY_BRANCHES if user >= _FIRST_WITH_MANY else BRANCHES
 
 
 def guid(kind: str, number: int) -> str:
@@ -25,17 +37,22 @@ def user_id(user: int) -> str:
 def place(user: int) -> tuple[str, str]:
     """The company and branch in which the user works."""
     tenant = user // _USERS_PER_TENANT
-    return guid("company", tenant), guid(_BRANCHES[user % len(_BRANCHES)], tenant)
+    return guid("company", tenant), guid(f"branch {user % _branches(user)}", tenant)
 
 
 def _email(user: int) -> str:
     return f"user{user:07}@example.com"
 
 
-def directory(users: int) -> Json:
-    def tenant(first: int) -> Json:
-        number = first // _USERS_PER_TENANT
-        branches = [{"id": guid(name, number), "name": name, "default": name == _BRANCHES[0]} for name in _BRANCHES]
+def directory(*groups: Sequence[int]) -> Json:
+    """Each group is from `people`."""
+
+    def tenant(users: Sequence[int]) -> Json:
+        number = users[0] // _USERS_PER_TENANT
+        branches = [
+            {"id": guid(f"branch {it}", number), "name": f"Site {it}", "default": it == 0}
+            for it in range(_branches(users[0]))
+        ]
         held = [branch["id"] for branch in branches]
         return {
             "id": guid("tenant", number),
@@ -44,12 +61,12 @@ def directory(users: int) -> Json:
             "companies": [{"id": guid("company", number), "name": "Acme Trading Company", "branches": branches}],
             "roles": [{"name": "clerk", "scope": "all", "permissions": PERMISSIONS}],
             "users": [
-                {"id": user_id(user), "email": _email(user), "branches": held, "roles": ["clerk"]}
-                for user in range(first, min(first + _USERS_PER_TENANT, users))
+                {"id": user_id(user), "email": _email(user), "branches": held, "roles": ["clerk"]} for user in users
             ],
         }
 
-    return {"tenants": [tenant(first) for first in range(0, users, _USERS_PER_TENANT)]}
+    staffs = (group[at : at + _USERS_PER_TENANT] for group in groups for at in range(0, len(group), _USERS_PER_TENANT))
+    return {"tenants": [tenant(users) for users in staffs]}
 
 
 def identity_claims(user: int) -> Json:

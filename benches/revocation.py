@@ -24,8 +24,8 @@ _TARGET_MS = 100
 def run(plan: Plan) -> Findings:
     with rig.started() as servers, ExitStack() as connections:
         users = USERS + plan.revocations + 1
-        servers.import_users(users)
-        identities = callers.sign_in(servers, users)
+        servers.import_users(range(users))
+        identities = callers.sign_in(servers, range(users))
         issuers = [servers.start_issuer(), servers.start_issuer()]
         crowd = callers.exchange(issuers[0], identities[:USERS], ERP)
         requests = (wrk.request("GET", callers.PATH, it.headers()) for it in crowd)

@@ -114,8 +114,8 @@ class Rig:
         }
         return self.write(f"issuer-{internal}.json", config)
 
-    def import_users(self, users: int) -> None:
-        directory = self.write("directory.json", population.directory(users))
+    def import_users(self, *groups: Sequence[int]) -> None:
+        directory = self.write("directory.json", population.directory(*groups))
         stack.import_directory(self.supervisor, self.issuer_config(free_port(), free_port()), directory)
 
     def start_issuer(self, prefix: Command = ()) -> Issuer:
