@@ -24,6 +24,7 @@ class Chain:
     users: int = USERS  # while warm
     rules: int = RULES
     branches: int = BRANCHES  # that each user holds
+    narrowed: bool = False  # to one branch, in a token as long as before
     build: Path | None = None  # in place of dist/erp_authz.wasm
 
     def filters(self, rig: Rig) -> list[Json]:
@@ -44,7 +45,7 @@ class Ratio:
 
 
 _ERP, _CONTEXT, _NEW = "Warm, ERP token", "Warm, context token", "Every token new"
-_WIDE = f"Warm, ERP token of {MANY_BRANCHES} branches"
+_LONG = "Warm, long ERP token"
 _JWT, _BOTH = "cached jwt_authn", "cached jwt_authn + ext_authz"
 
 CHAINS = [
@@ -54,8 +55,8 @@ CHAINS = [
     Chain("jwt-authz", _ERP, _BOTH, jwt_authn=True, ext_authz=True),
     Chain("rules", _ERP, f"erp-authz, {MANY_RULES:,} rules", ours=True, rules=MANY_RULES),
     Chain("users", _ERP, f"erp-authz, {MANY_USERS:,} users", ours=True, users=MANY_USERS),
-    Chain("branches-jwt", _WIDE, _JWT, jwt_authn=True, branches=MANY_BRANCHES),
-    Chain("branches", _WIDE, "erp-authz", ours=True, branches=MANY_BRANCHES),
+    Chain("branch", _LONG, "erp-authz, 1 branch", ours=True, branches=MANY_BRANCHES, narrowed=True),
+    Chain("branches", _LONG, f"erp-authz, {MANY_BRANCHES} branches", ours=True, branches=MANY_BRANCHES),
     Chain("context-jwt", _CONTEXT, _JWT, jwt_authn=True, grant=CONTEXT),
     Chain("context", _CONTEXT, "erp-authz", ours=True, grant=CONTEXT),
     Chain("context-jwt-authz", _CONTEXT, _BOTH, jwt_authn=True, ext_authz=True, grant=CONTEXT),
@@ -71,8 +72,7 @@ RATIOS = [
     Ratio(f"{_NEW}, against uncached jwt_authn + ext_authz", "new", "new-jwt-authz", 1.15),
     Ratio(f"{MANY_USERS:,} active users against {USERS:,}", "users", "warm", 1.15),
     Ratio(f"{MANY_RULES:,} rules against {RULES}", "rules", "warm", 1.15),
-    # A longer token costs every chain more, so the base has it too.
-    Ratio(f"{_WIDE}, against {_JWT}", "branches", "branches-jwt", None),
+    Ratio(f"{MANY_BRANCHES} branches against 1, in tokens of one length", "branches", "branch", 1.15),
 ]
 
 

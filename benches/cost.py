@@ -11,10 +11,10 @@ import population
 import rig
 import sampling
 import wrk
-from callers import Caller
+from callers import ERP, Caller
 from chains import Chain, Ratio, choose
 from plan import Plan
-from report import Findings, progress, table, verdict
+from report import Findings, median_interval, progress, table, verdict
 from sampling import Sample
 from stack import free_port
 
@@ -34,7 +34,7 @@ def run(plan: Plan) -> Findings:
 
         players = {}
         for chain in chains:
-            tape = servers.folder / f"{chain.grant.name}-{users[chain]}-{chain.branches}.tape"
+            tape = servers.folder / f"{chain.grant.name}-{users[chain]}-{chain.branches}-{chain.narrowed}.tape"
             if not tape.exists():
                 wrk.record(tape, (wrk.request("GET", callers.PATH, it.headers()) for it in people[chain]))
             players[chain] = wrk.Player(servers, chain.name, ports[chain], tape)
@@ -50,7 +50,8 @@ def run(plan: Plan) -> Findings:
     unsound = [it for it in chains if not all(sampling.is_as_named(it, sample) for sample in samples[it.name])]
     sizes = {"identity": len(people[chains[0]][0].identity.token)}
     for chain in chains:
-        sizes[f"{chain.grant.name}, of a user of {chain.branches} branches"] = len(people[chain][0].token)
+        held = "narrowed to 1 branch" if chain.narrowed else f"{chain.branches} branches"
+        sizes[f"erp, {held}" if chain.grant is ERP else chain.grant.name] = len(people[chain][0].token)
     tables = [
         _ratio_table(ratios, samples, {chain.name for chain in unsound}),
         _chain_table(chains, samples),
@@ -76,7 +77,12 @@ def _enrol(servers: rig.Rig, users: dict[Chain, int]) -> dict[Chain, list[Caller
         for (grant, branches), count in needed.items()
     }
     issuer.process.stop()
-    return {chain: people[chain.grant, chain.branches][:count] for chain, count in users.items()}
+    return {
+        chain: [
+            callers.narrow(servers, it) if chain.narrowed else it for it in people[chain.grant, chain.branches][:count]
+        ]
+        for chain, count in users.items()
+    }
 
 
 def _chain_table(chains: Sequence[Chain], samples: Samples) -> str:
@@ -104,13 +110,13 @@ def _ratio_table(ratios: Sequence[Ratio], samples: Samples, unsound: set[str]) -
         above, below = ([it.cpu_us for it in samples[name]] for name in (ratio.chain, ratio.base))
         # Within a round the two ran side by side, so a drift in the machine's speed cancels.
         rounds = [it / base for it, base in zip(above, below, strict=True)]
-        value = median(rounds)
+        value, (low, high) = median(rounds), median_interval(rounds)
         target, result = "", ""
         if ratio.target:
             target, result = f"at most {ratio.target}", verdict(value <= ratio.target)
         # Caches that cannot keep a chain warm do miss its target. Any other doubt leaves no result.
         if ratio.base in unsound or (ratio.chain in unsound and result != verdict(False)):
             result = "INVALID"
-        return [ratio.title, f"{value:.3f}", f"{min(rounds):.2f} to {max(rounds):.2f}", target, result]
+        return [ratio.title, f"{value:.3f}", f"{low:.2f} to {high:.2f}", target, result]
 
-    return table(["CPU per request", "Ratio", "Over rounds", "Target", "Result"], [row(ratio) for ratio in ratios])
+    return table(["CPU per request", "Ratio", "95% interval", "Target", "Result"], [row(ratio) for ratio in ratios])

@@ -29,7 +29,7 @@ class Plan:
 # A sample lasts one refresh period of a status entry, so that it pays its share of refreshes.
 # There are more new pairs than either cache holds, so a pair is evicted before it comes round again.
 FULL = Plan(
-    rounds=7,
+    rounds=21,
     seconds=3.75,
     new_pairs=25_000,
     new_requests=8_000,

@@ -4,6 +4,7 @@ import math
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 from typing import Any
 
 Json = dict[str, Any]
@@ -31,6 +32,14 @@ def verdict(met: bool) -> str:
 def percentile(values: Sequence[float], percent: int) -> float:
     """By nearest rank, so it is always a value that was seen."""
     return sorted(values)[math.ceil(len(values) * percent / 100) - 1]
+
+
+def median_interval(values: Sequence[float]) -> tuple[float, float]:
+    """Holds the true median at least 95 times in 100, by the sign test. Of under six values, it is only their range."""
+    ordered, count = sorted(values), len(values)
+    tails = accumulate(math.comb(count, below) / 2**count for below in range(count))
+    dropped = max(sum(tail <= 0.025 for tail in tails) - 1, 0)
+    return ordered[dropped], ordered[-1 - dropped]
 
 
 def progress(text: str) -> None:

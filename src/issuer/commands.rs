@@ -186,7 +186,7 @@ async fn end_logins(issuer: &Issuer, user: Id, by: &'static str) -> anyhow::Resu
     let ended = issuer
         .revoke(Revocation::User { id: user.clone(), identity: true })
         .await
-        .map_err(|refusal| anyhow!(refusal.detail));
+        .map_err(|refusal| anyhow!("{}", refusal.detail));
     ended.context("the change is stored, but the user's logins have not been ended; run the command again")?;
     issuer.metrics.revoked("user", &user, true, by);
     Ok(())

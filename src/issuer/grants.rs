@@ -182,7 +182,7 @@ impl Issuer {
     ) -> Result<Value, Refusal> {
         if !grants.branches.iter().any(|branch| branch.place() == place) {
             let refusal = Refusal::new(Code::BranchForbidden, "The user does not hold this company and branch.");
-            return Err(Refusal { refresh: false, ..refusal });
+            return Err(refusal.with_refresh(false));
         }
         let module = |id: &i64| self.modules.with_permissions(*id, &grants.permissions);
         Ok(json!({

@@ -40,10 +40,8 @@ pub(super) fn authorize(rule: &Rule, request: &Request, evidence: &Evidence) -> 
     };
     match permit.meet(rule, request) {
         Ok(()) => Ok(permit),
-        Err(mut refusal) => {
-            refusal.refresh |= permit.refresh && refusal.code.status() == 403;
-            Err(refusal)
-        }
+        Err(refusal) if permit.refresh && refusal.code.status() == 403 => Err(refusal.with_refresh(true)),
+        Err(refusal) => Err(refusal),
     }
 }
 
@@ -117,7 +115,7 @@ impl Permit {
         {
             let refusal = lacks(Code::PermissionForbidden, format_args!("The permission {lacking} is needed."));
             // A context token's permissions are read afresh when it is refreshed.
-            return Err(Refusal { refresh: self.grant.as_ref().is_some_and(|it| it.is_context()), ..refusal });
+            return Err(refusal.with_refresh(self.grant.as_ref().is_some_and(|it| it.is_context())));
         }
         match rule.roles.lacking(|name| self.holds(Field::Roles, name)) {
             Some(lacking) => Err(lacks(Code::PermissionForbidden, format_args!("The role {lacking} is needed."))),

@@ -31,7 +31,7 @@ impl Pattern {
         let place = if entry.path.is_some() { "path" } else { "prefix" };
         let segments = entry.path.as_ref().or(entry.prefix.as_ref()).map(|text| {
             ensure(!text.contains(['*', '?', '{']), place, "this is plain text, with no query, wildcard or template")?;
-            match path::readings(Some(text.as_bytes())).map_err(|it| Fault::new(place, it.detail))?.as_slice() {
+            match path::readings(Some(text.as_bytes())).map_err(|it| Fault::new(place, &*it.detail))?.as_slice() {
                 [only] => Ok(only.iter().map(ToString::to_string).collect()),
                 _ => Err(Fault::new(place, "servers read //, %2F and ; differently, so this could never match")),
             }

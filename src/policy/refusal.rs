@@ -1,6 +1,6 @@
 //! Every way to say no, for the filter and the issuer alike.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, ops::Deref};
 
 use crate::token::TokenError;
 
@@ -102,8 +102,20 @@ impl Code {
     }
 }
 
+/// Boxed, so that the many results on the warm path which might hold one stay small.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub struct Refusal {
+pub struct Refusal(Box<Grounds>);
+
+impl Deref for Refusal {
+    type Target = Grounds;
+
+    fn deref(&self) -> &Grounds {
+        &self.0
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Grounds {
     pub code: Code,
     pub detail: Cow<'static, str>,
     pub refresh: bool,
@@ -116,11 +128,19 @@ impl Refusal {
     #[inline(never)]
     pub fn new(code: Code, detail: impl Into<Cow<'static, str>>) -> Self {
         let retry_after = (code == Code::Unavailable).then_some(1);
-        Self { code, detail: detail.into(), refresh: code.refreshable(), retry_after }
+        Self(Box::new(Grounds { code, detail: detail.into(), refresh: code.refreshable(), retry_after }))
+    }
+
+    /// Overrides whether the caller is told to refresh, which otherwise follows from the code.
+    pub fn with_refresh(mut self, refresh: bool) -> Self {
+        self.0.refresh = refresh;
+        self
     }
 
     pub fn rate_limited(retry_after: u64) -> Self {
-        Self { retry_after: Some(retry_after.max(1)), ..Self::new(Code::RateLimited, "The rate limit is reached.") }
+        let mut refusal = Self::new(Code::RateLimited, "The rate limit is reached.");
+        refusal.0.retry_after = Some(retry_after.max(1));
+        refusal
     }
 
     pub fn identity_revoked() -> Self {

@@ -245,8 +245,5 @@ impl Issuer {
 }
 
 fn no_branch() -> Refusal {
-    Refusal {
-        refresh: false,
-        ..Refusal::new(Code::BranchForbidden, "The user does not hold this branch, or holds none.")
-    }
+    Refusal::new(Code::BranchForbidden, "The user does not hold this branch, or holds none.").with_refresh(false)
 }
