@@ -39,8 +39,8 @@ struct Callouts {
 
 impl Metrics {
     pub fn count(&mut self, decision: &Decision) {
-        *self.decisions.entry((decision.rule.index, decision.verdict.as_ref().err().map(|it| it.code))).or_default() +=
-            1;
+        let refused = decision.verdict.as_ref().err().map(|it| it.code);
+        *self.decisions.entry((decision.rule.index, refused)).or_default() += 1;
         match decision.findings.status {
             StatusSource::NotNeeded => {}
             StatusSource::Cache => self.hits += 1,

@@ -77,7 +77,10 @@ pub fn carry_out(worker: &mut Worker, request: &Request, has_body: bool, mut dec
 #[inline(never)]
 fn bind(decision: &mut Decision, request: &Request, limit: usize) -> Option<Binding> {
     let binding = Binding::new(decision, request, limit)?;
-    binding.check_headers(request).map_err(|refusal| decision.verdict = Err(refusal)).ok()?;
+    if let Err(refusal) = binding.check_headers(request) {
+        decision.verdict = Err(refusal);
+        return None;
+    }
     Some(binding)
 }
 

@@ -78,7 +78,7 @@ impl Authenticator {
         }
     }
 
-    /// A token that is new to this worker, as one of the `candidates` that share its header.
+    /// Checks a token that is not cached as one of the `candidates`, the sources that share its header.
     #[cold]
     #[inline(never)]
     fn verify<'a>(

@@ -53,7 +53,6 @@ impl Cors {
     }
 
     /// The headers to set on a response, merged with the lists that `current` says it has.
-    #[cold]
     #[inline(never)]
     pub fn response(&self, origin: Option<&str>, current: impl Fn(&str) -> Vec<String>) -> Vec<(&'static str, String)> {
         let merged = |name: &'static str, ours: &[&str]| {

@@ -81,7 +81,7 @@ pub struct Findings {
     pub identity: Check,
     pub grant: Check,
     pub status: StatusSource,
-    /// The permit's, which a rate limit or a body may yet overrule.
+    /// The permit's. It stays, should a rate limit or a body then refuse the request.
     pub(super) tenant: Option<Id>,
 }
 
@@ -107,6 +107,7 @@ impl Decision {
         self.findings.identity.passed().or(self.findings.grant.passed()).map(|it| &it.user)
     }
 
+    /// Where no permit was given, the identity token's.
     pub fn tenant(&self) -> Option<&Id> {
         self.findings.tenant.as_ref().or_else(|| self.findings.identity.passed()?.tenant.as_ref())
     }

@@ -44,7 +44,7 @@ enum Role {
     Sent(Field),
     /// [`RULE_HEADER`], where it is sent.
     Rule,
-    /// Ours, but not sent: a usual name whose field is renamed or turned off.
+    /// Ours, but not sent: a usual name whose field is renamed or turned off, or an unneeded [`RULE_HEADER`].
     Unused,
     Token {
         forward: bool,
@@ -141,8 +141,8 @@ impl TrustedHeaders {
         self.entry(name.as_bytes()).is_some_and(|it| !forwarded(it))
     }
 
-    /// Envoy picks the route again after any header changes. A forged header could thus pick one
-    /// route's rule and, once removed, another route's upstream.
+    /// For `route_metadata`. Envoy picks the route again after any header changes. A forged header
+    /// could thus pick one route's rule and, once removed, another route's upstream.
     #[inline(never)]
     pub(super) fn guard_route(&self, request: &Request) -> Result<(), Refusal> {
         let expected = |name: &[u8]| names_place(name) || name == REQUEST_ID_HEADER.as_bytes();
@@ -167,7 +167,7 @@ impl TrustedHeaders {
                         &*guid.hyphenated().encode_lower(&mut buffer)
                     }),
                     Field::Tenant => tenant.as_deref(),
-                    Field::RequestId | Field::CorrelationId => rarely(|| request.id()),
+                    Field::RequestId | Field::CorrelationId => request.id(),
                     _ => permit.and_then(|it| it.value(field)),
                 }
                 .map_or(Wanted::Nothing, Wanted::Value),
@@ -185,6 +185,8 @@ impl TrustedHeaders {
         }
     }
 
+    /// Removes every look-alike of a watched name, and the name itself where nothing is wanted. A wanted value
+    /// ends as the only copy.
     fn settle(&self, watched: &Watched, wanted: Wanted, request: &Request, apply: &mut impl FnMut(Edit)) {
         let name = watched.name.as_str();
         let (mut copies, mut last) = (0, [].as_slice());

@@ -109,14 +109,14 @@ fn host_name(authority: &str) -> Option<String> {
 /// The methods, other than its own, that a request asks to be taken for.
 #[inline(always)]
 fn other_methods<'a>(request: &Request<'a>) -> Result<Vec<&'a [u8]>, Refusal> {
-    let mut others = Vec::new();
-    for name in METHOD_OVERRIDES {
-        if request.first(name).is_some() {
-            let other = rarely(|| request.single(name))?;
-            rarely(|| others.extend(other.filter(|method| !method.eq_ignore_ascii_case(request.method()))));
+    let read = || {
+        let mut others = Vec::new();
+        for name in METHOD_OVERRIDES {
+            others.extend(request.single(name)?.filter(|method| !method.eq_ignore_ascii_case(request.method())));
         }
-    }
-    Ok(others)
+        Ok(others)
+    };
+    if METHOD_OVERRIDES.iter().any(|name| request.first(name).is_some()) { rarely(read) } else { Ok(Vec::new()) }
 }
 
 /// For a rule that a route names. We cannot tell which route another reading would take, so there must be none.

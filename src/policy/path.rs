@@ -34,7 +34,8 @@ pub fn plain(target: &[u8]) -> Option<Vec<&[u8]>> {
     let (mut segments, mut start) = (Vec::with_capacity(8), 0);
     for end in 0..MAX_BYTES {
         match *path.get(end).unwrap_or(&b'?') {
-            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' => {}
+            b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' | b'~' => {}
+            b'!' | b'$' | b'&' | b'\'' | b'(' | b')' | b'*' | b'+' | b',' | b':' | b'=' | b'@' => {}
             b'.' if end > start => {}
             b'/' if end > start => segments.push(path.get(std::mem::replace(&mut start, end + 1)..end)?),
             b'?' => {

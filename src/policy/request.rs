@@ -1,7 +1,7 @@
 use uuid::Uuid;
 
 use super::{Code, Refusal, name::mark};
-use crate::token::{has_byte, parse_bare_guid, same};
+use crate::token::{has_byte, parse_trimmed_guid, same};
 
 pub const COMPANY_HEADER: &str = "x-company-id";
 pub const BRANCH_HEADER: &str = "x-branch-id";
@@ -56,6 +56,7 @@ impl<'a> Request<'a> {
     }
 
     /// Envoy's id for the request, if it is safe to pass on.
+    #[inline(never)]
     pub fn id(&self) -> Option<&'a str> {
         let plain = |id: &&[u8]| (1..=128).contains(&id.len()) && id.iter().all(u8::is_ascii_graphic);
         self.first("x-request-id").filter(plain).and_then(|id| str::from_utf8(id).ok())
@@ -81,7 +82,7 @@ impl<'a> Request<'a> {
 
     #[inline(always)]
     pub(super) fn guid(&self, name: &str) -> Result<Option<Uuid>, Refusal> {
-        self.single(name)?.map(|it| parse_bare_guid(it).ok_or_else(|| malformed(name, "is not a GUID"))).transpose()
+        self.single(name)?.map(|it| parse_trimmed_guid(it).ok_or_else(|| malformed(name, "is not a GUID"))).transpose()
     }
 }
 

@@ -210,6 +210,18 @@ proptest! {
 }
 
 #[test]
+fn a_token_cached_as_one_kind_is_not_taken_for_another() {
+    let (mut engine, token) =
+        (engine(&sample_config()).unwrap(), sign(&json!({"iss": "i", "aud": "a", "sub": "me", "exp": 2000})));
+    let active = Answer { identity: Some(IdentityStatus::Active), ..Answer::default() };
+    let mut code = |name, value: &str| {
+        decide_with(&mut engine, &request(b"/", &[(name, value.as_bytes())]), Some(active.clone())).code()
+    };
+    assert_eq!(code("authorization", &format!("Bearer {token}")), "allowed");
+    assert_eq!([code("x-erp-token", &token), code("x-access-context", &token)], ["token_invalid"; 2]);
+}
+
+#[test]
 fn a_configuration_that_would_let_too_much_through_is_refused() {
     let cases = [
         ("/rules/0", json!({"name": "r"}), "rules[0]: give `require`"),

@@ -50,8 +50,8 @@ impl Eq for dyn TokenBytes + '_ {}
 impl Hash for dyn TokenBytes + '_ {
     /// A signature is as good as a hash of the rest. Only verified tokens are stored, so nobody can fill a bucket.
     fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        match self.bytes().last_chunk() {
-            Some(end) => state.write_u128(u128::from_ne_bytes(*end)),
+        match parts(self.bytes()) {
+            Some((_, end)) => end.as_chunks().0.iter().for_each(|half| state.write_u128(u128::from_ne_bytes(*half))),
             None => rarely(|| state.write(self.bytes())),
         }
     }

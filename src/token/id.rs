@@ -7,11 +7,11 @@ use super::same;
 
 /// Reads a GUID in any case, with or without braces or hyphens.
 pub fn parse_guid(text: &str) -> Option<Uuid> {
-    parse_bare_guid(text.trim().as_bytes())
+    parse_trimmed_guid(text.trim().as_bytes())
 }
 
 /// The same, with no space around it.
-pub fn parse_bare_guid(text: &[u8]) -> Option<Uuid> {
+pub fn parse_trimmed_guid(text: &[u8]) -> Option<Uuid> {
     let digits = if let [b'{', inner @ .., b'}'] = text { inner } else { text };
     matches!(digits.len(), 32 | 36).then(|| Uuid::try_parse_ascii(digits).ok()).flatten()
 }

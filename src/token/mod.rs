@@ -20,7 +20,7 @@ pub use claims::{Claim, Claims, Profile};
 pub use entry::{Entry, JwksEntry, KeyEntry, KeySource, Kind};
 pub use error::TokenError;
 pub use grant::{Grant, Place};
-pub use id::{Id, parse_bare_guid, parse_guid};
+pub use id::{Id, parse_guid, parse_trimmed_guid};
 pub use jws::{Jws, MAX_DEPTH, nests_within};
 pub use key::{Algorithm, HostRsa, VerifyingKey};
 pub use modules::{ModuleName, Modules};
