@@ -21,6 +21,7 @@ import machine
 import memory
 import revocation
 import size
+import slices
 import stack
 from chains import CHAINS
 from plan import FULL, QUICK, Plan
@@ -28,6 +29,7 @@ from report import Findings, Json, progress, table
 
 SECTIONS: dict[str, Callable[[Plan], Findings]] = {
     "cost": cost.run,
+    "slices": slices.run,
     "revocation": revocation.run,
     "memory": memory.run,
     "issuer": capacity.run,
@@ -54,7 +56,7 @@ def parse_arguments() -> tuple[Plan, list[str]]:
             parser.error("--rounds is at least 1")
         # With more rounds the pairs come round again, so there must be more than the caches hold.
         plan = replace(plan, rounds=given.rounds, new_pairs=FULL.new_pairs)
-    return plan, given.only or (["cost"] if given.chain or given.wasm else list(SECTIONS))
+    return plan, given.only or (["cost", "slices"] if given.chain or given.wasm else list(SECTIONS))
 
 
 def describe_setup() -> dict[str, str]:

@@ -13,6 +13,7 @@ from typing import TypeVar
 
 import population
 import stack
+import wrk
 from report import Json
 from rig import Issuer, Rig, ensure
 
@@ -63,6 +64,9 @@ class Caller:
             "X-Company-Id": company,
             "X-Branch-Id": branch,
         }
+
+    def request(self) -> bytes:
+        return wrk.request("GET", PATH, self.headers())
 
 
 def _in_parallel(work: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> list[R]:

@@ -1,13 +1,15 @@
 """The filter chains that are compared, and the targets between them."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import median
 
 import filters
 import stack
 from callers import CONTEXT, ERP, Grant
 from plan import BRANCHES, MANY_BRANCHES, MANY_RULES, MANY_USERS, RULES, USERS, Plan
-from report import Json
+from report import Json, median_interval, table, verdict
 from rig import Rig, ensure
 
 
@@ -92,3 +94,12 @@ def choose(plan: Plan) -> tuple[list[Chain], list[Ratio]]:
             ratios.append(Ratio(f"{chain.group}: {twin.title}, against this build", twin.name, chain.name, None))
     names = {chain.name for chain in chains}
     return chains, [ratio for ratio in ratios if {ratio.chain, ratio.base} <= names]
+
+
+def ratio_table(heading: str, measured: Mapping[Ratio, Sequence[float]]) -> str:
+    def row(ratio: Ratio, values: Sequence[float]) -> list[str]:
+        value, (low, high) = median(values), median_interval(values)
+        judged = [f"at most {ratio.target}", verdict(value <= ratio.target)] if ratio.target else ["", ""]
+        return [ratio.title, f"{value:.3f}", f"{low:.3f} to {high:.3f}", *judged]
+
+    return table([heading, "Ratio", "95% interval", "Target", "Result"], [row(*it) for it in measured.items()])

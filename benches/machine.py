@@ -1,9 +1,11 @@
 """Cores, clocks and memory, as Linux reports them."""
 
+import contextlib
 import os
 import re
 import resource
 import shutil
+from collections.abc import Iterator
 from pathlib import Path
 
 from stack import Process, StackError
@@ -35,6 +37,17 @@ def own_core() -> list[str]:
 def other_cores() -> list[str]:
     """The command prefix for everything else."""
     return _pin(slice(-1))
+
+
+@contextlib.contextmanager
+def on_other_cores() -> Iterator[None]:
+    """Moves this thread there for a while."""
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, cores[:-1] or cores)
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def cpu_seconds(process: Process) -> float:

@@ -17,6 +17,7 @@ POLLS = 2_000
 class Plan:
     rounds: int
     seconds: float  # of one sample
+    slices: int  # of each chain in a pair
     new_pairs: int  # token pairs that the "every token new" chains go through
     new_requests: int  # in one sample of those chains
     revocations: int
@@ -31,6 +32,7 @@ class Plan:
 FULL = Plan(
     rounds=21,
     seconds=3.75,
+    slices=500,
     new_pairs=25_000,
     new_requests=8_000,
     revocations=300,
@@ -42,6 +44,7 @@ FULL = Plan(
 QUICK = Plan(
     rounds=2,
     seconds=1,
+    slices=50,
     new_pairs=10_000,
     new_requests=2_000,
     revocations=30,

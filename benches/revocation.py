@@ -28,7 +28,7 @@ def run(plan: Plan) -> Findings:
         identities = callers.sign_in(servers, range(users))
         issuers = [servers.start_issuer(), servers.start_issuer()]
         crowd = callers.exchange(issuers[0], identities[:USERS], ERP)
-        requests = (wrk.request("GET", callers.PATH, it.headers()) for it in crowd)
+        requests = (it.request() for it in crowd)
         tape = wrk.record(servers.folder / "crowd.tape", requests)
 
         probes, players = [], []
@@ -94,4 +94,4 @@ def _revoke(servers: Rig, issuer: Issuer, victim: Identity, probes: Sequence[Con
     body = {"user": population.user_id(victim.user)}
     revocation = wrk.request("POST", "/admin/v1/revocations", servers.bearer("ERP_ADMIN_SECRET"), body)
     with closing(Connection(issuer.internal)) as admin:
-        return time_revocation(probes, wrk.request("GET", callers.PATH, caller.headers()), admin, revocation)
+        return time_revocation(probes, caller.request(), admin, revocation)

@@ -19,6 +19,7 @@ from stack import Command, Process, StackError, Supervisor, call, free_port, url
 ERP_ISSUER = "https://erp.example.com"
 CONTEXT_ISSUER = "https://erp.example.com/context"
 CONTEXT_AUDIENCE = "erp-services"
+SERVICE_BODY = '{"items":[]}'
 # On this path the service says which user it was told of.
 ECHO_PATH = "/api/sales/invoices/echo"
 
@@ -63,7 +64,7 @@ class Rig:
         echo["response_headers_to_add"] = [{"header": {"key": "x-seen-user", "value": "%REQ(x-user-id)%"}}]
         keys = [bootstrap.answer(f"/jwks/{name}", text) for name, text in self.jwks.items()]
         listeners = [
-            bootstrap.listener("service", self.service_port, [*keys, echo, bootstrap.answer("/", '{"items":[]}')]),
+            bootstrap.listener("service", self.service_port, [*keys, echo, bootstrap.answer("/", SERVICE_BODY)]),
             bootstrap.listener("authz", self.authz_port, [bootstrap.answer("/")]),
         ]
         self.start_envoy(listeners, [], machine.other_cores())

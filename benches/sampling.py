@@ -16,7 +16,7 @@ from wrk import Player
 # The filter hands its counts to Envoy every 100 ms.
 FLUSH_SECONDS = 0.12
 # A pause of the machine can let some status entries lapse. Their lookups count against us.
-_MISSES_WHILE_WARM = 0.01
+MISSES_WHILE_WARM = 0.01
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ def check(chain: Chain, port: int, caller: Caller) -> None:
         ensure(status == 401, f"{chain.name} answered a wrong signature in {header} with {status}")
 
 
-def _counts(envoy: Envoy, chain: Chain) -> Counter[str]:
+def counters(envoy: Envoy, chain: Chain) -> Counter[str]:
     if chain.ours:
         time.sleep(FLUSH_SECONDS)
         stats = Counter(envoy.filter_stats())
@@ -70,10 +70,10 @@ def _counts(envoy: Envoy, chain: Chain) -> Counter[str]:
 def take(envoy: Envoy, chain: Chain, player: Player, plan: Plan) -> Sample:
     # Status entries lapsed while the other chains ran. Two passes renew them and start their refreshes.
     player.run(requests=2 * chain.users if chain.warm else 500)
-    before, cpu = _counts(envoy, chain), machine.cpu_seconds(envoy.process)
+    before, cpu = counters(envoy, chain), machine.cpu_seconds(envoy.process)
     load = player.run(seconds=plan.seconds) if chain.warm else player.run(requests=plan.new_requests)
     cpu = machine.cpu_seconds(envoy.process) - cpu
-    counts = _counts(envoy, chain) - before
+    counts = counters(envoy, chain) - before
     ensure(counts["passed"] == load.requests, f"{chain.name} counted {counts['passed']} of {load.requests} requests")
     return Sample(
         requests=load.requests,
@@ -94,4 +94,4 @@ def is_as_named(chain: Chain, sample: Sample) -> bool:
         return False
     if chain.ext_authz or not chain.warm:
         return sample.lookups == sample.requests
-    return sample.lookups <= _MISSES_WHILE_WARM * sample.requests
+    return sample.lookups <= MISSES_WHILE_WARM * sample.requests

@@ -1,0 +1,63 @@
+"""One Envoy of one worker, with a listener and signed-in callers for each chain."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import bootstrap
+import callers
+import machine
+import population
+import rig
+import sampling
+from callers import Caller
+from chains import Chain
+from plan import Plan
+from report import progress
+from stack import free_port
+
+
+@dataclass(frozen=True)
+class Arena:
+    servers: rig.Rig
+    envoy: rig.Envoy
+    ports: dict[Chain, int]
+    people: dict[Chain, list[Caller]]
+
+
+@contextlib.contextmanager
+def started(chains: Sequence[Chain], plan: Plan) -> Iterator[Arena]:
+    """Each chain has been seen to pass good tokens and to refuse bad ones."""
+    with rig.started() as servers:
+        people = _enrol(servers, {chain: chain.users if chain.warm else plan.new_pairs for chain in chains})
+        issuer = servers.start_issuer(machine.other_cores())
+        ports = {chain: free_port() for chain in chains}
+        routes = [bootstrap.forward("service")]
+        listeners = [bootstrap.listener(it.name, ports[it], routes, it.filters(servers)) for it in chains]
+        envoy = servers.start_envoy(listeners, [issuer.internal], machine.own_core())
+        for chain in chains:
+            sampling.check(chain, ports[chain], people[chain][0])
+        yield Arena(servers, envoy, ports, people)
+
+
+def _enrol(servers: rig.Rig, users: dict[Chain, int]) -> dict[Chain, list[Caller]]:
+    """Chains share their callers where they can: a second exchange would supersede the first."""
+    # In rising order, so that the largest count is the one that stays.
+    rising = sorted(users, key=users.__getitem__)
+    groups = {it.branches: population.people(users[it], it.branches) for it in rising}
+    needed = {(it.grant, it.branches): users[it] for it in rising}
+    progress(f"signing in {sum(map(len, groups.values())):,} users")
+    servers.import_users(*groups.values())
+    identities = {branches: callers.sign_in(servers, group) for branches, group in groups.items()}
+    issuer = servers.start_issuer()
+    people = {
+        (grant, branches): callers.exchange(issuer, identities[branches][:count], grant)
+        for (grant, branches), count in needed.items()
+    }
+    issuer.process.stop()
+    return {
+        chain: [
+            callers.narrow(servers, it) if chain.narrowed else it for it in people[chain.grant, chain.branches][:count]
+        ]
+        for chain, count in users.items()
+    }
