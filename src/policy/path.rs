@@ -6,6 +6,7 @@
 use std::borrow::Cow;
 
 use percent_encoding::percent_decode_str;
+use smallvec::SmallVec;
 
 use super::{Code, Refusal};
 
@@ -29,9 +30,9 @@ const DROPS_PARAMETERS_FIRST: u8 = 32;
 /// The segments of a path that is plainly harmless and has one reading, as most are. `None` decides
 /// nothing: ask [`readings`].
 #[inline(always)]
-pub fn plain(target: &[u8]) -> Option<Vec<&[u8]>> {
+pub fn plain(target: &[u8]) -> Option<SmallVec<[&[u8]; 8]>> {
     let path = target.strip_prefix(b"/")?;
-    let (mut segments, mut start) = (Vec::with_capacity(8), 0);
+    let (mut segments, mut start) = (SmallVec::new(), 0);
     for end in 0..MAX_BYTES {
         match *path.get(end).unwrap_or(&b'?') {
             b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' | b'~' => {}
@@ -39,7 +40,9 @@ pub fn plain(target: &[u8]) -> Option<Vec<&[u8]>> {
             b'.' if end > start => {}
             b'/' if end > start => segments.push(path.get(std::mem::replace(&mut start, end + 1)..end)?),
             b'?' => {
-                segments.extend(path.get(start..end).filter(|last| !last.is_empty()));
+                if end > start {
+                    segments.push(path.get(start..end)?);
+                }
                 return Some(segments);
             }
             _ => return None,
