@@ -1,8 +1,6 @@
 """Signed-in users, with tokens from real exchanges."""
 
-import base64
 import contextlib
-import hmac
 import http.client
 import json
 import os
@@ -11,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
+import jws
 import population
 import stack
 import wrk
@@ -105,15 +104,9 @@ def exchange(issuer: Issuer, identities: Sequence[Identity], grant: Grant) -> li
 
 def narrow(rig: Rig, caller: Caller) -> Caller:
     """Signs the ERP token again, with the branches that its user does not name moved to a claim that nobody reads."""
-
-    def encode(data: bytes) -> str:
-        return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
-
-    header, payload, _ = caller.token.split(".")
-    claims = json.loads(base64.urlsafe_b64decode(payload + "=="))
+    claims = jws.claims_of(caller.token)
     held, (_, branch) = claims["branches"], population.place(caller.identity.user)
     claims["branches"] = [it for it in held if it["bid"] == branch]
     claims["unread"] = [it for it in held if it["bid"] != branch]
-    signed = f"{header}.{encode(json.dumps(claims, separators=(',', ':')).encode())}"
-    signature = hmac.digest(rig.secret("ERP_SIGNING_KEY").encode(), signed.encode(), "sha256")
-    return replace(caller, token=f"{signed}.{encode(signature)}")
+    payload = json.dumps(claims, separators=(",", ":"))
+    return replace(caller, token=jws.sign_hs256(rig.secret("ERP_SIGNING_KEY").encode(), payload))

@@ -1,6 +1,5 @@
 """What one issuer can do on one core, and what open polls cost it."""
 
-import base64
 import json
 import time
 from collections.abc import Sequence
@@ -9,6 +8,7 @@ from dataclasses import asdict
 from urllib.parse import quote
 
 import callers
+import jws
 import machine
 import population
 import rig
@@ -71,7 +71,7 @@ def run(plan: Plan) -> Findings:
 def _query(caller: Caller) -> Json:
     """What the filter asks about this caller."""
     tokens = caller.identity.token, caller.token
-    identity, grant = (json.loads(base64.urlsafe_b64decode(token.split(".")[1] + "==")) for token in tokens)
+    identity, grant = map(jws.claims_of, tokens)
     fields = {"issuer": "iss", "user": "erp_id", "subject": "sub", "tenant": "subdomain_id"}
     fields |= {"jti": "jti", "session": "sid", "issued_at": "iat"}
     return {

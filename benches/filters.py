@@ -1,9 +1,9 @@
 """Our filter and its peers, each configured for the same requests."""
 
-import base64
 import json
 from pathlib import Path
 
+import jws
 import population
 from bootstrap import http_filter, typed
 from callers import CONTEXT, ERP, Grant
@@ -69,7 +69,7 @@ def jwt_authn(rig: Rig, grant: Grant, cache_size: int | None) -> Json:
     claims = {"x-user-id": "erp_id", "x-tenant-id": "subdomain_id", "x-user-email": "email"}
     first = provider(population.IDENTITY_ISSUER, [population.IDENTITY_AUDIENCE], rig.jwks["identity"], claims)
     if grant is ERP:
-        key = base64.urlsafe_b64encode(rig.secret("ERP_SIGNING_KEY").encode()).rstrip(b"=").decode()
+        key = jws.encode(rig.secret("ERP_SIGNING_KEY").encode())
         second = provider(ERP_ISSUER, [], json.dumps({"keys": [{"kty": "oct", "alg": "HS256", "k": key}]}), {})
     else:
         claims = {"x-company-id": "companyId", "x-branch-id": "branchId"}

@@ -1,13 +1,12 @@
 """One worker's memory along a stream of distinct tokens, half of them valid."""
 
-import base64
-import hmac
 import json
 import time
 
 import bootstrap
 import callers
 import filters
+import jws
 import machine
 import population
 import rig
@@ -25,10 +24,6 @@ _CLAIMS = population.identity_claims(0)
 _LEAST_CLAIMS = ("iss", "aud", "exp", "jti", "erp_id")
 
 
-def _base64(data: bytes) -> bytes:
-    return base64.urlsafe_b64encode(data).rstrip(b"=")
-
-
 def _request(key: bytes, number: int) -> bytes:
     """In turn: valid, wrongly signed, valid and small, expired. Small tokens make for more cache entries."""
     # Only the ids differ: making every claim anew would add a minute.
@@ -41,9 +36,8 @@ def _request(key: bytes, number: int) -> bytes:
             claims = {name: claims[name] for name in _LEAST_CLAIMS}
         case 3:
             claims["exp"] = claims["iat"] - 3600
-    signed = _base64(b'{"alg":"HS256","typ":"JWT"}') + b"." + _base64(json.dumps(claims).encode())
-    token = signed + b"." + _base64(hmac.digest(key, signed, "sha256"))
-    return wrk.request("GET", callers.PATH, {"Authorization": f"Bearer {token.decode()}"})
+    token = jws.sign_hs256(key, json.dumps(claims))
+    return wrk.request("GET", callers.PATH, {"Authorization": f"Bearer {token}"})
 
 
 def run(plan: Plan) -> Findings:
