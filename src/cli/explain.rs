@@ -73,7 +73,7 @@ impl Callouts for Explainer {
             Err(why) => Some(format!("cannot fetch {url}: {why}")),
         };
         self.steps.extend(told.map(|text| ("keys", text)));
-        fetched.map_err(|why| if why == outbound::NOT_FOUND { FetchError::NotFound } else { FetchError::Failed })
+        fetched.map_err(|why| why.kind())
     }
 
     async fn status(&mut self, policy: &Policy, query: &Query) -> Option<Answer> {

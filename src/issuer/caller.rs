@@ -144,9 +144,8 @@ impl Authenticator {
                 (provider, token, claims, CredentialKind::Introspected)
             }
         };
-        if let Some(subdomain) = token.profile().subdomain.clone() {
-            let id = self.tenants.get().await?.active_by_subdomain(&subdomain).map(|tenant| tenant.id.clone());
-            id.filter(|id| token.resolve_tenant(id)).ok_or_else(Refusal::tenant_forbidden)?;
+        if token.profile().subdomain.is_some() {
+            token.resolve_tenant(self.tenants.get().await?.named_by(&IdentityRef::of(&token), unix_now())?);
         }
         Ok(Caller { is_tenant_bound: provider.verifier.is_tenant_bound(), ..Caller::new(token, claims, kind) })
     }

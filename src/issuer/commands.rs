@@ -4,6 +4,7 @@ use std::{
     io::IsTerminal,
     path::{Path, PathBuf},
     process::ExitCode,
+    sync::Arc,
 };
 
 use anyhow::{Context, anyhow};
@@ -12,12 +13,11 @@ use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use super::{
-    accounts::totp,
-    directory::{Database, ImportOptions, password},
+    accounts::{NewSecret, password, totp},
+    directory::Tenants,
     doctor, http,
+    provisioning::{Editor, ImportOptions},
     services::Services,
-    status::{Audit, Revoker},
-    store::{Revocation, RevocationScope},
 };
 use crate::{
     files::{Document, read_secret},
@@ -128,11 +128,14 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let hangup = signal(SignalKind::hangup())?;
             let services = config.load()?;
             tokio::spawn(services.http.secrets.clone().reload_on(hangup, config.config));
-            if let Some(keys) = services.accounts.as_ref().and_then(|it| it.tokens.tenant_keys.as_ref()) {
-                tokio::spawn(keys.tenants.clone().keep_fresh());
+            if let Some(tokens) = services.accounts.as_ref().map(|it| it.tokens.clone()) {
+                tokio::spawn(async move {
+                    tokens.tenant_keys.as_ref()?.keep_fresh().await;
+                    Some(())
+                });
             }
-            if let Some(editor) = &services.editor {
-                tokio::spawn(editor.clone().resume());
+            if let Some(editor) = services.editor.clone() {
+                tokio::spawn(async move { tokio::join!(editor.outbox.keep_draining(), editor.follow_edits_by_sql()) });
             }
             http::serve(services).await
         }
@@ -146,33 +149,29 @@ async fn run(command: Command) -> anyhow::Result<()> {
             Ok(())
         }
         Command::Import { config, directory, options } => {
-            let editor = config.load()?.editor.context(NEEDS_OWN_TABLES)?;
-            editor.import(&Document::read(&directory)?, &options).await
+            config.editor()?.import(&Document::read(&directory)?, &options).await
         }
         Command::EncryptSecrets(config) => {
-            let services = config.load()?;
-            let database = own_tables(&services)?;
-            database.upgrade().await?;
-            let found = database.encrypt_secrets().await?;
+            let tables = &config.editor()?.tables;
+            tables.database.upgrade().await?;
+            let found = tables.encrypt_secrets().await?;
             println!("encrypted {} secrets; {} were under the first key already", found.outdated, found.current);
             found.fault().map_or(Ok(()), |fault| Err(anyhow!("{fault}; they are left as they were")))
         }
         Command::SetPassword(account) => {
-            let (services, user) = account.find().await?;
+            let (editor, user) = account.find().await?;
             let new = match std::io::stdin().is_terminal() {
                 true => rpassword::prompt_password("New password: ")?,
                 false => read_secret(Path::new("-"))?,
             };
             password::check_new(&new).map_err(|why| anyhow!(why))?;
-            own_tables(&services)?.set_password(&user, &password::hash(&new)?).await?;
-            end_logins(&services.revoker, user, "set_password").await
+            set_secret(&editor, user, NewSecret::PasswordHash(password::hash(&new)?), "set_password", None).await
         }
         Command::SetTotp { account, remove } => {
-            let (services, user) = account.find().await?;
+            let (editor, user) = account.find().await?;
             let new = (!remove).then(|| totp::generate(&account.email)).transpose()?;
-            own_tables(&services)?.set_totp(&user, new.as_ref().map(|(secret, _)| secret.as_str())).await?;
-            new.iter().for_each(|(_, address)| println!("{address}"));
-            end_logins(&services.revoker, user, "set_totp").await
+            let (secret, address) = new.unzip();
+            set_secret(&editor, user, NewSecret::Totp(secret), "set_totp", address).await
         }
         Command::RotateTenantKey { config, tenant, import, overlap } => {
             let services = config.load()?;
@@ -180,7 +179,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let (tenant_keys, expiry) = tokens
                 .and_then(|it| Some((it.tenant_keys.as_ref()?, it.signer.expiry)))
                 .context("`login.per_tenant_keys` is not set")?;
-            let tenant = find_tenant(own_tables(&services)?, &tenant).await?;
+            let tenant = find_tenant(services.editor.as_ref().context(NEEDS_OWN_TABLES)?, &tenant).await?;
             let secret = import.map_or_else(|| Ok(signing::generate(Algorithm::Hs512)?), |file| read_secret(&file))?;
             let overlap = overlap.map_or(expiry, |span| span.0.as_secs());
             tenant_keys.rotate(&tenant, &secret, overlap).await?;
@@ -194,35 +193,31 @@ impl Config {
     fn load(&self) -> anyhow::Result<Services> {
         Services::from_file(&Document::read(&self.config)?)
     }
-}
 
-impl Account {
-    async fn find(&self) -> anyhow::Result<(Services, Id)> {
-        let services = self.config.load()?;
-        let database = own_tables(&services)?;
-        let user = database.user_by_email(&find_tenant(database, &self.tenant).await?, &self.email).await?;
-        Ok((services, user.context("the tenant has no user with this email")?))
+    fn editor(&self) -> anyhow::Result<Arc<Editor>> {
+        self.load()?.editor.context(NEEDS_OWN_TABLES)
     }
 }
 
-fn own_tables(services: &Services) -> anyhow::Result<&Database> {
-    services.directory.as_ref().and_then(|it| it.own_database()).context(NEEDS_OWN_TABLES)
+impl Account {
+    async fn find(&self) -> anyhow::Result<(Arc<Editor>, Id)> {
+        let editor = self.config.editor()?;
+        let user = editor.tables.user_by_email(&find_tenant(&editor, &self.tenant).await?, &self.email).await?;
+        Ok((editor, user.context("the tenant has no user with this email")?))
+    }
 }
 
-async fn find_tenant(database: &Database, named: &str) -> anyhow::Result<Id> {
-    database.upgrade().await?;
-    let mut tenants = database.tenants().await?.into_iter();
-    let found =
-        tenants.find(|(id, subdomain, _)| Id::new(named).as_ref() == Some(id) || subdomain.eq_ignore_ascii_case(named));
-    found.map(|(id, ..)| id).context("no tenant has this id or subdomain")
+async fn find_tenant(editor: &Editor, named: &str) -> anyhow::Result<Id> {
+    editor.tables.database.upgrade().await?;
+    let tenants = Tenants::read(editor.tables.database.clone()).await?;
+    tenants.tenant(named).map(|it| it.id.clone()).context("no tenant has this id or subdomain")
 }
 
-async fn end_logins(revoker: &Revoker, user: Id, by: &'static str) -> anyhow::Result<()> {
-    let scope = RevocationScope::GrantsAndIdentity;
-    let ended = revoker
-        .revoke(Revocation::User { id: user.clone(), scope }, Audit { kind: "user", id: &user, scope, by })
-        .await;
-    ended
-        .map_err(|refusal| anyhow!("{}", refusal.detail))
+/// Prints `told` once the secret is stored, whatever comes of the revocation.
+async fn set_secret(editor: &Editor, user: Id, new: NewSecret, by: &str, told: Option<String>) -> anyhow::Result<()> {
+    editor.set_secret(editor.take_turn().await?, user, &new, by).await?;
+    told.iter().for_each(|it| println!("{it}"));
+    let sent = editor.outbox.drain().await.and_then(|sent| sent.receipt.check());
+    sent.map_err(|refusal| anyhow!("{}", refusal.detail))
         .context("the change is stored, but the user's logins have not been ended; run the command again")
 }

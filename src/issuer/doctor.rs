@@ -14,6 +14,11 @@ impl Report {
         let mut findings = services.store.diagnose().await;
         if let Some(directory) = &services.directory {
             findings.extend(directory.diagnose().await);
+            // A database that gives no answer has its finding already.
+            if let Some(editor) = &services.editor {
+                findings.extend(directory.in_time(editor.outbox.diagnose()).await.ok().flatten());
+                findings.extend(directory.in_time(editor.tables.diagnose()).await);
+            }
         }
         findings.extend(services.providers.diagnose().await);
         Self(findings)

@@ -12,7 +12,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::store::{RevocationScope, StoreMetrics};
+use super::store::StoreMetrics;
 use crate::token::Id;
 
 /// Label values are route patterns and fixed words, never a caller's text.
@@ -66,8 +66,7 @@ impl Metrics {
         tracing::info!(target: "audit", event = "issued", kind, user = &**user, tenant = &**tenant, id);
     }
 
-    pub fn revoked(&self, kind: &'static str, id: &str, scope: RevocationScope, by: &'static str) {
-        let identity = scope == RevocationScope::GrantsAndIdentity;
+    pub fn revoked(&self, kind: &'static str, id: &str, identity: bool, by: &str) {
         self.revocations.get_or_create(&vec![("kind", kind.into())]).inc();
         tracing::info!(target: "audit", event = "revoked", kind, id, identity, by);
     }

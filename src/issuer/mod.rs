@@ -1,5 +1,5 @@
 //! The issuer: it issues tokens, records revocations and answers the filters.
-//! It keeps no state of its own, so any replica can answer anything.
+//! It keeps no state of its own, so any of several can answer anything.
 //!
 //! Each module uses only those in the groups before it:
 //!
@@ -7,7 +7,8 @@
 //! 2. `store` (Redis), `directory` (grants), `providers` (identity providers), `metrics`: the outside world.
 //! 3. `caller`, `status`, `exchange`: the services that every deployment runs.
 //! 4. `accounts`: local login, API keys and tenant keys. It is optional.
-//! 5. `services` builds all of these from the configuration, for `http`, `doctor` and `commands`.
+//! 5. `provisioning`: the import and the admin API, which write our own tables. It is optional too.
+//! 6. `services` builds all of these from the configuration, for `http`, `doctor` and `commands`.
 
 mod accounts;
 mod bearer_secrets;
@@ -22,6 +23,7 @@ mod http;
 mod metrics;
 pub mod outbound;
 mod providers;
+mod provisioning;
 mod services;
 mod signer;
 mod status;

@@ -6,12 +6,30 @@ use reqwest::{Certificate, Client, RequestBuilder, Response, StatusCode, Url, re
 
 use crate::{
     settings::{Reveal, Secret},
-    token::jwks::USER_AGENT,
+    token::{jwks::USER_AGENT, key_sets::FetchError},
 };
 
-/// What [`fetch`] says of a 404.
-pub const NOT_FOUND: &str = "the reply's status is 404 Not Found";
 const MAX_REPLY_BYTES: usize = 4 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("the reply's status is {0}")]
+    Status(StatusCode),
+    #[error("{0}")]
+    Other(String),
+}
+
+impl<T: Into<String>> From<T> for Failure {
+    fn from(cause: T) -> Self {
+        Self::Other(cause.into())
+    }
+}
+
+impl Failure {
+    pub fn kind(&self) -> FetchError {
+        if matches!(self, Self::Status(StatusCode::NOT_FOUND)) { FetchError::NotFound } else { FetchError::Failed }
+    }
+}
 
 #[derive(Clone)]
 pub struct Outbound(pub Client);
@@ -55,11 +73,10 @@ pub async fn read_body(mut response: Response) -> Result<Vec<u8>, String> {
 }
 
 /// The body of a 200.
-pub async fn fetch(request: RequestBuilder) -> Result<Vec<u8>, String> {
+pub async fn fetch(request: RequestBuilder) -> Result<Vec<u8>, Failure> {
     match send(request).await? {
         (StatusCode::OK, body) => Ok(body),
-        (StatusCode::NOT_FOUND, _) => Err(NOT_FOUND.into()),
-        (status, _) => Err(format!("the reply's status is {status}")),
+        (status, _) => Err(Failure::Status(status)),
     }
 }
 

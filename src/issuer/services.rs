@@ -5,18 +5,19 @@ use std::{net::SocketAddr, sync::Arc};
 use axum::http::HeaderName;
 
 use super::{
-    accounts::Accounts,
+    accounts::{AccountTables, Accounts, EncryptionKeys},
     bearer_secrets::BearerSecrets,
     caller::Authenticator,
     config::IssuerConfig,
-    directory::{Directory, Editor, TenantCache},
+    directory::{Directory, TenantCache, Tenants},
     exchange::Exchange,
     metrics::Metrics,
     outbound::Outbound,
     providers::Providers,
+    provisioning::Editor,
     signer::{Signer, SignerSettings},
     status::{BackchannelLogout, Feed, NameRevoker, RateLimiter, Revoker, StatusLookup, Tracker},
-    store::{RevocationScope, Store},
+    store::Store,
 };
 use crate::{
     files::Document,
@@ -97,22 +98,24 @@ impl Services {
         let metrics = Arc::new(Metrics::new(&store.metrics));
         let own_database = directory.as_deref().and_then(Directory::own_database).cloned();
         let login_expiry = config.login.as_ref().map(|it| it.expiry.0);
-        let tenants = Arc::new(TenantCache::new(own_database.clone(), store.clone(), login_expiry));
-        let editor = own_database.clone().map(|database| {
-            let widest = config.login.as_ref().map_or(RevocationScope::Grants, |_| RevocationScope::GrantsAndIdentity);
-            let modules = context_signer.as_ref().map(|it| it.modules.clone());
-            Arc::new(Editor::new(database, store.clone(), metrics.clone(), widest, modules))
-        });
+        let keys = config.directory.as_ref().map(|it| EncryptionKeys::load(&it.encryption_keys, reveal));
+        let keys = keys.transpose().map_err(|error| error.under("directory"))?;
+        let tables = own_database.clone().zip(keys).map(|(database, keys)| Arc::new(AccountTables { database, keys }));
+        let read_tenants = own_database.clone().map(|database| move || Tenants::read(database.clone()));
+        let tenants = Arc::new(TenantCache::new(read_tenants, store.clone(), login_expiry));
         let limiter = Arc::new(RateLimiter { store: store.clone(), limits: config.rate_limits.clone() });
         let revoker = Arc::new(Revoker {
             store: store.clone(),
-            api_key_database: own_database.filter(|_| config.login.as_ref().is_some_and(|it| it.api_keys)),
-            limiter: limiter.clone(),
+            database: own_database,
+            has_api_keys: config.login.as_ref().is_some_and(|it| it.api_keys),
             metrics: metrics.clone(),
+        });
+        let editor = tables.clone().map(|tables| {
+            let modules = context_signer.as_ref().map(|it| it.modules.clone());
+            Arc::new(Editor::new(tables, revoker.clone(), tenants.clone(), config.login.is_some(), modules))
         });
         let name_revoker = Arc::new(NameRevoker {
             revoker: revoker.clone(),
-            store: store.clone(),
             directory: directory.clone(),
             tenants: tenants.clone(),
             providers: providers.clone(),
@@ -122,7 +125,7 @@ impl Services {
                 providers: providers.clone(),
                 audiences: it.audiences.clone(),
                 store: store.clone(),
-                metrics: metrics.clone(),
+                revoker: revoker.clone(),
             })
         });
         let exchange = directory.clone().map(|directory| {
@@ -136,8 +139,9 @@ impl Services {
             })
         });
         let accounts = config.login.as_ref().zip(exchange.as_ref());
-        let accounts =
-            accounts.map(|(entry, exchange)| Accounts::load(entry, &signing, exchange, &tenants, &revoker, reveal));
+        let accounts = accounts.map(|(entry, exchange)| {
+            Accounts::load(entry, &signing, tables.as_ref(), exchange, &tenants, &revoker, reveal)
+        });
         let accounts = accounts.transpose().map_err(|error| error.under("login"))?;
         let authenticator = Arc::new(Authenticator {
             local: accounts.as_ref().map(|it| it.verifiers.clone()).unwrap_or_default(),
@@ -148,8 +152,13 @@ impl Services {
         });
         let tracker = Arc::new(Tracker::new(store.clone()));
         let feed = Arc::new(Feed::new(store.clone(), tracker.clone()));
-        let lookup =
-            Arc::new(StatusLookup { store: store.clone(), authenticator: authenticator.clone(), tenants, tracker });
+        let lookup = Arc::new(StatusLookup {
+            store: store.clone(),
+            authenticator: authenticator.clone(),
+            tenants,
+            tracker,
+            revoker: revoker.clone(),
+        });
 
         let address_header = config.client_address_header.as_deref().map(str::parse).transpose();
         let http = HttpSettings {

@@ -11,7 +11,7 @@ use foldhash::{HashMap, fast::RandomState};
 use super::{
     BoundedCache, backoff,
     heard::Heard,
-    protocol::{Changes, GrantRef, Query},
+    protocol::{Changes, GrantRef, MAX_LEAD_SECONDS, Query},
     token_id_topic,
     token_status::{TokenStatus, Topic, Voided},
 };
@@ -90,7 +90,7 @@ impl StatusCache {
         let entry = match self.entries.get(query) {
             Some(entry) => entry,
             None => {
-                self.inherit(query, staleness);
+                self.inherit(query, staleness, now);
                 self.entries.get(query)?
             }
         };
@@ -102,12 +102,15 @@ impl StatusCache {
 
     /// Gives a renewed identity token the answer that an earlier token of its session got. Only a revocation
     /// of the new token's own id could hit the new token and spare the earlier one.
-    fn inherit(&mut self, query: &Query, staleness: Staleness) -> Option<()> {
+    fn inherit(&mut self, query: &Query, staleness: Staleness, now: Duration) -> Option<()> {
         let session = Session::of(query)?;
         let earlier = self.by_session.get(&self.hasher.hash_one(&session))?.upgrade()?;
         let (old, new) = (earlier.query.identity.as_ref()?, query.identity.as_ref()?);
         let own_topic = token_id_topic(new.jti.as_ref()?);
-        let same_session = Session::of(&earlier.query)? == session && new.issued_at? >= old.issued_at?;
+        // A token that is dated ahead may be from before a revocation.
+        let latest = earlier.read_at / 1_000_000 + now.saturating_sub(earlier.asked_at).as_secs() + MAX_LEAD_SECONDS;
+        let same_session =
+            Session::of(&earlier.query)? == session && (old.issued_at?..=latest).contains(&new.issued_at?);
         if !same_session || self.heard.revoked_ids.as_ref()?.may_contain(&own_topic) {
             return None;
         }

@@ -20,6 +20,8 @@ pub const LIMIT_PATH: &str = "/internal/v1/limit";
 pub const MAX_QUERIES: usize = 200;
 /// The longest that the issuer holds a poll for changes.
 pub const POLL_SECONDS: u64 = 20;
+/// An `iat` that is further ahead than this cannot show that its token is later than a revocation.
+pub const MAX_LEAD_SECONDS: u64 = 60;
 
 #[derive(Serialize, Deserialize)]
 pub struct StatusRequest {
@@ -64,6 +66,9 @@ pub struct StreamRef {
     pub tenant: Option<Id>,
     /// The login that a branch token belongs to.
     pub session: Option<Id>,
+    /// The `grant_ties` of the answer that let the stream open.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ties: Vec<String>,
 }
 
 impl Hash for Query {
@@ -134,6 +139,12 @@ pub struct IdentityRef {
 }
 
 impl IdentityRef {
+    #[cfg(not(target_family = "wasm"))]
+    pub fn new(issuer: Arc<str>, user: Id) -> Self {
+        let (subject, tenant, jti, session, device, issued_at, issued_after, subdomain, offline) = Default::default();
+        Self { issuer, user, subject, tenant, jti, session, device, issued_at, issued_after, subdomain, offline }
+    }
+
     pub fn weight(&self) -> usize {
         let ids = [
             Some(&self.user),
@@ -172,6 +183,12 @@ pub enum GrantRef {
 }
 
 impl GrantRef {
+    #[cfg(not(target_family = "wasm"))]
+    pub fn user(&self) -> &Id {
+        let (Self::Erp { user, .. } | Self::Context { user, .. }) = self;
+        user
+    }
+
     pub fn weight(&self) -> usize {
         match self {
             Self::Erp { user, version } => 32 + user.weight() + version.weight(),
@@ -203,6 +220,9 @@ pub struct Answer {
     /// The tenant for which the ERP or context token was issued.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grant_tenant: Option<Id>,
+    /// What else the grant dies with. A stream gives these back, since it can outlive the grant's record.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub grant_ties: Vec<String>,
     /// Whether the tenant named, or a remote token's tenant, is in business.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<TenantStatus>,

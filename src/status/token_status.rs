@@ -33,6 +33,7 @@ pub struct TokenStatus {
     pub identity_detail: Option<Box<str>>,
     pub grant: Option<GrantStatus>,
     pub grant_tenant: Option<Id>,
+    pub grant_ties: Box<[String]>,
     pub tenant: Option<TenantStatus>,
     /// A remote token's claims, as JSON. Each configuration still checks them against its own entries.
     pub claims: Option<Arc<str>>,
@@ -52,14 +53,25 @@ impl TokenStatus {
         if !answer.covers(&query) {
             return None;
         }
-        let Answer { identity, identity_detail, claims, grant, grant_tenant, tenant, topics, lifetime, read_at } =
-            answer;
+        let Answer {
+            identity,
+            identity_detail,
+            claims,
+            grant,
+            grant_tenant,
+            grant_ties,
+            tenant,
+            topics,
+            lifetime,
+            read_at,
+        } = answer;
         let mut status = Self {
             query,
             identity,
             identity_detail: identity_detail.map(|detail| format!("{detail:.300}").into()),
             grant,
             grant_tenant,
+            grant_ties: grant_ties.into(),
             tenant,
             claims: claims.map(|claims| serde_json::Value::from(claims).to_string().into()),
             read_at: read_at.unwrap_or(0),
@@ -86,6 +98,7 @@ impl TokenStatus {
     pub(super) fn weight(&self) -> usize {
         let texts = self.identity_detail.as_ref().map_or(0, |it| it.len())
             + self.claims.as_ref().map_or(0, |it| it.len())
+            + self.grant_ties.iter().map(|it| it.len() + 40).sum::<usize>()
             + self.grant_tenant.as_ref().map_or(0, Id::weight);
         size_of::<Self>() + size_of_val(&*self.topics) + texts + self.query.weight()
     }

@@ -9,7 +9,7 @@ const EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
 const LIFETIME: u64 = 120;
 
 pub enum Ends {
-    Session(Id),
+    Session { id: Id, subject: Option<Id> },
     Subject(Id),
 }
 
@@ -57,7 +57,10 @@ impl Logout {
         if now >= at.saturating_add(provider.skew) {
             return Err(TokenError::Expired { at, now });
         }
-        let ends = claims::id(token, "sid")?.map(Ends::Session).or(claims::id(token, "sub")?.map(Ends::Subject));
+        let ends = match (claims::id(token, "sid")?, claims::id(token, "sub")?) {
+            (Some(id), subject) => Some(Ends::Session { id, subject }),
+            (None, subject) => subject.map(Ends::Subject),
+        };
         Ok(Self {
             id: claims::text(token, "jti")?.ok_or_else(|| missing("jti"))?.into(),
             ends_offline_access: token

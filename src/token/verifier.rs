@@ -34,9 +34,10 @@ impl Verified {
         self.grant.as_ref()
     }
 
-    /// Takes the id of the tenant that the token names by its subdomain. False if the entry speaks for another.
-    pub fn resolve_tenant(&mut self, id: &Id) -> bool {
-        self.profile.tenant.get_or_insert_with(|| id.clone()) == id
+    /// Takes the id of the tenant that the token names by its subdomain.
+    #[cfg(not(target_family = "wasm"))]
+    pub fn resolve_tenant(&mut self, id: &Id) {
+        self.profile.tenant = Some(id.clone());
     }
 
     pub fn into_parts(self) -> (Profile, Option<Grant>, Validity) {

@@ -48,6 +48,7 @@ struct Watch {
     peer: Option<Box<str>>,
     /// When the store was read for the answer that let the request in.
     opened_at: u64,
+    grant_ties: Box<[String]>,
     /// The latest answer, unless it is void.
     status: Option<Rc<TokenStatus>>,
     /// The latest moment at which the tokens are known to have been good.
@@ -143,7 +144,7 @@ impl Watch {
 
     fn query(&self, now: Now) -> Query {
         // The issuer says no more of a remote token than that it has expired. It can still be revoked by its ids.
-        // An API key's `iat` is in the future, and until then no mark applies to it.
+        // An older issuer dates an API key in the future, and until then applies no mark to it.
         let issued_at = |it: &Credential| it.identity_ref.as_ref().and_then(|it| it.issued_at).unwrap_or(0);
         let unexpired =
             self.identity.as_ref().is_some_and(|it| now.unix <= issued_at(it) || now.unix < it.validity.expires_at);
@@ -153,6 +154,7 @@ impl Watch {
             expires_at: self.grant.as_ref().map_or(0, |it| it.validity.expires_at),
             tenant: self.tenant.clone(),
             session: self.grant.as_ref().and_then(|it| it.session.clone()),
+            ties: self.grant_ties.to_vec(),
         };
         Query {
             identity: self.identity.as_ref().filter(|_| remote.is_none()).and_then(|it| it.identity_ref.clone()),
@@ -168,6 +170,9 @@ impl Watch {
             Outcome::Answered(status) => {
                 (self.status, self.true_at) = (Some(status.clone()), self.true_at.max(status.asked_at));
                 (self.next_lookup, self.wanted_since, self.failures) = (Duration::ZERO, None, 0);
+                if !status.grant_ties.is_empty() {
+                    self.grant_ties = status.grant_ties.clone();
+                }
             }
             Outcome::Failed => {
                 self.failures = self.failures.saturating_add(1);
@@ -211,6 +216,7 @@ impl Watches {
             tenant: decision.tenant().cloned(),
             peer: found.peer.clone(),
             opened_at: status.map_or(0, |it| it.read_at),
+            grant_ties: status.map(|it| it.grant_ties.clone()).unwrap_or_default(),
             status: status.cloned(),
             true_at: status.map_or(now.steady, |it| it.asked_at),
             // A request that passed with no status has just seen a lookup fail.

@@ -6,15 +6,19 @@ use futures_util::future::BoxFuture;
 use serde_json::json;
 use uuid::Uuid;
 
-use super::tokens::LoginTokens;
+use super::{
+    api_key_index::ApiKeyIndex,
+    tables::{AccountTables, ApiKey},
+    tokens::LoginTokens,
+};
 use crate::{
     issuer::{
         caller::{API_KEY_PREFIX, Caller, CredentialKind, LocalVerifier, invalid_identity},
-        directory::{ApiKey, ApiKeyFilter, ApiKeyIndex, Database, Directory, DirectoryError},
+        directory::{Directory, DirectoryError},
         metrics::Metrics,
         signer::add_claims,
-        status::{Audit, RateLimiter, Revoker, UserAction},
-        store::{Revocation, RevocationScope, Store, Topic},
+        status::{RateLimiter, Revoker, UserAction},
+        store::{List, MICROS, Receipt, Revocation, Store, Topic},
         unix_now,
     },
     response::{Code, Refusal},
@@ -28,7 +32,7 @@ const MAX_PER_USER: usize = 20;
 
 /// Creates, lists and revokes a user's keys.
 pub struct ApiKeys {
-    pub(super) database: Database,
+    pub(super) tables: Arc<AccountTables>,
     pub(super) directory: Arc<Directory>,
     pub(super) store: Arc<Store>,
     pub(super) limiter: Arc<RateLimiter>,
@@ -54,7 +58,11 @@ impl ApiKeys {
         if roles.iter().any(|role| !held.contains(role)) {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
-        let (secret, created_at) = (format!("{API_KEY_PREFIX}{}", random_text::<32>()?), unix_now());
+        // A key is dated in whole seconds, and one that is made just after a revocation must be later than that.
+        let topics = [Topic::user(user).api_keys(), Topic::tenant(tenant).api_keys()];
+        let revoked = self.store.marks(&topics).await?.latest(&topics)?;
+        let created_at = unix_now().max(revoked.map_or(0, |stamp| stamp / MICROS + 1));
+        let secret = format!("{API_KEY_PREFIX}{}", random_text::<32>()?);
         let key = ApiKey {
             id: Uuid::new_v4().into(),
             user: user.clone(),
@@ -65,29 +73,28 @@ impl ApiKeys {
             created_at,
             expires_at: lifetime.map(|seconds| created_at + seconds),
         };
-        if !self.database.add_api_key(&key, MAX_PER_USER).await? {
+        if !self.tables.add_api_key(&key, MAX_PER_USER).await? {
             return Err(Refusal::new(Code::PermissionForbidden, "A user can have 20 keys; revoke one first."));
         }
         // If the owner was revoked meanwhile, that revocation ran too early to delete this key.
         if let Err(refusal) = self.store.ensure_active(&owner.identity).await {
-            self.database.delete_api_keys(&ApiKeyFilter::Id(key.id)).await?;
+            self.tables.database.execute("DELETE FROM authz_api_keys WHERE id = $1", &[&key.id]).await?;
             return Err(refusal);
         }
-        self.store.revoke(&[Revocation::Topic(Topic::api_keys())]).await?;
+        self.store.announce(List::ApiKeys).await?;
         self.metrics.issued("api_key", user, tenant, &key.id);
         Ok((key, secret))
     }
 
     pub async fn list(&self, owner: &Caller) -> Result<Vec<ApiKey>, Refusal> {
-        Ok(self.database.api_keys(owner.user()).await?)
+        Ok(self.tables.api_keys(owner.user()).await?)
     }
 
-    pub async fn revoke(&self, owner: &Caller, id: &str) -> Result<(), Refusal> {
+    pub async fn revoke(&self, owner: &Caller, id: &str) -> Result<Receipt, Refusal> {
         let keys = self.list(owner).await?;
         let id = Id::new(id).filter(|id| keys.iter().any(|key| key.id == *id));
         let id = id.ok_or_else(|| Refusal::new(Code::NotFound, "The caller has no such key."))?;
-        let audit = Audit { kind: "api_key", id: &id, scope: RevocationScope::GrantsAndIdentity, by: "self" };
-        self.revoker.revoke(Revocation::Jti(id.to_string()), audit).await
+        self.revoker.revoke(&[Revocation::ApiKey(id)], "self").await
     }
 }
 
@@ -112,8 +119,7 @@ impl ApiKeyVerifier {
         let (issuer, now) = (format!("{}/api-keys", signer.issuer), unix_now());
         let expires_at = key.expires_at.unwrap_or(u64::MAX).min(now + signer.expiry);
         let mut claims = self.tokens.identity_claims(&key.user, &key.tenant, &grants);
-        // `iat` is in the future, so that no mark on the user or tenant applies: a key is revoked by being deleted.
-        add_claims(&mut claims, json!({"iss": issuer, "jti": key.id, "iat": now + 3600, "exp": expires_at}));
+        add_claims(&mut claims, json!({"iss": issuer, "jti": key.id, "iat": key.created_at, "exp": expires_at}));
         let claims = serde_json::from_value(claims).map_err(|_| unknown())?;
         let verifier = Verifier { issuer: issuer.into(), ..signer.verifier(TokenType::Identity) };
         let token = verifier.check_claims(&claims, now).map_err(invalid_identity)?;

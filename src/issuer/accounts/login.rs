@@ -7,13 +7,14 @@ use utoipa::ToSchema;
 use uuid::Uuid;
 
 use super::{
-    password::{PasswordCheck, PasswordChecker},
+    password::{self, PasswordCheck, PasswordChecker},
     sessions::{Sessions, Tokens},
+    tables::AccountTables,
     totp,
 };
 use crate::{
     issuer::{
-        directory::{Database, Directory, DirectoryError, TenantCache, password},
+        directory::{Directory, DirectoryError, TenantCache},
         metrics::Metrics,
         outage,
         status::RateLimiter,
@@ -34,7 +35,7 @@ pub struct LoginRequest {
 }
 
 pub struct PasswordLogin {
-    pub(super) database: Database,
+    pub(super) tables: Arc<AccountTables>,
     pub(super) directory: Arc<Directory>,
     pub(super) tenants: Arc<TenantCache>,
     pub(super) store: Arc<Store>,
@@ -63,10 +64,10 @@ impl PasswordLogin {
         };
 
         // An unknown email takes every step that a wrong password does, under a random id, so timing reveals nothing.
-        let known = self.database.user_by_email(&tenant, &email).await?;
+        let known = self.tables.user_by_email(&tenant, &email).await?;
         let user = known.clone().unwrap_or_else(|| Uuid::new_v4().into());
         let checkpoint = self.store.checkpoint(&user).await?;
-        let credentials = self.database.credentials(&user).await?;
+        let credentials = self.tables.credentials(&user).await?;
         let stored = credentials.password_hash.filter(|_| attempt.password.len() <= password::MAX_BYTES);
         let PasswordCheck::Right { upgraded_hash } = self.passwords.check(attempt.password, stored.clone()).await?
         else {
@@ -87,14 +88,14 @@ impl PasswordLogin {
                 return Err(Refusal::rate_limited(seconds));
             }
             let step = totp::step_of(&secret, &code, unix_now());
-            if !self.database.spend_totp_step(&user, step.unwrap_or(0)).await? {
+            if !self.tables.spend_totp_step(&user, step.unwrap_or(0)).await? {
                 return Err(failed("totp", Some(&user), Some(&tenant)));
             }
             self.limiter.forgive_code(&attempt_id, &user).await?;
         }
         self.limiter.forgive_login(&attempt_id, address).await?;
         if let Some((old, new)) = stored.zip(upgraded_hash) {
-            self.database.replace_password(&user, &old, &new).await?;
+            self.tables.replace_password(&user, &old, &new).await?;
         }
         self.sessions.start(user, tenant, grants, &checkpoint).await
     }

@@ -1,12 +1,16 @@
 //! Local accounts, for deployments with no identity provider: passwords, sessions, API keys and tenant keys.
 //!
-//! The other services do not import this module. They accept its credentials through [`LocalVerifier`].
+//! What every deployment runs does not import this module. It accepts its credentials through [`LocalVerifier`].
 
+mod api_key_index;
 mod api_keys;
+mod encryption;
 mod login;
-mod password;
+pub mod password;
 mod password_change;
+mod secrets;
 mod sessions;
+mod tables;
 mod tenant_keys;
 mod tokens;
 pub mod totp;
@@ -16,21 +20,24 @@ use std::sync::Arc;
 use super::{
     caller::LocalVerifier,
     config::LoginEntry,
-    directory::{ApiKeyIndex, TenantCache},
+    directory::TenantCache,
     exchange::Exchange,
     signer::{Signer, SignerSettings},
     status::Revoker,
 };
 use crate::settings::{ConfigError, Reveal, ensure};
+use api_key_index::ApiKeyIndex;
 use api_keys::ApiKeyVerifier;
 use password::PasswordChecker;
 use tenant_keys::TenantKeys;
 use tokens::LoginTokens;
 
 pub use api_keys::ApiKeys;
+pub use encryption::Keys as EncryptionKeys;
 pub use login::{LoginRequest, PasswordLogin};
 pub use password_change::{PasswordChange, PasswordChangeRequest};
 pub use sessions::{Sessions, Tokens};
+pub use tables::{AccountTables, ApiKey, NewSecret};
 
 /// The services that the `login` setting turns on.
 pub struct Accounts {
@@ -49,15 +56,15 @@ impl Accounts {
     pub fn load(
         entry: &LoginEntry,
         settings: &SignerSettings,
+        tables: Option<&Arc<AccountTables>>,
         exchange: &Arc<Exchange>,
         tenants: &Arc<TenantCache>,
         revoker: &Arc<Revoker>,
         reveal: Reveal,
     ) -> Result<Self, ConfigError> {
         let Exchange { directory, store, limiter, metrics, context_signer, .. } = &**exchange;
-        let database = directory
-            .own_database()
-            .ok_or(ConfigError::new("", "local accounts need our own tables: a database with no `queries`"))?;
+        let tables =
+            tables.ok_or(ConfigError::new("", "local accounts need our own tables: a database with no `queries`"))?;
         ensure(
             entry.keys.is_empty() == entry.per_tenant_keys,
             "",
@@ -80,11 +87,7 @@ impl Accounts {
 
         let tokens = Arc::new(LoginTokens {
             signer: Signer::load(&entry.issuer, Some(&entry.audience), entry.expiry, &entry.keys, settings, reveal)?,
-            tenant_keys: entry.per_tenant_keys.then(|| TenantKeys {
-                database: database.clone(),
-                tenants: tenants.clone(),
-                store: store.clone(),
-            }),
+            tenant_keys: entry.per_tenant_keys.then(|| TenantKeys::new(tables, store, entry.expiry.0)),
             context_signer: context_signer.clone(),
         });
         let sessions = Arc::new(Sessions {
@@ -94,19 +97,21 @@ impl Accounts {
             store: store.clone(),
             limiter: limiter.clone(),
             metrics: metrics.clone(),
+            revoker: revoker.clone(),
             refresh_expiry: entry.refresh_expiry.0.as_secs(),
             select_branch: entry.select_branch,
         });
         let passwords = Arc::new(PasswordChecker::new());
         let password_change = Arc::new(PasswordChange {
-            database: database.clone(),
+            tables: tables.clone(),
+            revoker: revoker.clone(),
             store: store.clone(),
             passwords: passwords.clone(),
             limiter: limiter.clone(),
             metrics: metrics.clone(),
         });
         let login = Arc::new(PasswordLogin {
-            database: database.clone(),
+            tables: tables.clone(),
             directory: directory.clone(),
             tenants: tenants.clone(),
             store: store.clone(),
@@ -119,12 +124,12 @@ impl Accounts {
         let mut api_keys = None;
         if entry.api_keys {
             verifiers.push(Arc::new(ApiKeyVerifier {
-                index: Arc::new(ApiKeyIndex::new(database.clone(), store.clone())),
+                index: Arc::new(ApiKeyIndex::new(tables.clone(), store.clone())),
                 directory: directory.clone(),
                 tokens: tokens.clone(),
             }));
             api_keys = Some(Arc::new(ApiKeys {
-                database: database.clone(),
+                tables: tables.clone(),
                 directory: directory.clone(),
                 store: store.clone(),
                 limiter: limiter.clone(),

@@ -5,14 +5,16 @@ use std::sync::Arc;
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::password::{PasswordCheck, PasswordChecker};
+use super::{
+    password::{self, PasswordCheck, PasswordChecker},
+    tables::AccountTables,
+};
 use crate::{
     issuer::{
         caller::Caller,
-        directory::{Database, password},
         metrics::Metrics,
-        status::RateLimiter,
-        store::{Revocation, RevocationScope, Store},
+        status::{RateLimiter, Revoker},
+        store::{Receipt, Revocation, Store},
     },
     response::{Code, Refusal},
 };
@@ -26,7 +28,8 @@ pub struct PasswordChangeRequest {
 }
 
 pub struct PasswordChange {
-    pub(super) database: Database,
+    pub(super) tables: Arc<AccountTables>,
+    pub(super) revoker: Arc<Revoker>,
     pub(super) store: Arc<Store>,
     pub(super) passwords: Arc<PasswordChecker>,
     pub(super) limiter: Arc<RateLimiter>,
@@ -34,7 +37,12 @@ pub struct PasswordChange {
 }
 
 impl PasswordChange {
-    pub async fn change(&self, caller: &Caller, request: PasswordChangeRequest, address: &str) -> Result<(), Refusal> {
+    pub async fn change(
+        &self,
+        caller: &Caller,
+        request: PasswordChangeRequest,
+        address: &str,
+    ) -> Result<Receipt, Refusal> {
         let (user, tenant) = (caller.user(), caller.tenant()?);
         let wrong = || {
             self.metrics.login_failed("password_change", Some(user), Some(tenant), address);
@@ -43,35 +51,28 @@ impl PasswordChange {
         let unfit = |why| Refusal::new(Code::BadRequest, format!("`newPassword` is refused: {why}."));
         password::check_new(&request.new_password).map_err(unfit)?;
         self.limiter.limit_password_change(user).await?;
-        let old = self.database.credentials(user).await?.password_hash;
+        let old = self.tables.credentials(user).await?.password_hash;
         let old = old.filter(|_| request.current_password.len() <= password::MAX_BYTES).ok_or_else(wrong)?;
         if let PasswordCheck::Wrong = self.passwords.check(request.current_password, Some(old.clone())).await? {
             return Err(wrong());
         }
         let new = self.passwords.hash(request.new_password).await?;
 
+        let session = caller.token.profile().session.clone().ok_or_else(Refusal::identity_revoked)?;
+        let others = [Revocation::OtherLogins { user: user.clone(), tenant: tenant.clone(), session }];
         // Before the change, so that no failure leaves a new password beside the old logins.
-        self.end_other_logins(caller).await?;
-        if !self.database.replace_password(user, &old, &new).await? {
+        let receipt = self.revoker.revoke(&others, "password_change").await?;
+        if receipt.refusal.is_some() {
+            return Ok(receipt);
+        }
+        self.store.ensure_active(&caller.identity).await?;
+        if !self.tables.replace_password(user, &old, &new).await? {
             return Err(wrong());
         }
-        self.metrics.revoked("user", user, RevocationScope::GrantsAndIdentity, "password_change");
         // And after it, for a login that the old password began in between.
-        self.end_other_logins(caller).await.map_err(|refusal| match refusal.code {
-            Code::Unavailable => Refusal::new(
-                Code::Unavailable,
-                "The password is changed, but a login may have outlived it; change it again.",
-            ),
-            _ => refusal,
-        })
-    }
-
-    async fn end_other_logins(&self, caller: &Caller) -> Result<(), Refusal> {
-        let session = caller.token.profile().session.as_ref().ok_or_else(Refusal::identity_revoked)?;
-        let spared = self.store.end_other_logins(session, caller.user(), caller.tenant()?).await?;
-        // A branch token is sent with no identity token, so the other logins' must be revoked as grants.
-        let scope = if spared { RevocationScope::Grants } else { RevocationScope::GrantsAndIdentity };
-        self.store.revoke(&[Revocation::User { id: caller.user().clone(), scope }]).await?;
-        if spared { Ok(()) } else { Err(Refusal::identity_revoked()) }
+        let unended = "The password is changed, but a login may have outlived it; change it again.";
+        let unended = |_| Refusal::new(Code::Unavailable, unended);
+        let receipt = self.revoker.extend(receipt, &others).await.map_err(unended)?;
+        Ok(Receipt { refusal: receipt.refusal.map(unended), ..receipt })
     }
 }

@@ -16,8 +16,8 @@ use crate::{
         metrics::Metrics,
         rfc3339,
         signer::add_claims,
-        status::{RateLimiter, UserAction},
-        store::{Checkpoint, Issuance, LoginRecord, Revocation, RevocationScope, Store, StoreError, Topic},
+        status::{RateLimiter, Revoker, UserAction},
+        store::{Checkpoint, Issuance, LoginRecord, Receipt, Revocation, Store, StoreError, Topic},
         unix_now,
     },
     response::{Code, Refusal},
@@ -74,6 +74,7 @@ pub struct Sessions {
     pub(super) directory: Arc<Directory>,
     pub(super) store: Arc<Store>,
     pub(super) limiter: Arc<RateLimiter>,
+    pub(super) revoker: Arc<Revoker>,
     pub(super) metrics: Arc<Metrics>,
     /// In seconds.
     pub refresh_expiry: u64,
@@ -92,7 +93,7 @@ impl Sessions {
     ) -> Result<Tokens, Refusal> {
         let (session, refresh_token) = (Id::from(Uuid::new_v4()), next_refresh_token(&random_text::<24>()?)?);
         let record = LoginRecord {
-            issuance: Issuance { user, tenant, as_of: checkpoint.stamp, revoked_with: Vec::new() },
+            issuance: Issuance { user, tenant, as_of: checkpoint.stamp, ties: Vec::new() },
             refresh: fingerprint(&refresh_token),
             successor: None,
             branch: if let [only] = grants.branches.as_slice() { Some(only.branch_id) } else { None },
@@ -106,99 +107,83 @@ impl Sessions {
         Ok(Tokens { refresh_token: Some(refresh_token), ..tokens })
     }
 
-    pub async fn refresh(&self, refresh_token: &str) -> Result<Tokens, Refusal> {
+    pub async fn refresh(&self, refresh_token: &str) -> Result<(Receipt, Tokens), Refusal> {
         let (presented, family) = (fingerprint(refresh_token), fingerprint(family_of(refresh_token)));
-        let found = self.store.read(|snapshot| {
-            let session = snapshot.session_of(&family)?;
-            let record = snapshot.login(&session)?;
-            let identity = IdentityRef {
-                issuer: self.tokens.signer.issuer.as_str().into(),
-                user: record.issuance.user.clone(),
-                tenant: Some(record.issuance.tenant.clone()),
-                session: Some(session.clone()),
-                subject: None,
-                jti: None,
-                device: None,
-                issued_at: None,
-                issued_after: None,
-                subdomain: None,
-                offline: false,
-            };
-            snapshot.identity(&identity).is_ok().then_some((session, record, identity))
-        });
-        let (session, record, identity) = found.await?.ok_or_else(refresh_invalid)?;
+        let (session, record) = self.store.login_of(&family).await?.ok_or_else(refresh_invalid)?;
         let Issuance { user, tenant, .. } = &record.issuance;
+        let identity = IdentityRef {
+            tenant: Some(tenant.clone()),
+            session: Some(session.clone()),
+            ..IdentityRef::new(self.tokens.signer.issuer.as_str().into(), user.clone())
+        };
+        let is_ended = |refusal: Refusal| if refusal.code == Code::Unavailable { refusal } else { refresh_invalid() };
+        self.store.ensure_active(&identity).await.map_err(is_ended)?;
 
-        let is_current = record.refresh == presented
-            || record.is_successor(&presented)
-                && self
-                    .store
-                    .rotate_refresh(&session, &family, &record.refresh, &presented, self.refresh_expiry)
-                    .await?;
+        let mut is_current = record.refresh == presented;
+        if record.is_successor(&presented) {
+            let caught_up =
+                self.store.rotate_refresh(&session, &family, &record.refresh, &presented, self.refresh_expiry);
+            is_current = caught_up.await?.map(|receipt| receipt.check()).transpose()?.is_some();
+        }
         if is_current {
             self.limiter.limit_user(UserAction::Refresh, user).await?;
             // The token is spent last, so that an outage before then does not cost the login.
             let grants = self.directory.grants(user, tenant, None).await?;
             let tokens = self.access_tokens(&session, &record, grants, Authentication::RefreshToken(&identity)).await?;
             let next = next_refresh_token(family_of(refresh_token))?;
-            if self.spend(&session, &family, &presented, &fingerprint(&next)).await? {
-                self.metrics.issued("refresh", user, tenant, &session);
-                return Ok(Tokens { refresh_token: Some(next), ..tokens });
+            if let Some(receipt) = self.spend(&session, &family, &presented, &fingerprint(&next)).await? {
+                if receipt.refusal.is_none() {
+                    self.metrics.issued("refresh", user, tenant, &session);
+                }
+                return Ok((receipt, Tokens { refresh_token: Some(next), ..tokens }));
             }
         }
         // A spent token was used again, so two parties hold this login's tokens. Either may be a thief.
-        self.end(&session, "refresh_reuse").await?;
+        self.end(session, "refresh_reuse").await?.check()?;
         Err(refresh_invalid())
     }
 
-    /// False if `old` was spent already. After an error `old` is not spent, so the client may send it again.
-    async fn spend(&self, session: &Id, family: &str, old: &str, new: &str) -> Result<bool, StoreError> {
+    /// `None` if `old` was spent already. After an error, or a receipt that refuses, the client may send `old` again.
+    async fn spend(&self, session: &Id, family: &str, old: &str, new: &str) -> Result<Option<Receipt>, StoreError> {
         if !self.store.name_successor(session, old, new).await? {
-            return Ok(false);
+            return Ok(None);
         }
-        match self.store.rotate_refresh(session, family, old, new, self.refresh_expiry).await {
-            // This rotation was undone.
-            outcome @ (Ok(_) | Err(StoreError::Unconfirmed)) => outcome,
+        self.store.rotate_refresh(session, family, old, new, self.refresh_expiry).await.or_else(|cause| {
             // It may have arrived. The new token is good either way, and a retry with the old one might look like theft.
-            Err(cause) => {
-                tracing::warn!(%cause, "a refresh token may stay good until the next one is used");
-                Ok(true)
-            }
-        }
+            tracing::warn!(%cause, "a refresh token may stay good until the next one is used");
+            Ok(Some(Receipt::default()))
+        })
     }
 
-    /// Ends the login of a token that has expired, if the token is otherwise sound. False if it is not.
-    pub async fn log_out_expired(&self, token: &str) -> Result<bool, Refusal> {
-        let Some(caller) = self.tokens.verify_expired(token).await? else { return Ok(false) };
-        self.log_out(&caller).await.map(|()| true)
+    /// Ends the login of a token that has expired, if the token is otherwise sound.
+    pub async fn log_out_expired(&self, token: &str) -> Result<Option<Receipt>, Refusal> {
+        let Some(caller) = self.tokens.verify_expired(token).await? else { return Ok(None) };
+        self.log_out(&caller).await.map(Some)
     }
 
     /// Ends the login of a refresh token, spent or not.
-    pub async fn log_out_by_refresh(&self, refresh_token: &str) -> Result<(), Refusal> {
-        let family = fingerprint(family_of(refresh_token));
-        let open = self
-            .store
-            .read(|snapshot| snapshot.session_of(&family).filter(|it| snapshot.mark(Topic::session(it)).is_none()));
-        match open.await? {
-            Some(session) => self.end(&session, "logout").await,
-            None => Ok(self.store.confirm_earlier_writes().await?),
-        }
+    pub async fn log_out_by_refresh(&self, refresh_token: &str) -> Result<Receipt, Refusal> {
+        let login = self.store.login_of(&fingerprint(family_of(refresh_token))).await?;
+        self.log_out_of(login.map(|(session, _)| session)).await
+    }
+
+    pub async fn log_out(&self, caller: &Caller) -> Result<Receipt, Refusal> {
+        self.log_out_of(caller.token.profile().session.clone()).await
     }
 
     /// Signing out twice is no error, and is not recorded twice.
-    pub async fn log_out(&self, caller: &Caller) -> Result<(), Refusal> {
-        match (self.store.ensure_active(&caller.identity).await, &caller.token.profile().session) {
-            (Ok(()), Some(session)) => self.end(session, "logout").await,
-            (Err(refusal), _) if refusal.code != Code::IdentityRevoked => Err(refusal),
+    async fn log_out_of(&self, session: Option<Id>) -> Result<Receipt, Refusal> {
+        let topics = Vec::from_iter(session.as_ref().map(Topic::session));
+        match session {
+            Some(session) if self.store.marks(&topics).await?.latest(&topics)?.is_none() => {
+                self.end(session, "logout").await
+            }
             _ => Ok(self.store.confirm_earlier_writes().await?),
         }
     }
 
-    async fn end(&self, session: &Id, by: &'static str) -> Result<(), Refusal> {
-        let confirmation =
-            StoreError::defer_unconfirmed(self.store.revoke(&[Revocation::Topic(Topic::session(session))]).await)?;
-        self.metrics.revoked("session", session, RevocationScope::GrantsAndIdentity, by);
-        Ok(confirmation?)
+    async fn end(&self, session: Id, by: &'static str) -> Result<Receipt, Refusal> {
+        self.revoker.revoke(&[Revocation::Session(session)], by).await
     }
 
     pub async fn select_branch(&self, account: &Caller, branch: Uuid) -> Result<Tokens, Refusal> {

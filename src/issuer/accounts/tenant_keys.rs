@@ -1,15 +1,17 @@
 //! Each tenant's own signing key. None ever leaves the issuer.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
 use serde_json::Value;
 
+use super::tables::AccountTables;
 use crate::{
     issuer::{
         caller::invalid_identity,
-        directory::{Database, TenantCache},
-        store::{Revocation, Store, Topic},
+        directory::{Cached, DirectoryError, Tenants},
+        outage,
+        store::{List, Store},
         unix_now,
     },
     response::Refusal,
@@ -19,13 +21,58 @@ use crate::{
     },
 };
 
+/// Each with the time at which it stops verifying. Those with none sign.
+type Keys = Vec<(SigningKey, Option<u64>)>;
+
+struct KeyRing {
+    tenants: Tenants,
+    /// Or why one of the tenant's keys cannot be read.
+    keys: HashMap<Id, Result<Keys, String>>,
+}
+
+impl KeyRing {
+    async fn read(tables: Arc<AccountTables>) -> Result<Self, DirectoryError> {
+        let mut ring = Self { tenants: Tenants::read(tables.database.clone()).await?, keys: HashMap::new() };
+        for stored in
+            tables.tenant_keys().await?.into_iter().filter(|it| it.retires_at.is_none_or(|at| unix_now() < at))
+        {
+            let key = stored.secret.and_then(|secret| SigningKey::load(Algorithm::Hs512, Some(stored.id), &secret));
+            match (ring.keys.entry(stored.tenant).or_insert(Ok(Vec::new())), key) {
+                (Ok(keys), Ok(key)) => keys.push((key, stored.retires_at)),
+                (keys, Err(cause)) => *keys = Err(cause),
+                (Err(_), _) => {}
+            }
+        }
+        Ok(ring)
+    }
+
+    /// A key that cannot be read is an outage for its tenant. It must not pass for a key that does not exist.
+    fn keys_of(&self, tenant: &Id) -> Result<&[(SigningKey, Option<u64>)], Refusal> {
+        self.tenants.active(tenant).filter(|it| it.id == *tenant).ok_or_else(Refusal::tenant_forbidden)?;
+        self.keys.get(tenant).map_or(Ok(&[]), |it| it.as_deref().map_err(|cause| outage("tenant's key", cause)))
+    }
+}
+
 pub struct TenantKeys {
-    pub(super) database: Database,
-    pub tenants: Arc<TenantCache>,
-    pub(super) store: Arc<Store>,
+    tables: Arc<AccountTables>,
+    ring: Cached<KeyRing>,
+    store: Arc<Store>,
 }
 
 impl TenantKeys {
+    pub(super) fn new(tables: &Arc<AccountTables>, store: &Arc<Store>, login_expiry: Duration) -> Self {
+        let (tables, source) = (tables.clone(), tables.clone());
+        let ring = Cached::new(Some(move || KeyRing::read(source.clone())), store.clone(), Some(login_expiry));
+        Self { tables, ring, store: store.clone() }
+    }
+
+    /// Runs for as long as the issuer does, so that an idle one also has a copy when an outage begins.
+    pub async fn keep_fresh(&self) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(if self.ring.get().await.is_ok() { 1 } else { 5 })).await;
+        }
+    }
+
     /// The keys of the one tenant that the token claims to be from.
     pub(super) async fn verifying_keys(&self, jws: &Jws<'_>) -> Result<Vec<VerifyingKey>, Refusal> {
         let claim = |name| jws.unverified.get(name).and_then(Value::as_str).and_then(Id::new);
@@ -33,9 +80,9 @@ impl TenantKeys {
         let claimed = claim("tenant_guid").filter(|it| claim("tenant").as_ref() == Some(it));
         let claimed =
             claimed.ok_or_else(|| invalid_identity(TokenError::claim("tenant_guid", "must equal `tenant`")))?;
-        let tenants = self.tenants.get().await?;
-        let tenant = tenants.active(&claimed).filter(|it| it.id == claimed).ok_or_else(Refusal::tenant_forbidden)?;
-        let in_use = tenant.keys()?.iter().filter(|(_, retires_at)| retires_at.is_none_or(|at| unix_now() < at));
+        let ring = self.ring.get().await?;
+        let in_use =
+            ring.keys_of(&claimed)?.iter().filter(|(_, retires_at)| retires_at.is_none_or(|at| unix_now() < at));
         Ok(in_use.map(|(key, _)| key.verifying.clone()).collect())
     }
 
@@ -46,14 +93,13 @@ impl TenantKeys {
         sign: impl Fn(&SigningKey) -> Result<String, Refusal>,
     ) -> Result<String, Refusal> {
         for _ in 0..2 {
-            let tenants = self.tenants.get().await?;
-            let keys = tenants.active(tenant).ok_or_else(Refusal::tenant_forbidden)?.keys()?;
-            if let Some((key, _)) = keys.iter().find(|(_, retires_at)| retires_at.is_none()) {
+            let ring = self.ring.get().await?;
+            if let Some((key, _)) = ring.keys_of(tenant)?.iter().find(|(_, retires_at)| retires_at.is_none()) {
                 return sign(key);
             }
-            // Two replicas may both get here. Then the tenant has two keys, and both verify.
-            self.database.add_tenant_key(tenant, &generate(Algorithm::Hs512)?, None).await?;
-            self.store.revoke(&[Revocation::Topic(Topic::tenants())]).await?;
+            // Two issuers may both get here. Then the tenant has two keys, and both verify.
+            self.tables.add_tenant_key(tenant, &generate(Algorithm::Hs512)?, None).await?;
+            self.store.announce(List::Tenants).await?;
         }
         Err(CryptoError.into())
     }
@@ -62,14 +108,14 @@ impl TenantKeys {
     pub async fn rotate(&self, tenant: &Id, secret: &str, overlap: u64) -> anyhow::Result<()> {
         VerifyingKey::from_secret(Algorithm::Hs512, None, secret).map_err(|why| anyhow!(why))?;
         let shared = self
-            .database
+            .tables
             .tenant_keys()
             .await?
             .iter()
             .any(|key| key.secret.as_deref() == Ok(secret) && key.tenant != *tenant);
         anyhow::ensure!(!shared, "another tenant has this key");
-        self.database.add_tenant_key(tenant, secret, Some(unix_now() + overlap)).await?;
-        let announced = self.store.revoke(&[Revocation::Topic(Topic::tenants())]).await;
+        self.tables.add_tenant_key(tenant, secret, Some(unix_now() + overlap)).await?;
+        let announced = self.store.announce(List::Tenants).await;
         announced.context("the key is stored, but running issuers were not told; they will find it within 5s")
     }
 }

@@ -1,6 +1,6 @@
 //! A pool of connections to SQLite or PostgreSQL.
 
-use std::{net::IpAddr, os::unix::fs::OpenOptionsExt, sync::Arc, time::Duration};
+use std::{net::IpAddr, os::unix::fs::OpenOptionsExt, time::Duration};
 
 use anyhow::Context;
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -10,11 +10,7 @@ use sqlx::{
     sqlite::SqlitePoolOptions,
 };
 
-use super::{
-    encryption::Keys,
-    error::Result,
-    transaction::{TextRow, Transaction},
-};
+use super::{error::Result, transaction::Transaction};
 use crate::{
     files::Document,
     issuer::config::DirectoryEntry,
@@ -25,7 +21,6 @@ use crate::{
 pub struct Database {
     pool: Pool,
     timeout: Duration,
-    pub(super) keys: Arc<Keys>,
 }
 
 #[derive(Clone)]
@@ -46,15 +41,11 @@ impl Database {
             Some(rest) => Pool::Sqlite(sqlite_pool(rest, entry, file)?),
             None => Pool::Postgres(postgres_pool(url, entry, ca)?),
         };
-        Ok(Self { pool, timeout: entry.timeout.0, keys: Arc::default() })
-    }
-
-    pub(super) fn with_keys(self, keys: Keys) -> Self {
-        Self { keys: Arc::new(keys), ..self }
+        Ok(Self { pool, timeout: entry.timeout.0 })
     }
 
     /// For reading: every statement sees the database as it was at the first.
-    pub(super) async fn snapshot(&self) -> Result<Transaction> {
+    pub async fn snapshot(&self) -> Result<Transaction> {
         Ok(match &self.pool {
             Pool::Sqlite(pool) => Transaction::Sqlite(pool.begin().await?),
             Pool::Postgres(pool) => {
@@ -67,7 +58,7 @@ impl Database {
     }
 
     /// For writing: each statement sees what others have committed.
-    pub(super) async fn transaction(&self) -> Result<Transaction> {
+    pub async fn transaction(&self) -> Result<Transaction> {
         Ok(match &self.pool {
             Pool::Sqlite(pool) => Transaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
             Pool::Postgres(pool) => {
@@ -77,12 +68,12 @@ impl Database {
     }
 
     /// Runs one query.
-    pub(super) async fn rows(&self, sql: &str, parameters: &[&str]) -> Result<Vec<TextRow>> {
+    pub async fn rows<const N: usize>(&self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
         self.snapshot().await?.rows(sql, parameters).await
     }
 
     /// Runs one statement, and gives the number of rows changed.
-    pub(super) async fn execute(&self, sql: &str, parameters: &[&str]) -> Result<u64> {
+    pub async fn execute(&self, sql: &str, parameters: &[&str]) -> Result<u64> {
         let mut transaction = self.transaction().await?;
         let changed = transaction.execute(sql, parameters).await?;
         transaction.commit().await.map(|()| changed)

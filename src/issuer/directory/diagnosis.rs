@@ -82,35 +82,11 @@ async fn own_tables(database: &Database) -> Result<Vec<Finding>> {
     };
     let mut findings = vec![Finding::new("directory schema", severity, message)];
 
-    let counts = "SELECT (SELECT COUNT(*) FROM authz_tenants), (SELECT COUNT(*) FROM authz_users),
-        (SELECT COUNT(DISTINCT user_id) FROM authz_pending_revocations)";
-    for row in database.rows(counts, &[]).await? {
-        let [tenants, users, pending] = row.take()?;
+    let counts = "SELECT (SELECT COUNT(*) FROM authz_tenants), (SELECT COUNT(*) FROM authz_users)";
+    for [tenants, users] in database.rows(counts, &[]).await? {
         let (severity, advice) = if users == "0" { (Severity::Warning, "; import some") } else { (Severity::Ok, "") };
-        findings.push(Finding::new(
-            "directory content",
-            severity,
-            format!("{tenants} tenants and {users} users{advice}"),
-        ));
-        if pending != "0" {
-            let message = format!("{pending} users changed and keep their old tokens; repeat the import or the change");
-            findings.push(Finding::new("directory revocations", Severity::Fault, message));
-        }
+        let message = format!("{tenants} tenants and {users} users{advice}");
+        findings.push(Finding::new("directory content", severity, message));
     }
-
-    let secrets = database.count_secrets().await?;
-    let (severity, message) = match (secrets.fault(), secrets.current, secrets.outdated) {
-        (Some(fault), ..) => (Severity::Fault, fault),
-        (None, _, outdated @ 1..) => (
-            Severity::Warning,
-            format!("{outdated} secrets are not under the first key; run `erp-issuer encrypt-secrets`"),
-        ),
-        (None, clear @ 1.., _) if database.keys.is_empty() => (
-            Severity::Warning,
-            format!("{clear} tenant keys and TOTP secrets are in clear; set `directory.encryption_keys`"),
-        ),
-        (None, encrypted, _) => (Severity::Ok, format!("{encrypted} are encrypted, and none is in clear")),
-    };
-    findings.push(Finding::new("directory secrets", severity, message));
     Ok(findings)
 }

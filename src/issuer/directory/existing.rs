@@ -129,7 +129,7 @@ fn add_rows(grants: &mut Grants, kind: Kind, rows: Vec<TextRow>, tenant: &Id) ->
     for row in rows {
         match kind {
             Kind::User => in_tenant |= row.take().map(|[its]| Id::new(&its))?.as_ref() == Some(tenant),
-            Kind::Branches => grants.branches.push(Branch::from_row(row)?),
+            Kind::Branches => grants.branches.push(Branch::from_row(row.take()?)?),
             Kind::Modules => grants.modules.extend(row.take().map(|[id]| module_id(&id))?),
             Kind::Permissions => grants.permissions.extend(row.take::<1>()?),
             Kind::PlacePermissions => {
@@ -160,7 +160,7 @@ impl Query {
             Kind::User | Kind::Modules | Kind::Permissions => 1,
         };
         let mut rows = Vec::new();
-        for row in snapshot.rows(&self.sql, &[parameter]).await? {
+        for row in snapshot.text_rows(&self.sql, &[parameter]).await? {
             let row = row.owned_by(&[self.kind.as_str(), parameter])?;
             let given = row.0.len().saturating_sub(1);
             if given != wanted {

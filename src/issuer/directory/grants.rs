@@ -5,10 +5,7 @@ use serde_json::{Value, json};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{
-    error::{DirectoryError, Result},
-    transaction::TextRow,
-};
+use super::error::{DirectoryError, Result};
 use crate::{
     issuer::signer::add_claims,
     token::{BranchRef, parse_guid},
@@ -26,8 +23,7 @@ pub struct Branch {
 }
 
 impl Branch {
-    pub(super) fn from_row(row: TextRow) -> Result<Self> {
-        let [company_id, company_name, branch_id, branch_name, default] = row.take()?;
+    pub(super) fn from_row([company_id, company_name, branch_id, branch_name, default]: [String; 5]) -> Result<Self> {
         let is_default = ["1", "true", "t"].iter().any(|it| it.eq_ignore_ascii_case(&default));
         Ok(Self { company_id: guid(&company_id)?, company_name, branch_id: guid(&branch_id)?, branch_name, is_default })
     }
@@ -69,7 +65,7 @@ pub struct Grants {
     pub branches: Vec<Branch>,
     pub modules: Vec<i64>,
     pub permissions: Vec<String>,
-    /// These count for nothing until [`Self::at`] is given a place.
+    /// These count for nothing until [`Self::with_roles_at`] is given a place.
     pub by_place: Vec<PlaceGrant>,
     pub roles: Vec<String>,
     /// Whether one of the roles has `scope: all`.

@@ -1,22 +1,16 @@
 //! Where a user's grants come from: our own tables, an existing ERP's, or an HTTP endpoint.
 //! A failure is never an empty answer.
 
-mod accounts;
-mod api_key_index;
-mod content;
+mod cache;
 mod database;
 mod diagnosis;
-mod editor;
-mod encryption;
 mod endpoint;
 mod error;
 mod existing;
 mod grants;
 mod own;
-pub mod password;
 mod schema;
-mod secrets;
-mod tenant_cache;
+mod tenants;
 mod transaction;
 
 use std::{sync::Arc, time::Duration};
@@ -27,16 +21,14 @@ use crate::{
     settings::{ConfigError, Reveal, ensure},
     token::Id,
 };
-use error::Result;
 
-pub use accounts::{ApiKey, ApiKeyFilter};
-pub use api_key_index::ApiKeyIndex;
-pub use content::file;
+pub use cache::Cached;
 pub use database::Database;
-pub use editor::{Editor, ImportOptions, Page, Precondition, Resource, Saved};
-pub use error::DirectoryError;
-pub use grants::{Branch, Grants};
-pub use tenant_cache::TenantCache;
+pub use error::{DirectoryError, Result};
+pub use grants::{Branch, Grants, module_id};
+pub use own::HAS_PLACE_ROLES;
+pub use tenants::{TenantCache, Tenants};
+pub use transaction::{MAX_PARAMETERS, Transaction, in_batches, stored_id};
 
 /// Between attempts to reach a directory that was not ready at the start.
 const RETRY: Duration = Duration::from_secs(2);
@@ -76,7 +68,7 @@ impl Directory {
             let open = |url: &str| Database::load(url, entry, file, ca);
             match &entry.queries {
                 Some(queries) => Source::Existing(existing::Existing::load(queries, &url, open, reveal)?),
-                None => Source::Own(open(&url)?.with_keys(encryption::Keys::load(&entry.encryption_keys, reveal)?)),
+                None => Source::Own(open(&url)?),
             }
         };
         let encrypts_nothing = !entry.encryption_keys.is_empty() && !matches!(source, Source::Own(_));
@@ -153,7 +145,7 @@ impl Directory {
         found.inspect_err(|cause| tracing::warn!(%cause, "cannot look up a user who is being revoked")).ok()
     }
 
-    async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+    pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let late = |_| DirectoryError::Failed(format!("no answer within {:?}", self.timeout));
         tokio::time::timeout(self.timeout, work).await.map_err(late)?
     }

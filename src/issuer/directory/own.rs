@@ -1,12 +1,16 @@
 //! Reads grants from our own tables, in one snapshot. Every row starts with the ids that it was asked for.
 
 use super::{
-    content::HAS_PLACE_ROLES,
     database::Database,
     error::{DirectoryError, Result},
     grants::{Branch, Grants, PlaceGrant, module_id},
+    transaction::stored_id,
 };
 use crate::token::Id;
+
+/// Starts the `grants_hash` of a user who has roles by place. An older issuer's import rewrites the hash and leaves
+/// those roles' rows behind, so without this they no longer count.
+pub const HAS_PLACE_ROLES: &str = "places:";
 
 const USER: &str = "
     SELECT COALESCE(u.id, $1), t.id, t.active, u.active, u.email, u.member_id, u.entity_id, u.entity_type, u.grants_hash
@@ -33,10 +37,17 @@ const PLACE_ROLES: &str = "
     WHERE held.user_id = $1";
 
 impl Database {
+    /// By id, or by email in any tenant and any letter case.
+    pub(super) async fn users_named(&self, name: &str) -> Result<Vec<Id>> {
+        let sql = "SELECT id FROM authz_users WHERE id = $1
+            UNION SELECT id FROM authz_users WHERE folded_email = $2 AND folded_email <> ''";
+        self.rows(sql, &[name, &name.trim().to_lowercase()]).await?.iter().map(|[id]| stored_id(id)).collect()
+    }
+
     pub(super) async fn grants(&self, user: &Id, tenant: &Id, only_roles: Option<&[String]>) -> Result<Grants> {
         let mut snapshot = self.snapshot().await?;
         let row = snapshot.rows_of(USER, &[user, tenant]).await?.pop().ok_or(DirectoryError::NoSuchTenant)?;
-        let [tenant_active, user_active, email, member, entity_id, entity_type, grants_hash] = row.take()?;
+        let [tenant_active, user_active, email, member, entity_id, entity_type, grants_hash] = row;
         if tenant_active != "1" {
             return Err(DirectoryError::NoSuchTenant);
         }
@@ -47,20 +58,17 @@ impl Database {
         for row in snapshot.rows_of(BRANCHES, &[user, tenant]).await? {
             grants.branches.push(Branch::from_row(row)?);
         }
-        for row in snapshot.rows_of(MODULES, &[tenant]).await? {
-            let [module] = row.take()?;
+        for [module] in snapshot.rows_of(MODULES, &[tenant]).await? {
             grants.modules.extend(module_id(&module));
         }
         let counts = |role: &String| only_roles.is_none_or(|only| only.contains(role));
-        for row in snapshot.rows_of(ROLES, &[user, tenant]).await? {
-            let [role, scope, permission] = row.take()?;
+        for [role, scope, permission] in snapshot.rows_of(ROLES, &[user, tenant]).await? {
             if counts(&role) {
                 grants.add(Some((role, scope == "all")), permission);
             }
         }
         if grants_hash.starts_with(HAS_PLACE_ROLES) {
-            for row in snapshot.rows_of(PLACE_ROLES, &[user, tenant]).await? {
-                let [role, scope, permission, company, branch] = row.take()?;
+            for [role, scope, permission, company, branch] in snapshot.rows_of(PLACE_ROLES, &[user, tenant]).await? {
                 if counts(&role) {
                     let mut grant = PlaceGrant::new(permission, &company, &branch)?;
                     grant.role = Some((role, scope == "all"));

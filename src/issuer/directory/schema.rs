@@ -11,10 +11,11 @@ use super::{
 };
 
 /// A released migration never changes. A new one only adds, so that the release before still runs.
-const MIGRATIONS: [&str; 3] = [
+const MIGRATIONS: [&str; 4] = [
     include_str!("migrations/1_directory.sql"),
     include_str!("migrations/2_accounts.sql"),
     include_str!("migrations/3_administration.sql"),
+    include_str!("migrations/4_outbox.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();
@@ -22,7 +23,7 @@ pub const CURRENT: usize = MIGRATIONS.len();
 const OLDEST_SERVED: usize = 2;
 
 /// How many migrations have run. A later release's count too.
-pub async fn version(transaction: &mut Transaction) -> Result<usize> {
+async fn version(transaction: &mut Transaction) -> Result<usize> {
     if transaction.has_table("authz_migrations").await? {
         let latest = transaction.column("SELECT MAX(version) FROM authz_migrations", &[]).await?;
         return Ok(latest.first().and_then(|it| it.parse().ok()).unwrap_or(0));
@@ -34,12 +35,12 @@ pub async fn version(transaction: &mut Transaction) -> Result<usize> {
 }
 
 impl Database {
-    pub(super) async fn schema_version(&self) -> Result<usize> {
+    pub async fn schema_version(&self) -> Result<usize> {
         if self.is_missing() { Ok(0) } else { version(&mut self.snapshot().await?).await }
     }
 
     /// Creates the schema, or brings it up to date.
-    pub(super) async fn migrate(&self) -> anyhow::Result<()> {
+    pub async fn migrate(&self) -> anyhow::Result<()> {
         self.create().await?;
         if self.schema_version().await? < CURRENT {
             self.run_migrations().await.context("cannot migrate the directory")?;

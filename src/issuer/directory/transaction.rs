@@ -9,6 +9,7 @@ use sqlx::{
 };
 
 use super::error::{DirectoryError, Result};
+use crate::token::Id;
 
 /// Parameters in one statement. SQLite looks each one up by name, so more would be slower.
 pub const MAX_PARAMETERS: usize = 200;
@@ -26,7 +27,12 @@ macro_rules! bound {
 }
 
 impl Transaction {
-    pub async fn rows(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<TextRow>> {
+    /// A row of another width is an error.
+    pub async fn rows<const N: usize>(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
+        self.text_rows(sql, parameters).await?.into_iter().map(TextRow::take).collect()
+    }
+
+    pub(super) async fn text_rows(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<TextRow>> {
         match self {
             Self::Sqlite(it) => {
                 let rows = it.fetch_all(bound!(sql, parameters)).await?;
@@ -65,13 +71,13 @@ impl Transaction {
 
     /// A query's only column.
     pub async fn column(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<String>> {
-        self.rows(sql, parameters).await?.into_iter().map(|row| row.take().map(|[cell]| cell)).collect()
+        Ok(self.rows(sql, parameters).await?.into_iter().map(|[cell]| cell).collect())
     }
 
     /// For a query whose first columns repeat its `parameters`, which proves whose rows they are.
     /// Gives the other columns.
-    pub async fn rows_of(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<TextRow>> {
-        self.rows(sql, parameters).await?.into_iter().map(|row| row.owned_by(parameters)).collect()
+    pub async fn rows_of<const N: usize>(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
+        self.text_rows(sql, parameters).await?.into_iter().map(|row| row.owned_by(parameters)?.take()).collect()
     }
 
     /// Waits for other writers that lock `name`, and holds them back until this transaction ends.
@@ -89,7 +95,7 @@ impl Transaction {
             Self::Sqlite(_) => "SELECT 1 FROM sqlite_master WHERE type = 'table' AND name = $1",
             Self::Postgres(_) => "SELECT 1 FROM pg_class WHERE relname = $1 AND pg_table_is_visible(oid)",
         };
-        Ok(!self.rows(sql, &[name]).await?.is_empty())
+        Ok(!self.column(sql, &[name]).await?.is_empty())
     }
 }
 
@@ -97,6 +103,11 @@ impl Transaction {
 pub fn in_batches(values: &[String]) -> Vec<(String, Vec<&str>)> {
     let list = |length| (1..=length).map(|n| format!("${n}")).collect::<Vec<_>>().join(", ");
     values.chunks(MAX_PARAMETERS).map(|batch| (list(batch.len()), batch.iter().map(String::as_str).collect())).collect()
+}
+
+/// An id that one of our own tables holds.
+pub fn stored_id(text: &str) -> Result<Id> {
+    Id::new(text).ok_or_else(|| DirectoryError::Failed("a stored id is empty or too long".into()))
 }
 
 /// A row as text, since databases and operators differ on types. NULL is empty.

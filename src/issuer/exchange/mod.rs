@@ -14,7 +14,7 @@ use super::{
     metrics::Metrics,
     signer::{Signer, add_claims},
     status::{RateLimiter, UserAction},
-    store::{Issuance, NewToken, Store},
+    store::{Issuance, NewToken, Question, Store},
     unix_now,
 };
 use crate::{
@@ -80,7 +80,7 @@ impl Exchange {
                 user: subject.user.clone(),
                 tenant: subject.tenant.clone(),
                 as_of: checkpoint.stamp,
-                revoked_with: subject.revoked_with(),
+                ties: subject.ties(),
             };
             let record =
                 NewToken { checkpoint: &checkpoint, issuance, id: issued.id, issued_at, expires_at: issued.expires_at };
@@ -139,7 +139,9 @@ impl Exchange {
         if token.profile().user != *caller.user() || token.profile().tenant.as_ref() != Some(caller.tenant()?) {
             return Err(Refusal::token_mismatch());
         }
-        let status = self.store.read(|snapshot| GrantRef::of(&token).map(|it| snapshot.grant(&it).0)).await?;
+        let verdict =
+            self.store.status(Question { grant: GrantRef::of(&token).as_ref(), ..Question::default() }).await?;
+        let status = verdict.grant.map(|it| it.status);
         let branch_ref = token.grant().and_then(|grant| grant.fixed_branch);
         branch_ref.filter(|_| status == Some(GrantStatus::Current)).ok_or_else(Refusal::token_revoked)
     }

@@ -44,15 +44,13 @@ impl<'a> Subject<'a> {
     }
 
     /// The topics, besides its user and tenant, whose revocation also revokes the new token.
-    pub(super) fn revoked_with(&self) -> Vec<Topic> {
-        let mut topics = Vec::from_iter(self.session.map(Topic::session));
-        if let Some(Caller { identity, kind, .. }) = self.caller() {
-            topics.extend(identity.device.as_ref().map(Topic::device));
-            topics.push(Topic::subject(&identity.issuer, identity.subject.as_ref().unwrap_or(&identity.user)));
-            if *kind == CredentialKind::ApiKey {
-                topics.extend(identity.jti.as_deref().map(Topic::jti));
-            }
+    pub(super) fn ties(&self) -> Vec<Topic> {
+        let Some(Caller { identity, kind, .. }) = self.caller() else {
+            return Vec::from_iter(self.session.map(Topic::session));
+        };
+        match (kind, &identity.jti) {
+            (CredentialKind::ApiKey, Some(key)) => vec![Topic::jti(key)],
+            _ => Topic::ties_of(identity),
         }
-        topics
     }
 }

@@ -10,7 +10,12 @@ use utoipa::ToSchema;
 
 use super::extract::{Bearer, RawBody, bad_request};
 use crate::{
-    issuer::{accounts::ApiKeys, caller::CredentialKind, directory::ApiKey, rfc3339},
+    issuer::{
+        accounts::{ApiKey, ApiKeys},
+        caller::CredentialKind,
+        rfc3339,
+        store::Receipt,
+    },
     response::Refusal,
 };
 
@@ -90,8 +95,7 @@ pub async fn revoke_key(
     keys: State<Arc<ApiKeys>>,
     bearer: Bearer,
     id: Result<Path<String>, PathRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<(Receipt, StatusCode), Refusal> {
     let owner = bearer.active(OWNERS).await?;
-    keys.revoke(&owner, &id.map(|Path(id)| id).unwrap_or_default()).await?;
-    Ok(StatusCode::NO_CONTENT)
+    Ok((keys.revoke(&owner, &id.map(|Path(id)| id).unwrap_or_default()).await?, StatusCode::NO_CONTENT))
 }

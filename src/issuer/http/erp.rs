@@ -10,7 +10,8 @@ use crate::{
     issuer::{
         exchange::{Exchange, Subject, TokenRequest},
         rfc3339,
-        status::Revoker,
+        status::{RateLimiter, Revoker, UserAction},
+        store::{Receipt, Revocation, Scope},
         unix_now,
     },
     response::Refusal,
@@ -44,14 +45,16 @@ pub async fn access_token(exchange: State<Arc<Exchange>>, bearer: Bearer) -> Res
 /// Revokes all the caller's ERP and context tokens.
 #[utoipa::path(post, path = "/api/erp/revoke-token", security(("identity" = [])), responses((status = 204, description = "Revoked")))]
 pub async fn revoke_token(
-    State((revoker, exchange)): State<(Arc<Revoker>, Option<Arc<Exchange>>)>,
+    State((revoker, limiter, exchange)): State<(Arc<Revoker>, Arc<RateLimiter>, Option<Arc<Exchange>>)>,
     bearer: Bearer,
-) -> Result<StatusCode, Refusal> {
+) -> Result<(Receipt, StatusCode), Refusal> {
     let caller = bearer.active(IDENTITIES).await?;
     if caller.is_tenant_bound {
         // Only the directory can say that the user is this tenant's.
         exchange.ok_or_else(Refusal::tenant_forbidden)?.branches(&caller).await?;
     }
-    revoker.revoke_own_grants(caller.user()).await?;
-    Ok(StatusCode::NO_CONTENT)
+    // Each revocation wakes every filter, so one user may not make them without end.
+    limiter.limit_user(UserAction::Revoke, caller.user()).await?;
+    let own_grants = Revocation::User { id: caller.user().clone(), scope: Scope::Grants };
+    Ok((revoker.revoke(&[own_grants], "self").await?, StatusCode::NO_CONTENT))
 }

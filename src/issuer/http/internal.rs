@@ -23,8 +23,8 @@ use crate::{
     issuer::{
         metrics::Metrics,
         outage,
-        status::{Audit, Feed, NameRevoker, RateLimiter, StatusLookup},
-        store::{Revocation, RevocationScope, Topic},
+        status::{Feed, NameRevoker, RateLimiter, StatusLookup},
+        store::{Revocation, Scope},
     },
     response::{Code, Refusal},
     status::protocol::{Changes, LimitRequest, LimitResponse, MAX_QUERIES, Poll, StatusRequest, StatusResponse},
@@ -101,23 +101,16 @@ impl ToSchema for Name {}
     responses((status = 204, description = "Revoked",
         headers(("X-Authz-Warning" = Option<String>, description = "Why this may not have done what was meant")))))]
 pub async fn revoke(names: State<Arc<NameRevoker>>, body: RawBody) -> Result<impl IntoResponse, Refusal> {
-    let scope = |identity| if identity { RevocationScope::GrantsAndIdentity } else { RevocationScope::Grants };
-    let by_id = async |kind, id: Id, revocation| {
-        let audit = Audit { kind, id: &id, scope: RevocationScope::Grants, by: "admin" };
-        names.revoker.revoke(revocation, audit).await.map(|()| None)
-    };
-    let warning = match body.json()? {
+    let scope = |identity| if identity { Scope::Identity } else { Scope::Grants };
+    let by_id = async |revocation| names.revoker.revoke(&[revocation], "admin").await.map(|receipt| (receipt, None));
+    let (receipt, warning) = match body.json()? {
         RevocationRequest::User { user, identity } => names.revoke_user(&user.id()?, scope(identity)).await,
         RevocationRequest::Tenant { tenant, identity } => names.revoke_tenant(&tenant.id()?, scope(identity)).await,
-        RevocationRequest::Jti { jti } => by_id("jti", jti.id()?, Revocation::Jti(jti.0)).await,
-        RevocationRequest::Session { session } => {
-            by_id("session", session.id()?, Revocation::Topic(Topic::session(&session.id()?))).await
-        }
-        RevocationRequest::Device { device } => {
-            by_id("device", device.id()?, Revocation::Topic(Topic::device(&device.id()?))).await
-        }
-    };
-    Ok((StatusCode::NO_CONTENT, warning::header(warning?)))
+        RevocationRequest::Jti { jti } => by_id(jti.id().map(|_| Revocation::Jti(jti.0))?).await,
+        RevocationRequest::Session { session } => by_id(Revocation::Session(session.id()?)).await,
+        RevocationRequest::Device { device } => by_id(Revocation::Device(device.id()?)).await,
+    }?;
+    Ok((warning::header(warning), receipt, StatusCode::NO_CONTENT))
 }
 
 /// The process is up.

@@ -57,11 +57,11 @@ pub async fn refresh(
         if matches!(body.0.trim_ascii(), b"" | b"null") { RefreshRequest::default() } else { body.json()? };
     let by_cookie = request.refresh_token.is_none();
     let presented = request.refresh_token.map_or_else(|| cookie.read(&headers), Ok)?;
-    let mut tokens = sessions.refresh(&presented).await?;
+    let (receipt, mut tokens) = sessions.refresh(&presented).await?;
     let cookie = cookie.set(tokens.refresh_token.as_deref());
     // A token that came in the cookie goes back only in the cookie, where scripts cannot read it.
     tokens.refresh_token.take_if(|_| by_cookie);
-    Ok((cookie, Json(tokens)))
+    Ok((cookie, receipt, Json(tokens)))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -91,16 +91,18 @@ pub async fn logout(
     bearer: Bearer,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Refusal> {
-    match bearer.verified(SESSIONS).await {
+    let receipt = match bearer.verified(SESSIONS).await {
         Ok(caller) => sessions.log_out(&caller).await?,
-        Err(refusal)
-            if refusal.code == Code::IdentityExpired && sessions.log_out_expired(bearer.unverified()).await? => {}
         Err(refusal) if refusal.code.status() == 401 => {
-            sessions.log_out_by_refresh(&cookie.read(&headers).map_err(|_| refusal)?).await?;
+            let expired = if refusal.code == Code::IdentityExpired { bearer.unverified() } else { "" };
+            match sessions.log_out_expired(expired).await? {
+                Some(receipt) => receipt,
+                None => sessions.log_out_by_refresh(&cookie.read(&headers).map_err(|_| refusal)?).await?,
+            }
         }
         Err(refusal) => return Err(refusal),
-    }
-    Ok((StatusCode::NO_CONTENT, cookie.set(None)))
+    };
+    Ok((cookie.set(None), receipt, StatusCode::NO_CONTENT))
 }
 
 /// Changes the caller's password, and ends their other logins.
@@ -111,9 +113,9 @@ pub async fn change_password(
     bearer: Bearer,
     address: ClientAddress,
     body: RawBody,
-) -> Result<StatusCode, Refusal> {
+) -> Result<impl IntoResponse, Refusal> {
     let caller = bearer.active(SESSIONS).await?;
-    service.change(&caller, body.json()?, &address.0).await.map(|()| StatusCode::NO_CONTENT)
+    service.change(&caller, body.json()?, &address.0).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
 
 #[derive(Serialize, ToSchema)]

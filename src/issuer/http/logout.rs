@@ -11,7 +11,10 @@ use serde::Deserialize;
 use utoipa::ToSchema;
 
 use super::extract::bad_request;
-use crate::{issuer::status::BackchannelLogout, response::Refusal};
+use crate::{
+    issuer::{status::BackchannelLogout, store::Receipt},
+    response::Refusal,
+};
 
 #[derive(Deserialize, ToSchema)]
 pub struct LogoutRequest {
@@ -25,8 +28,7 @@ pub struct LogoutRequest {
 pub async fn backchannel_logout(
     logout: State<Arc<BackchannelLogout>>,
     form: Result<Form<LogoutRequest>, FormRejection>,
-) -> Result<StatusCode, Refusal> {
+) -> Result<(Receipt, StatusCode), Refusal> {
     let Form(request) = form.map_err(|_| bad_request("The body must be a form with `logout_token`."))?;
-    logout.log_out(&request.logout_token).await?;
-    Ok(StatusCode::OK)
+    Ok((logout.log_out(&request.logout_token).await?, StatusCode::OK))
 }

@@ -21,7 +21,7 @@ use axum::{
     Extension, Router,
     extract::DefaultBodyLimit,
     http::{HeaderName, HeaderValue, StatusCode, header},
-    middleware::{from_fn, from_fn_with_state},
+    middleware::from_fn_with_state,
     response::{IntoResponse, Response},
     routing::{delete, get, post},
 };
@@ -53,7 +53,11 @@ fn public(services: &Services) -> Router {
     let mut router = Router::new()
         .route(
             "/api/erp/revoke-token",
-            post(erp::revoke_token).with_state((services.revoker.clone(), services.exchange.clone())),
+            post(erp::revoke_token).with_state((
+                services.revoker.clone(),
+                services.limiter.clone(),
+                services.exchange.clone(),
+            )),
         )
         .route("/.well-known/jwks.json", get(jwks::jwks).with_state(jwks::Jwks::of(services)))
         .route("/openapi.json", get(openapi::serve).with_state(openapi::public_document(services)));
@@ -138,7 +142,6 @@ fn with_common_layers(router: Router, metrics: &Arc<Metrics>, max_body: usize) -
             Refusal::new(Code::MethodNotAllowed, "This endpoint takes another method.")
         })
         .layer(DefaultBodyLimit::max(max_body))
-        .layer(from_fn(warning::warn_if_unconfirmed))
         .layer(from_fn_with_state(metrics.clone(), observe::observe))
         .layer(SetResponseHeaderLayer::overriding(header::CACHE_CONTROL, HeaderValue::from_static("no-store")))
 }

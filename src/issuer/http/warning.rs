@@ -1,13 +1,11 @@
 //! `X-Authz-Warning`: the request succeeded, and may not have done what its caller meant.
 
 use axum::{
-    extract::Request,
     http::{HeaderMap, HeaderValue},
-    middleware::Next,
-    response::Response,
+    response::{IntoResponse, IntoResponseParts, Response, ResponseParts},
 };
 
-use crate::issuer::store::noting_unconfirmed;
+use crate::issuer::store::Receipt;
 
 const NAME: &str = "x-authz-warning";
 /// Proxies refuse a response with large headers.
@@ -30,13 +28,19 @@ pub fn header(warnings: impl IntoIterator<Item = impl ToString>) -> HeaderMap {
     headers
 }
 
-/// Tells the caller of a revocation that a failover could still undo it.
-pub async fn warn_if_unconfirmed(request: Request, next: Next) -> Response {
-    let (mut response, unconfirmed) = noting_unconfirmed(next.run(request)).await;
-    if unconfirmed {
-        let others = response.headers_mut().remove(NAME);
-        let others = others.as_ref().and_then(|it| it.to_str().ok());
-        response.headers_mut().extend(header(["unconfirmed"].into_iter().chain(others)));
+/// Tells the caller of a revocation that a failover could still undo it. It goes after any other warning in a tuple.
+impl IntoResponseParts for Receipt {
+    type Error = Response;
+
+    fn into_response_parts(self, mut parts: ResponseParts) -> Result<ResponseParts, Response> {
+        let unconfirmed = self.is_unconfirmed.then_some("unconfirmed");
+        if let Some(refusal) = self.refusal {
+            return Err((header(unconfirmed), refusal).into_response());
+        }
+        let others = parts.headers_mut().remove(NAME);
+        parts
+            .headers_mut()
+            .extend(header(unconfirmed.into_iter().chain(others.iter().filter_map(|it| it.to_str().ok()))));
+        Ok(parts)
     }
-    response
 }

@@ -6,7 +6,7 @@ use reqwest::Url;
 use serde_json::Value;
 use tokio::{sync::Mutex, time::Instant};
 
-use crate::issuer::outbound::{self, Outbound, parse_url};
+use crate::issuer::outbound::{self, Failure, Outbound, parse_url};
 
 /// How long a document is used before it is fetched again.
 const MAX_AGE: Duration = Duration::from_secs(300);
@@ -24,7 +24,7 @@ struct Cached {
 
 impl Discovery {
     /// The address of one of an issuer's endpoints. An old document serves while no new one can be had.
-    pub async fn endpoint(&self, outbound: &Outbound, issuer: &str, name: &str) -> Result<Url, String> {
+    pub async fn endpoint(&self, outbound: &Outbound, issuer: &str, name: &str) -> Result<Url, Failure> {
         let mut cached = self.0.lock().await;
         if cached.as_ref().is_none_or(|it| it.fetched_at.elapsed() >= it.max_age) {
             let fetched = fetch(outbound, issuer).await;
@@ -34,7 +34,7 @@ impl Discovery {
         let found = cached.as_ref().and_then(|it| it.document.get(name)?.as_str());
         let url = parse_url(found.ok_or_else(|| format!("the discovery document has no {name}"))?)?;
         if issuer.starts_with("https:") && url.scheme() != "https" {
-            return Err(format!("the discovered {name} is not https"));
+            return Err(format!("the discovered {name} is not https").into());
         }
         Ok(url)
     }
@@ -45,7 +45,7 @@ impl Discovery {
     }
 }
 
-async fn fetch(outbound: &Outbound, issuer: &str) -> Result<Value, String> {
+async fn fetch(outbound: &Outbound, issuer: &str) -> Result<Value, Failure> {
     let url = parse_url(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')))?;
     let document: Value = serde_json::from_slice(&outbound::fetch(outbound.0.get(url)).await?).unwrap_or_default();
     let ours = document.get("issuer").is_some_and(|it| it == issuer);

@@ -36,7 +36,8 @@ impl Introspection {
         const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
         let encode = |text| utf8_percent_encode(text, RESERVED);
         let request = outbound.0.post(uri).basic_auth(encode(&self.entry.client_id), Some(encode(&self.client_secret)));
-        let body = outbound::fetch(request.form(&[("token", token), ("token_type_hint", "access_token")])).await?;
+        let body = outbound::fetch(request.form(&[("token", token), ("token_type_hint", "access_token")])).await;
+        let body = body.map_err(|why| why.to_string())?;
         let reply =
             serde_json::from_slice::<Claims>(&body).ok().filter(|it| it.get("active").is_some_and(Value::is_boolean));
         reply.ok_or_else(|| "the reply is no introspection response".into())

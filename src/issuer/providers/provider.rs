@@ -8,7 +8,7 @@ use super::{
 use crate::{
     issuer::{
         outage,
-        outbound::{self, Outbound, parse_url},
+        outbound::{self, Failure, Outbound, parse_url},
     },
     response::{Refusal, TokenRole},
     settings::{ConfigError, Reveal, ensure},
@@ -113,9 +113,7 @@ impl Provider {
 
     pub(super) async fn fetch_keys(&self, realm: Realm) -> Result<Jwks, (FetchError, String)> {
         let in_realm = |template: &str| fill_template(template, realm.as_deref().unwrap_or_default());
-        let failed = |cause: String| {
-            (if cause == outbound::NOT_FOUND { FetchError::NotFound } else { FetchError::Failed }, cause)
-        };
+        let failed = |cause: Failure| (cause.kind(), cause.to_string());
         let uri = match &self.keys {
             Keys::Fetched(Some(uri), _) => parse_url(&in_realm(uri)).map_err(Into::into),
             // Realms are many, and their documents are not worth keeping.
@@ -138,9 +136,11 @@ impl Provider {
         let ask = async {
             let uri = match &introspection.uri {
                 Some(uri) => uri.clone(),
-                None => {
-                    self.discovery.endpoint(&self.outbound, &self.verifier.issuer, "introspection_endpoint").await?
-                }
+                None => self
+                    .discovery
+                    .endpoint(&self.outbound, &self.verifier.issuer, "introspection_endpoint")
+                    .await
+                    .map_err(|why| why.to_string())?,
             };
             introspection.ask(&self.outbound, uri, token).await
         };

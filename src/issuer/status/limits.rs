@@ -35,7 +35,10 @@ impl RateLimiter {
             UserAction::Refresh => ("refresh", WhenFull::Fail),
             UserAction::Revoke => ("revoke", WhenFull::Count),
         };
-        let retry_after = self.store.count_request(&[(&[action, user], self.limits.exchange)], when_full).await?;
+        let retry_after = self
+            .store
+            .count_request(&Uuid::new_v4().into(), &[(&[action, user], self.limits.exchange)], when_full)
+            .await?;
         retry_after.map_or(Ok(()), |seconds| Err(Refusal::rate_limited(seconds)))
     }
 
@@ -43,7 +46,7 @@ impl RateLimiter {
     pub async fn count_login(&self, attempt: &Id, address: &str, email: &str) -> Result<Option<u64>, Refusal> {
         let RateLimits { login, login_address, .. } = self.limits;
         let windows = [(&["login", address, email][..], login), (&["login", address], login_address)];
-        Ok(self.store.count_request_once(attempt, &windows, WhenFull::Fail).await?)
+        Ok(self.store.count_request(attempt, &windows, WhenFull::Fail).await?)
     }
 
     /// Takes back an attempt that proved right, so that an office behind one address is not locked out.
@@ -54,7 +57,7 @@ impl RateLimiter {
 
     /// Counts a one-time code against its account. Gives what [`Self::count_login`] does.
     pub async fn count_code(&self, attempt: &Id, user: &Id) -> Result<Option<u64>, Refusal> {
-        Ok(self.store.count_request_once(attempt, &[(&["totp", user], self.limits.totp)], WhenFull::Fail).await?)
+        Ok(self.store.count_request(attempt, &[(&["totp", user], self.limits.totp)], WhenFull::Fail).await?)
     }
 
     pub async fn forgive_code(&self, attempt: &Id, user: &Id) -> Result<(), Refusal> {
@@ -63,8 +66,10 @@ impl RateLimiter {
 
     /// Whoever has stolen a token must not be able to guess its password at leisure.
     pub async fn limit_password_change(&self, user: &Id) -> Result<(), Refusal> {
-        let retry_after =
-            self.store.count_request(&[(&["password", user], self.limits.login)], WhenFull::Count).await?;
+        let retry_after = self
+            .store
+            .count_request(&Uuid::new_v4().into(), &[(&["password", user], self.limits.login)], WhenFull::Count)
+            .await?;
         retry_after.map_or(Ok(()), |seconds| Err(Refusal::rate_limited(seconds)))
     }
 
@@ -87,7 +92,7 @@ impl RateLimiter {
         };
         let window = Window { limit: policy.limit, window: policy.window };
         let request = request.unwrap_or_else(|| Uuid::new_v4().into());
-        Ok(self.store.count_request_once(&request, &[(&counter, window)], WhenFull::Fail).await?)
+        Ok(self.store.count_request(&request, &[(&counter, window)], WhenFull::Fail).await?)
     }
 
     pub fn validate(limits: &RateLimits) -> Result<(), ConfigError> {

@@ -4,12 +4,16 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::tracker::{Phase, Tracker};
+use super::{
+    revoke::Revoker,
+    tracker::{Phase, Tracker},
+};
 use crate::{
     issuer::{
         caller::{Authenticator, CredentialKind},
         directory::TenantCache,
-        store::{Store, Topic},
+        store::{Ended, List, Question, Revocation, Store},
+        unix_now,
     },
     response::{Code, Refusal},
     status::protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest, TenantStatus},
@@ -19,7 +23,7 @@ use crate::{
 const REMOTE_KINDS: &[CredentialKind] = &[CredentialKind::Introspected, CredentialKind::Login, CredentialKind::ApiKey];
 
 /// In seconds: how long a change made to a tenant straight in the database may go unseen by a token that names
-/// it by subdomain. `import` and the admin API announce theirs.
+/// it by subdomain, if no issuer was running to notice it.
 const TENANT_LIFETIME: u32 = 300;
 
 pub struct StatusLookup {
@@ -27,6 +31,7 @@ pub struct StatusLookup {
     pub authenticator: Arc<Authenticator>,
     pub tenants: Arc<TenantCache>,
     pub tracker: Arc<Tracker>,
+    pub revoker: Arc<Revoker>,
 }
 
 /// The parts of an answer that come from a provider or the directory. They are fetched before the store is read.
@@ -36,6 +41,13 @@ struct Prepared {
     identity: Option<IdentityRef>,
 }
 
+impl Prepared {
+    fn question<'a>(&'a self, query: &'a Query) -> Question<'a> {
+        let identity = self.identity.as_ref().or(query.identity.as_deref()).filter(|_| self.answer.identity.is_none());
+        Question { identity, grant: query.grant.as_deref(), stream: query.stream.as_deref() }
+    }
+}
+
 impl StatusLookup {
     /// `None` for a query that cannot be answered now, which must not fail the others.
     pub async fn answer(&self, request: &StatusRequest) -> Result<Vec<Option<Answer>>, Refusal> {
@@ -43,34 +55,42 @@ impl StatusLookup {
         let prepared = join_all(queries.iter().map(|query| self.prepare(query))).await;
         let cursor =
             request.cursor.as_deref().filter(|_| matches!(self.tracker.phase(), Phase::Joining | Phase::Joined));
-        let answers = self.store.read_for(cursor.unwrap_or_default(), |snapshot| {
-            let answer = |(query, prepared): (&Query, &Option<Prepared>)| {
-                let Prepared { answer, identity } = prepared.as_ref()?;
-                let mut answer = answer.clone();
-                let identity = identity.as_ref().or(query.identity.as_deref());
-                if let Some(identity) = identity.filter(|_| answer.identity.is_none()) {
-                    let ended = snapshot.identity(identity).err();
-                    answer.identity = Some(ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked));
-                    answer.identity_detail = ended.and_then(|it| it.detail()).map(Into::into);
-                }
-                if let Some(grant) = &query.grant {
-                    let (status, tenant) = match &query.stream {
-                        Some(stream) => snapshot.stream_grant(grant, identity, stream),
-                        None => snapshot.grant(grant),
-                    };
-                    (answer.grant, answer.grant_tenant) = (Some(status), tenant);
-                }
-                let dependencies = snapshot.take_dependencies();
-                answer.topics.extend(dependencies.topics);
-                // The feed cannot see a provider's or the directory's change of mind.
-                let lifetime = answer.tenant.as_ref().map_or(u32::MAX, |_| TENANT_LIFETIME).min(dependencies.lifetime);
-                answer.lifetime = (query.is_verified() && snapshot.has_cursor).then_some(lifetime);
-                answer.read_at = Some(snapshot.read_at).filter(|it| *it != 0);
-                Some(answer)
+        let judge = &self.store.judge;
+        let asked = || queries.iter().zip(&prepared).filter_map(|(query, it)| Some(it.as_ref()?.question(query)));
+        let snapshot = self
+            .store
+            .read(cursor.unwrap_or_default(), |read| asked().flat_map(|it| judge.keys_needed(it, read)).collect());
+        let (snapshot, mut answers) = (snapshot.await?, Vec::new());
+        for (query, prepared) in queries.iter().zip(&prepared) {
+            let Some(prepared) = prepared else {
+                answers.push(None);
+                continue;
             };
-            queries.iter().zip(&prepared).map(answer).collect()
-        });
-        Ok(answers.await?)
+            let (question, mut answer) = (prepared.question(query), prepared.answer.clone());
+            let verdict = judge.judge(question, &snapshot, unix_now())?;
+            if let Some(token) = question.identity {
+                answer.identity = Some(verdict.ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked));
+                answer.identity_detail = verdict.ended.and_then(Ended::detail).map(Into::into);
+                // Or it would pass again once the time has caught up with its `iat`.
+                if let Some(jti) = token.jti.clone().filter(|_| verdict.ended == Some(Ended::Postdated)) {
+                    let _ = self.revoker.revoke(&[Revocation::Jti(jti)], "postdated").await;
+                }
+            }
+            if let Some(grant) = verdict.grant {
+                (answer.grant, answer.grant_tenant, answer.grant_ties) = (Some(grant.status), grant.tenant, grant.ties);
+            }
+            answer
+                .topics
+                .extend(judge.keys_needed(question, &snapshot).iter().filter_map(|it| Some(it.topic()?.wire_hash())));
+            answer.topics.sort_unstable();
+            answer.topics.dedup();
+            // The feed cannot see a provider's or the directory's change of mind.
+            let lifetime = answer.tenant.as_ref().map_or(u32::MAX, |_| TENANT_LIFETIME).min(verdict.lifetime);
+            answer.lifetime = (query.is_verified() && snapshot.has_cursor).then_some(lifetime);
+            answer.read_at = Some(snapshot.read_at).filter(|it| *it != 0);
+            answers.push(Some(answer));
+        }
+        Ok(answers)
     }
 
     async fn prepare(&self, query: &Query) -> Option<Prepared> {
@@ -78,7 +98,7 @@ impl StatusLookup {
         let answer = &mut prepared.answer;
         let subdomain = query.identity.as_ref().and_then(|it| it.subdomain.as_ref());
         if query.remote.is_some() || query.tenant.is_some() || subdomain.is_some() {
-            answer.topics.push(Topic::tenants().wire_hash());
+            answer.topics.push(List::Tenants.topic().wire_hash());
         }
         if let Some(token) = &query.remote {
             match self.authenticator.verify(token, REMOTE_KINDS).await {
@@ -90,18 +110,21 @@ impl StatusLookup {
                 }
                 Err(refusal) if refusal.code == Code::Unavailable => return None,
                 Err(refusal) => {
-                    let expired = refusal.code == Code::IdentityExpired;
-                    answer.identity = Some(if expired { IdentityStatus::Expired } else { IdentityStatus::Invalid });
+                    answer.identity = Some(match refusal.code {
+                        Code::IdentityExpired => IdentityStatus::Expired,
+                        Code::IdentityRevoked => IdentityStatus::Revoked,
+                        _ => IdentityStatus::Invalid,
+                    });
                     answer.tenant = (refusal.code == Code::TenantForbidden).then_some(TenantStatus::Forbidden);
                     answer.identity_detail = Some(refusal.detail.to_string());
                 }
             }
-        } else if let Some((identity, subdomain)) = query.identity.as_deref().zip(subdomain) {
-            let id = self.tenants.get().await.ok()?.active_by_subdomain(subdomain).map(|it| it.id.clone());
-            // Its entry may be bound to one tenant by id as well.
-            let id = id.filter(|id| identity.tenant.as_ref().is_none_or(|only| only == id));
+        } else if let Some(identity) = query.identity.as_deref().filter(|_| subdomain.is_some()) {
+            let id = self.tenants.get().await.ok()?.named_by(identity, unix_now()).cloned();
+            answer.identity =
+                id.as_ref().is_err_and(|it| it.code == Code::IdentityRevoked).then_some(IdentityStatus::Revoked);
             answer.tenant = Some(id.clone().map_or(TenantStatus::Forbidden, TenantStatus::Active));
-            prepared.identity = Some(IdentityRef { tenant: id, ..identity.clone() });
+            prepared.identity = Some(IdentityRef { tenant: id.ok(), ..identity.clone() });
         } else if let Some(named) = &query.tenant {
             let id = self.tenants.get().await.ok()?.active(named).map(|it| it.id.clone());
             answer.tenant = Some(id.map_or(TenantStatus::Forbidden, TenantStatus::Active));

@@ -16,5 +16,5 @@ pub use limits::{RateLimiter, UserAction};
 pub use logout::BackchannelLogout;
 pub use lookup::StatusLookup;
 pub use names::NameRevoker;
-pub use revoke::{Audit, Revoker};
+pub use revoke::Revoker;
 pub use tracker::Tracker;

@@ -1,64 +1,100 @@
-//! Revocations that an operator or a user asks for.
+//! The one way to revoke.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use super::limits::{RateLimiter, UserAction};
+use tokio::time::timeout;
+
 use crate::{
     issuer::{
-        directory::{ApiKeyFilter, Database},
+        directory::{Database, DirectoryError},
         metrics::Metrics,
-        store::{Revocation, RevocationScope, Store, StoreError, Topic},
+        store::{List, Receipt, Revocation, Scope, Store},
     },
     response::Refusal,
     token::Id,
 };
 
+/// A revocation waits no longer than this for the directory, which may be down.
+pub(super) const DIRECTORY_WAIT: Duration = Duration::from_secs(2);
+
+/// An error means that nothing is known to be revoked. A receipt means that the revocation is in effect, and audited.
 pub struct Revoker {
     pub store: Arc<Store>,
-    /// Where API keys are stored, if they are turned on.
-    pub api_key_database: Option<Database>,
-    pub limiter: Arc<RateLimiter>,
+    /// Our own tables, which may hold API keys even while those are turned off.
+    pub database: Option<Database>,
+    pub has_api_keys: bool,
     pub metrics: Arc<Metrics>,
 }
 
-/// The fields of a revocation's audit line.
-pub struct Audit<'a> {
-    pub kind: &'static str,
-    pub id: &'a str,
-    pub scope: RevocationScope,
-    pub by: &'static str,
-}
-
 impl Revoker {
-    /// Also deletes the API keys concerned, since a key outlives any mark, and Redis itself.
-    pub async fn revoke(&self, revocation: Revocation, audit: Audit<'_>) -> Result<(), Refusal> {
-        // Redis first, so that tokens are revoked even while the directory is down.
-        let mut confirmation =
-            StoreError::defer_unconfirmed(self.store.revoke(std::slice::from_ref(&revocation)).await)?;
-        let keys = match &revocation {
-            Revocation::User { id, scope: RevocationScope::GrantsAndIdentity } => Some(ApiKeyFilter::User(id.clone())),
-            Revocation::Tenant { id, scope: RevocationScope::GrantsAndIdentity } => {
-                Some(ApiKeyFilter::Tenant(id.clone()))
-            }
-            Revocation::Jti(jti) => Id::new(jti).map(ApiKeyFilter::Id),
-            Revocation::User { .. } | Revocation::Tenant { .. } | Revocation::Topic(_) => None,
-        };
-        if let Some((database, keys)) = self.api_key_database.as_ref().zip(keys) {
-            database.delete_api_keys(&keys).await?;
-            // Revoke again, for any token that was issued to a key before it was deleted.
-            let again = [Revocation::Topic(Topic::api_keys()), revocation];
-            confirmation = StoreError::defer_unconfirmed(self.store.revoke(&again).await)?;
-        }
-        self.metrics.revoked(audit.kind, audit.id, audit.scope, audit.by);
-        Ok(confirmation?)
+    /// `by` is for the audit log.
+    pub async fn revoke(&self, revocations: &[Revocation], by: &str) -> Result<Receipt, Refusal> {
+        self.write(revocations, None, Some(by)).await
     }
 
-    /// Revokes a user's ERP and context tokens at their own request.
-    pub async fn revoke_own_grants(&self, user: &Id) -> Result<(), Refusal> {
-        // Each revocation wakes every filter, so one user may not make them without end.
-        self.limiter.limit_user(UserAction::Revoke, user).await?;
-        let scope = RevocationScope::Grants;
-        self.revoke(Revocation::User { id: user.clone(), scope }, Audit { kind: "user", id: user, scope, by: "self" })
-            .await
+    /// For an entry of the outbox, which several issuers may send. Only the first changes anything.
+    pub async fn revoke_once(&self, entry: &str, revocations: &[Revocation], by: &str) -> Result<Receipt, Refusal> {
+        self.write(revocations, Some(entry), Some(by)).await
+    }
+
+    /// Adds to a revocation whose audit line says enough to repeat this too, such as the same user by another name.
+    pub async fn extend(&self, audited: Receipt, revocations: &[Revocation]) -> Result<Receipt, Refusal> {
+        Ok(audited.and(self.write(revocations, None, None).await?))
+    }
+
+    #[expect(clippy::disallowed_methods, reason = "this is the one way")]
+    async fn write(&self, all: &[Revocation], entry: Option<&str>, by: Option<&str>) -> Result<Receipt, Refusal> {
+        // Redis first, so that tokens are revoked even while the directory is down.
+        let (is_new, mut written) = self.store.write_marks(all, entry).await?;
+        by.into_iter().for_each(|by| all.iter().for_each(|revocation| self.audit(revocation, by)));
+        let deletion = timeout(DIRECTORY_WAIT, self.delete_api_keys(if is_new { all } else { &[] })).await;
+        let mut refusal = None;
+        match deletion.unwrap_or_else(|late| Err(DirectoryError::Failed(late.to_string()))) {
+            Ok(0) => {}
+            // An older issuer knows no mark for keys, and may have answered for one until now.
+            Ok(_) => {
+                (_, written) = self.store.write_marks(all, None).await?;
+                self.store.announce(List::ApiKeys).await?;
+            }
+            Err(cause) => refusal = Some(Refusal::from(cause)).filter(|_| self.has_api_keys),
+        }
+        Ok(self.store.confirm(written).await.and(Receipt { refusal, ..Receipt::default() }))
+    }
+
+    /// A key can outlive any mark, and Redis itself. Gives the number deleted.
+    async fn delete_api_keys(&self, revocations: &[Revocation]) -> Result<u64, DirectoryError> {
+        let (Some(database), mut deleted) = (&self.database, 0) else { return Ok(0) };
+        for revocation in revocations {
+            let (column, id) = match revocation {
+                Revocation::User { id, scope } if *scope >= Scope::ApiKeys => ("user_id", Some(id.clone())),
+                Revocation::Tenant { id, scope } if *scope >= Scope::ApiKeys => ("tenant_id", Some(id.clone())),
+                Revocation::ApiKey(id) => ("id", Some(id.clone())),
+                Revocation::Jti(jti) => ("id", Id::new(jti)),
+                _ => continue,
+            };
+            // PostgreSQL cannot hold NUL, so no key has it.
+            let Some(id) = id.filter(|it| !it.contains('\0')) else { continue };
+            // Most have no key, and a write would wait for an import.
+            let keys = format!("FROM authz_api_keys WHERE {column} = $1");
+            if !database.rows::<1>(&format!("SELECT id {keys} LIMIT 1"), &[&id]).await?.is_empty() {
+                deleted += database.execute(&format!("DELETE {keys}"), &[&id]).await?;
+            }
+        }
+        Ok(deleted)
+    }
+
+    fn audit(&self, revocation: &Revocation, by: &str) {
+        let (kind, id, identity): (_, &str, _) = match revocation {
+            Revocation::User { id, scope } => ("user", id, *scope > Scope::Grants),
+            Revocation::Tenant { id, scope } => ("tenant", id, *scope > Scope::Grants),
+            Revocation::OtherLogins { user, .. } => ("user", user, true),
+            Revocation::Jti(jti) => ("jti", jti, false),
+            Revocation::ApiKey(id) => ("api_key", id, true),
+            Revocation::Session(id) | Revocation::Logout { session: id, .. } => ("session", id, by != "admin"),
+            Revocation::Device(id) => ("device", id, false),
+            Revocation::Subject { id, .. } => ("subject", id, true),
+            Revocation::LogoutToken { .. } => return,
+        };
+        self.metrics.revoked(kind, id, identity, by);
     }
 }

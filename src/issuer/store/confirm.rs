@@ -4,7 +4,6 @@
 //! next turn, which comes each second. So this works where the ACL lacks WAIT, only more slowly.
 
 use std::{
-    cell::Cell,
     sync::{Mutex, PoisonError},
     time::Duration,
 };
@@ -13,7 +12,10 @@ use redis::{FromRedisValue, ScriptInvocation, cmd};
 use tokio::time::{Instant, sleep};
 
 use super::{Store, StoreError, connection::Connector, link::Link, link::Replication};
-use crate::issuer::config::OnUnconfirmed;
+use crate::{
+    issuer::config::OnUnconfirmed,
+    response::{Code, Refusal},
+};
 
 const CONFIRM_WITHIN: Duration = Duration::from_millis(1500);
 /// How long one WAIT lasts, or the pause in its place.
@@ -21,19 +23,24 @@ pub const WAIT: Duration = Duration::from_millis(50);
 /// A master whose last replica left this recently is taken to have lost it, not to stand alone.
 const REPLICA_MEMORY: Duration = Duration::from_secs(600);
 
-tokio::task_local! {
-    static UNCONFIRMED: Cell<bool>;
+/// A change that is in effect, and what its caller must be told all the same.
+#[must_use]
+#[derive(Default)]
+pub struct Receipt {
+    /// No replica has the change, so a failover could undo it.
+    pub is_unconfirmed: bool,
+    /// Why the caller must repeat the request.
+    pub refusal: Option<Refusal>,
 }
 
-/// Runs `work`, and says whether it made a change that no replica confirmed.
-pub async fn noting_unconfirmed<T>(work: impl Future<Output = T>) -> (T, bool) {
-    UNCONFIRMED.scope(Cell::new(false), async { (work.await, UNCONFIRMED.with(Cell::get)) }).await
-}
+impl Receipt {
+    pub fn and(self, other: Self) -> Self {
+        Self { is_unconfirmed: self.is_unconfirmed || other.is_unconfirmed, refusal: self.refusal.or(other.refusal) }
+    }
 
-/// Also for passing on what another task noted.
-pub fn note_unconfirmed() {
-    // A command has no response to put a warning on.
-    let _ = UNCONFIRMED.try_with(|it| it.set(true));
+    pub fn check(&self) -> Result<(), Refusal> {
+        self.refusal.clone().map_or(Ok(()), Err)
+    }
 }
 
 pub struct Confirmer {
@@ -44,6 +51,7 @@ pub struct Confirmer {
 }
 
 /// A change that the master has made.
+#[must_use]
 pub struct Written {
     link: Link,
     replication: Replication,
@@ -79,24 +87,22 @@ impl Store {
     }
 
     /// For a request that finds its revocation already made: the first attempt may have gone unconfirmed.
-    pub async fn confirm_earlier_writes(&self) -> Result<(), StoreError> {
-        self.confirm(self.write::<()>(&self.barrier()).await?.1).await
+    pub async fn confirm_earlier_writes(&self) -> Result<Receipt, StoreError> {
+        Ok(self.confirm(self.write::<()>(&self.barrier()).await?.1).await)
     }
 
-    pub(super) async fn confirm(&self, written: Written) -> Result<(), StoreError> {
+    pub async fn confirm(&self, written: Written) -> Receipt {
         if !self.confirmer.note_replicas(&written.replication) && !self.master.has_replicas() {
-            return Ok(());
+            return Receipt::default();
         }
         let Err(cause) = self.master.bounded(CONFIRM_WITHIN, self.until_replicated(&written)).await else {
-            return Ok(());
+            return Receipt::default();
         };
         tracing::warn!(%cause, "no Redis replica confirmed a revocation, so a failover could undo it");
         self.metrics.unconfirmed.inc();
-        note_unconfirmed();
-        match self.confirmer.on_unconfirmed {
-            OnUnconfirmed::Warn => Ok(()),
-            OnUnconfirmed::Refuse => Err(StoreError::Unconfirmed),
-        }
+        let refusal = Refusal::new(Code::Unavailable, "No replica confirmed the change; try again.");
+        let refusal = (self.confirmer.on_unconfirmed == OnUnconfirmed::Refuse).then_some(refusal);
+        Receipt { is_unconfirmed: true, refusal }
     }
 
     async fn until_replicated(&self, Written { link, replication }: &Written) -> Result<(), StoreError> {
@@ -108,7 +114,7 @@ impl Store {
             match link.replication().await?.replica_offsets.into_iter().max() {
                 Some(offset) if offset >= replication.offset => return Ok(()),
                 Some(_) => {}
-                None => return Err(StoreError::Unconfirmed),
+                None => return Err(StoreError::NoReplica),
             }
             // WAIT waits for its own connection's writes, so that needs one.
             if waiting.script::<()>(&self.barrier()).await.is_err() || waiting.command::<u64>(&wait).await.is_err() {

@@ -3,7 +3,7 @@
 use redis::{InfoDict, cmd};
 use uuid::Uuid;
 
-use super::{Store, StoreError, Topic, health::Probe};
+use super::{Key, Store, StoreError, Topic, health::Probe};
 use crate::issuer::{
     finding::{Finding, Severity},
     unix_now,
@@ -95,7 +95,7 @@ impl Store {
         let unused = Uuid::new_v4().to_string();
         let mut words = line.split(' ').map(|word| match word {
             "KEY" => self.keys.limit(&["doctor", &unused]),
-            "REVOKED" => self.keys.mark(&Topic::jti(&unused)),
+            "REVOKED" => self.keys.name(&Key::Mark(Topic::jti(&unused))),
             word => word.into(),
         });
         let mut command = cmd(&words.next().unwrap_or_default());

@@ -2,10 +2,7 @@ use std::time::Duration;
 
 use redis::RedisError;
 
-use crate::{
-    issuer::outage,
-    response::{Code, Refusal},
-};
+use crate::{issuer::outage, response::Refusal};
 
 #[derive(Debug, thiserror::Error)]
 pub enum StoreError {
@@ -21,9 +18,10 @@ pub enum StoreError {
     NoMaster(String),
     #[error("Redis has another master now")]
     Moved,
-    /// The master has the change, and a failover could lose it.
-    #[error("no Redis replica confirmed the change")]
-    Unconfirmed,
+    #[error("the Redis master has no replica")]
+    NoReplica,
+    #[error("a key was judged that had not been read")]
+    Unread,
 }
 
 impl StoreError {
@@ -34,24 +32,17 @@ impl StoreError {
             || matches!(error.code(), Some("NOPERM" | "NOPROTO" | "ERR")) && !self.mentions("max number of clients")
     }
 
-    /// Puts off [`Self::Unconfirmed`], so that what follows a revocation is done for one that is in effect.
-    pub fn defer_unconfirmed(outcome: Result<(), Self>) -> Result<Result<(), Self>, Self> {
-        match outcome {
-            Ok(()) | Err(Self::Unconfirmed) => Ok(outcome),
-            Err(error) => Err(error),
-        }
-    }
-
     /// Whether another connection may do better. Most errors that Redis itself gives would only come again.
     pub(super) fn needs_new_connection(&self) -> bool {
         match self {
             // Redis 6 gives every error inside a script the code ERR.
             Self::Redis(error) => error.code().is_none_or(|code| code == "MOVED") || self.mentions("READONLY"),
             Self::TimedOut(_) | Self::NotMaster | Self::Moved => true,
-            Self::Unsettled | Self::NoMaster(_) | Self::Unconfirmed => false,
+            Self::Unsettled | Self::NoMaster(_) | Self::NoReplica | Self::Unread => false,
         }
     }
 
+    /// Redis gives some errors no code of their own.
     fn mentions(&self, words: &str) -> bool {
         self.to_string().contains(words)
     }
@@ -65,9 +56,6 @@ impl From<redis::ParsingError> for StoreError {
 
 impl From<StoreError> for Refusal {
     fn from(error: StoreError) -> Self {
-        match error {
-            StoreError::Unconfirmed => Refusal::new(Code::Unavailable, "No replica confirmed the change; try again."),
-            error => outage("store", error),
-        }
+        outage("store", error)
     }
 }

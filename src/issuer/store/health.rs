@@ -4,6 +4,7 @@ use std::{sync::atomic::Ordering, time::Duration};
 
 use prometheus_client::metrics::gauge::Gauge;
 use redis::{InfoDict, cmd};
+use serde_json::json;
 use tokio::time::sleep;
 
 use super::{Store, StoreError, script};
@@ -71,7 +72,8 @@ impl Store {
     }
 
     pub(super) async fn probe(&self) -> Result<Probe, StoreError> {
-        let ((write_refusal, time, clock_ahead), written) = self.write(&self.call(script!("probe"))).await?;
+        let ((write_refusal, time, clock_ahead), written) =
+            self.write(&self.call(script!("probe")).with(json!({}))).await?;
         Ok(Probe { write_refusal, time, clock_ahead, replicas: written.replicas() })
     }
 

@@ -1,134 +1,38 @@
 //! Every Redis key. A caller's text only ever comes last, after a fixed word, so it can name no other key.
 
-use serde::{Deserialize, Serialize};
-
+use super::Topic;
 use crate::{
     issuer::config::RedisEntry,
     settings::{ConfigError, ensure},
-    status::token_id_topic,
     token::{Id, signing::fingerprint},
 };
 
-/// Something that can be revoked, or can change.
-#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Topic(String);
-
-impl Topic {
-    /// The user's ERP and context tokens.
-    pub fn user(id: &Id) -> Self {
-        Self(format!("user:{id}"))
-    }
-
-    /// The tenant's ERP and context tokens.
-    pub fn tenant(id: &Id) -> Self {
-        Self(format!("tenant:{id}"))
-    }
-
-    /// The identity tokens of the same user or tenant.
-    pub fn identities(&self) -> Self {
-        Self(format!("identity:{}", self.0))
-    }
-
-    pub fn jti(id: &str) -> Self {
-        Self(format!("jti:{id}"))
-    }
-
-    pub fn session(id: &Id) -> Self {
-        Self(format!("session:{id}"))
-    }
-
-    /// Marked after the session, when only the browser logged out of it and its offline tokens live on.
-    pub fn browser_logout(session: &Id) -> Self {
-        Self(format!("browser-logout:{session}"))
-    }
-
-    /// Marked when another program deletes this user's ERP record, which leaves no other trace.
-    pub(super) fn deletion(&self) -> Option<Self> {
-        self.0.starts_with("user:").then(|| Self(format!("deleted:{}", self.0)))
-    }
-
-    pub fn device(id: &Id) -> Self {
-        Self(format!("device:{id}"))
-    }
-
-    /// An identity provider's own name for a user.
-    pub fn subject(issuer: &str, id: &Id) -> Self {
-        Self(format!("subject:{:.11}:{id}", fingerprint(issuer)))
-    }
-
-    /// A logout token that has been acted on.
-    pub fn logout(issuer: &str, jti: &str) -> Self {
-        Self(format!("logout:{:.11}:{}", fingerprint(issuer), fingerprint(jti)))
-    }
-
-    /// The list of tenants, and their keys.
-    pub fn tenants() -> Self {
-        Self("tenants".into())
-    }
-
-    /// The list of API keys.
-    pub fn api_keys() -> Self {
-        Self("api-keys".into())
-    }
-
-    /// The record of a context token.
-    pub(super) fn context(jti: &str) -> Self {
-        Self(format!("context:{jti}"))
-    }
-
-    /// The record of a local login.
-    pub(super) fn login(session: &str) -> Self {
-        Self(format!("login:{session}"))
-    }
-
-    /// The real time of this topic's mark, which is kept when the mark's stamp is ahead of it.
-    pub(super) fn date(&self) -> Self {
-        Self(format!("date:{}", self.0))
-    }
-
-    /// Whether its mark is compared with the `iat` of identity tokens.
-    pub(super) fn is_dated(&self) -> bool {
-        self.0.starts_with("identity:") || self.0.starts_with("subject:")
-    }
-
-    /// Whether it only tells the issuers to read the directory again, as they soon would anyway.
-    pub(super) fn is_announcement(&self) -> bool {
-        *self == Self::tenants() || *self == Self::api_keys()
-    }
-
-    pub(super) fn token_id(&self) -> Option<&str> {
-        self.0.strip_prefix("jti:")
-    }
-
-    /// The form that filters see. It is short, since every answer lists several, and it reveals no id.
-    pub fn wire_hash(&self) -> String {
-        if let Some(jti) = self.token_id() {
-            // Filters work this one out for themselves.
-            return token_id_topic(jti);
-        }
-        let mut hash = fingerprint(&self.0);
-        hash.truncate(8);
-        hash
-    }
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Key {
+    /// When the topic was last revoked.
+    Mark(Topic),
+    /// The real time of that mark, which is kept when its stamp is ahead of it.
+    Date(Topic),
+    /// A user's valid ERP tokens.
+    ErpRecord(Id),
+    /// A context token, by its `jti`.
+    Context(String),
+    /// A local login, by its session.
+    Login(Id),
+    /// The session of a family of refresh tokens, by the family's fingerprint.
+    Refresh(String),
 }
 
-/// What a key that lookups read holds.
-#[derive(Clone, Copy)]
-pub enum KeyKind {
-    /// Deleting it revokes.
-    Record,
-    /// Writing it revokes.
-    Mark,
-    /// The mark of a `jti`.
-    TokenId,
-}
-
-impl KeyKind {
-    pub fn as_str(self) -> &'static str {
+impl Key {
+    /// The topic of the answers that have read this key.
+    pub fn topic(&self) -> Option<Topic> {
         match self {
-            Self::Record => "record",
-            Self::Mark => "mark",
-            Self::TokenId => "token_id",
+            Self::Mark(topic) => Some(topic.clone()),
+            Self::Date(topic) => Some(Topic(format!("date:{}", topic.0))),
+            Self::ErpRecord(user) => Some(Topic::user(user)),
+            Self::Context(jti) => Some(Topic(format!("context:{jti}"))),
+            Self::Login(session) => Some(Topic(format!("login:{session}"))),
+            Self::Refresh(_) => None,
         }
     }
 }
@@ -163,32 +67,31 @@ impl Keys {
         [&self.prefix, kind, name].concat()
     }
 
-    pub fn clock(&self) -> String {
-        self.key("erp:clock", "")
+    /// The keys that every script is given: the clock, the feed, and when each record is due to expire.
+    pub fn shared(&self) -> [String; 3] {
+        [self.key("erp:clock", ""), self.feed(), self.key("erp:expiries", "")]
     }
 
     pub fn feed(&self) -> String {
         self.key("erp:feed", "")
     }
 
-    pub fn expiries(&self) -> String {
-        self.key("erp:expiries", "")
+    pub fn name(&self, key: &Key) -> String {
+        match key {
+            Key::Mark(topic) => {
+                topic.token_id().map_or_else(|| self.key(MARK, &topic.0), |it| self.key(REVOKED_ID, it))
+            }
+            Key::Date(topic) => self.key(MARK, &format!("date:{}", topic.0)),
+            Key::ErpRecord(user) => self.key(ERP_TOKEN, user),
+            Key::Context(jti) => self.key(CONTEXT, jti),
+            Key::Login(session) => self.key(LOGIN, session),
+            Key::Refresh(family) => self.key("erp:refresh:", family),
+        }
     }
 
-    pub fn erp_token(&self, user: &Id) -> String {
-        self.key(ERP_TOKEN, user)
-    }
-
-    pub fn context(&self, jti: &str) -> String {
-        self.key(CONTEXT, jti)
-    }
-
-    pub fn login(&self, session: &Id) -> String {
-        self.key(LOGIN, session)
-    }
-
-    pub fn refresh(&self, family_fingerprint: &str) -> String {
-        self.key("erp:refresh:", family_fingerprint)
+    /// Says that an entry of the outbox has been sent.
+    pub fn sent(&self, entry: &str) -> String {
+        self.key("erp:sent:", entry)
     }
 
     /// Hashed, since the parts are emails and addresses of any length.
@@ -196,23 +99,19 @@ impl Keys {
         self.key("erp:limit:", &fingerprint(&serde_json::Value::from(parts).to_string()))
     }
 
-    pub fn mark(&self, topic: &Topic) -> String {
-        topic.token_id().map_or_else(|| self.key(MARK, &topic.0), |jti| self.key(REVOKED_ID, jti))
-    }
-
     /// Every key that a status lookup reads starts with one of these.
     pub fn tracked_prefixes(&self) -> [String; 5] {
         [ERP_TOKEN, CONTEXT, LOGIN, MARK, REVOKED_ID].map(|kind| self.key(kind, ""))
     }
 
-    /// The topic of the answers that have read `key`.
-    pub fn topic_of(&self, key: &str) -> Option<(Topic, KeyKind)> {
-        let after = |kind| key.strip_prefix(&self.prefix)?.strip_prefix(kind);
-        None.or_else(|| Some((Topic(format!("user:{}", after(ERP_TOKEN)?)), KeyKind::Record)))
-            .or_else(|| Some((Topic::context(after(CONTEXT)?), KeyKind::Record)))
-            .or_else(|| Some((Topic::login(after(LOGIN)?), KeyKind::Record)))
-            .or_else(|| Some((Topic(after(MARK)?.into()), KeyKind::Mark)))
-            .or_else(|| Some((Topic::jti(after(REVOKED_ID)?), KeyKind::TokenId)))
+    /// The tracked key of this name. A date comes back as a mark with the same topic.
+    pub fn parse(&self, name: &str) -> Option<Key> {
+        let after = |kind| name.strip_prefix(&self.prefix)?.strip_prefix(kind);
+        None.or_else(|| Id::new(after(ERP_TOKEN)?).map(Key::ErpRecord))
+            .or_else(|| Some(Key::Context(after(CONTEXT)?.into())))
+            .or_else(|| Id::new(after(LOGIN)?).map(Key::Login))
+            .or_else(|| Some(Key::Mark(Topic(after(MARK)?.into()))))
+            .or_else(|| Some(Key::Mark(Topic::jti(after(REVOKED_ID)?))))
     }
 
     /// A pattern for SCAN.

@@ -1,4 +1,4 @@
-use uuid::Uuid;
+use serde_json::json;
 
 use super::{Store, StoreError, script};
 use crate::{issuer::config::Window, token::Id};
@@ -14,32 +14,26 @@ pub enum WhenFull {
 impl Store {
     /// Counts one request in each named sliding window. If any is full it counts in none, and gives
     /// the seconds until there is room.
+    /// A `request` that the windows already hold is not counted again.
     pub async fn count_request(
-        &self,
-        windows: &[(&[&str], Window)],
-        when_full: WhenFull,
-    ) -> Result<Option<u64>, StoreError> {
-        self.count_request_once(&Uuid::new_v4().into(), windows, when_full).await
-    }
-
-    /// As [`Self::count_request`], but a `request` that the windows already hold is not counted again.
-    pub async fn count_request_once(
         &self,
         request: &Id,
         windows: &[(&[&str], Window)],
         when_full: WhenFull,
     ) -> Result<Option<u64>, StoreError> {
         let mut call = self.call(script!("limit"));
-        call.arg(&**request).arg(when_full == WhenFull::Fail);
-        for (name, window) in windows {
-            call.key(self.keys.limit(name)).arg(window.limit).arg(window.window.0.as_micros() as u64);
-        }
-        let micros: u64 = self.commands.script(&call).await?;
+        let windows = Vec::from_iter(windows.iter().map(|(name, it)| {
+            json!({"key": call.named(self.keys.limit(name)), "limit": it.limit, "length": it.window.0.as_micros() as u64})
+        }));
+        let args = json!({"request": request, "needs_room": when_full == WhenFull::Fail, "windows": windows});
+        let micros: u64 = self.commands.script(&call.with(args)).await?;
         Ok((micros > 0).then(|| micros.div_ceil(1_000_000)))
     }
 
     /// Takes back the count of `request` in one window.
     pub async fn uncount_request(&self, request: &Id, name: &[&str]) -> Result<(), StoreError> {
-        self.commands.script(self.call(script!("uncount")).key(self.keys.limit(name)).arg(&**request)).await
+        let mut call = self.call(script!("uncount"));
+        let args = json!({"key": call.named(self.keys.limit(name)), "request": request});
+        self.commands.script(&call.with(args)).await
     }
 }

@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
-use super::{Checkpoint, Issuance, Store, StoreError, Topic, script};
-use crate::{issuer::unix_now, token::Id};
+use super::{Checkpoint, Issuance, Key, Receipt, Store, StoreError, revocation::login_topics, script};
+use crate::token::Id;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LoginRecord {
@@ -38,21 +38,49 @@ impl Store {
         family: &str,
         seconds: u64,
     ) -> Result<bool, StoreError> {
-        let pairs =
-            [(self.keys.login(session), json!(login).to_string()), (self.keys.refresh(family), session.to_string())];
-        let topics = [Topic::user(&login.issuance.user), Topic::tenant(&login.issuance.tenant)];
-        self.record(checkpoint, &pairs, seconds, topics.iter().map(Topic::identities)).await
+        let records = [
+            (Key::Login(session.clone()), json!(login).to_string()),
+            (Key::Refresh(family.into()), session.to_string()),
+        ];
+        self.record(checkpoint, &records, seconds, login_topics(&login.issuance.user, &login.issuance.tenant)).await
     }
 
-    /// Makes `new` good whether or not the rotation to it arrives. False as for [`Self::rotate_refresh`].
+    /// The login, revoked or not, that a family of refresh tokens belongs to.
+    pub async fn login_of(&self, family: &str) -> Result<Option<(Id, LoginRecord)>, StoreError> {
+        let snapshot = self.read("", |read| {
+            let login = read.session_of(family).ok().flatten().cloned().map(Key::Login);
+            [Key::Refresh(family.into())].into_iter().chain(login).collect()
+        });
+        let snapshot = snapshot.await?;
+        let Some(session) = snapshot.session_of(family)? else { return Ok(None) };
+        Ok(snapshot.login(session)?.map(|login| (session.clone(), login.clone())))
+    }
+
+    /// Makes `new` good whether or not the rotation to it arrives. False if `old` is no longer the login's token.
     pub async fn name_successor(&self, session: &Id, old: &str, new: &str) -> Result<bool, StoreError> {
+        self.set_login_field(session, Some(old), "successor", &format!("{old} {new}")).await
+    }
+
+    /// False if the login is gone.
+    pub async fn choose_branch(&self, session: &Id, branch: Uuid) -> Result<bool, StoreError> {
+        self.set_login_field(session, None, "branch", &branch.to_string()).await
+    }
+
+    async fn set_login_field(
+        &self,
+        session: &Id,
+        expected: Option<&str>,
+        field: &str,
+        value: &str,
+    ) -> Result<bool, StoreError> {
         let mut call = self.call(script!("login"));
+        let key = call.key(&Key::Login(session.clone()));
         self.commands
-            .script(call.key(self.keys.login(session)).arg(old).arg("successor").arg(format!("{old} {new}")))
+            .script(&call.with(json!({"key": key, "expected": expected, "field": field, "value": value})))
             .await
     }
 
-    /// False if `old` is no longer the login's refresh token.
+    /// `None` if `old` is no longer the login's refresh token. A rotation whose receipt refuses is undone.
     pub async fn rotate_refresh(
         &self,
         session: &Id,
@@ -60,36 +88,19 @@ impl Store {
         old: &str,
         new: &str,
         seconds: u64,
-    ) -> Result<bool, StoreError> {
+    ) -> Result<Option<Receipt>, StoreError> {
         let rotate = |from: &str, to: &str| {
             let mut call = self.call(script!("login"));
-            call.key(self.keys.login(session)).key(self.keys.refresh(family));
-            call.arg(from).arg("refresh").arg(to).arg(&**session).arg(seconds);
-            call
+            let family = json!({"key": call.key(&Key::Refresh(family.into())), "session": session, "seconds": seconds});
+            let key = call.key(&Key::Login(session.clone()));
+            call.with(json!({"key": key, "expected": from, "field": "refresh", "value": to, "family": family}))
         };
-        let (rotated, written) = self.write(&rotate(old, new)).await?;
-        if rotated && let Err(unconfirmed) = self.confirm(written).await {
+        let (true, written) = self.write(&rotate(old, new)).await? else { return Ok(None) };
+        let receipt = self.confirm(written).await;
+        if receipt.check().is_err() {
             // The client never gets the new token, and its retry with the old one must not look like theft.
             self.commands.script::<()>(&rotate(new, old)).await?;
-            return Err(unconfirmed);
         }
-        Ok(rotated)
-    }
-
-    /// Revokes the user's identity tokens, except those of `session`. False, and nothing is done, if that has ended.
-    pub async fn end_other_logins(&self, session: &Id, user: &Id, tenant: &Id) -> Result<bool, StoreError> {
-        let (user, tenant) = (Topic::user(user).identities(), Topic::tenant(tenant).identities());
-        let mut call = self.call(script!("end_others"));
-        call.key(self.keys.expiries()).key(self.keys.login(session));
-        call.key(self.keys.mark(&user.date())).key(self.keys.mark(&user)).key(self.keys.mark(&tenant));
-        call.arg(self.revocation_ttl.as_secs().max(1)).arg(unix_now()).arg(user.wire_hash());
-        let (has_ended, written) = self.write(&call).await?;
-        self.confirm(written).await.map(|()| has_ended)
-    }
-
-    /// False if the login is gone.
-    pub async fn choose_branch(&self, session: &Id, branch: Uuid) -> Result<bool, StoreError> {
-        let mut call = self.call(script!("login"));
-        self.commands.script(call.key(self.keys.login(session)).arg("").arg("branch").arg(branch.to_string())).await
+        Ok(Some(receipt))
     }
 }

@@ -9,10 +9,9 @@ mod connection;
 mod diagnosis;
 mod discovery;
 mod error;
-mod grants;
 mod health;
-mod identities;
 mod inbox;
+mod judge;
 mod keys;
 mod limits;
 mod link;
@@ -20,8 +19,12 @@ mod logins;
 mod master;
 mod metrics;
 mod records;
+mod revocation;
+mod script;
 mod snapshot;
+mod status;
 mod stream;
+mod topic;
 mod topology;
 mod tracking;
 
@@ -30,28 +33,28 @@ use std::{
     time::Duration,
 };
 
-use redis::{Script, ScriptInvocation};
-
 use confirm::Confirmer;
-pub use confirm::{note_unconfirmed, noting_unconfirmed};
+pub use confirm::Receipt;
 use connection::Connector;
 pub use error::StoreError;
+pub use judge::{Ended, Judge, Question};
+pub use keys::Key;
 use keys::Keys;
-pub use keys::Topic;
 pub use limits::WhenFull;
 pub use logins::LoginRecord;
 use master::Master;
 pub use metrics::StoreMetrics;
-pub use records::{Checkpoint, Issuance, NewToken, Revocation, RevocationScope};
+pub use records::{Checkpoint, Issuance, NewToken};
+pub use revocation::{Revocation, Scope};
+use script::script;
+pub use snapshot::MICROS;
 pub use stream::ReadMode;
+pub use topic::{List, Topic};
 use topology::Servers;
 pub use tracking::{Round, Tracking};
 
 use super::config::{IssuerConfig, Layout};
-use crate::{
-    settings::{ConfigError, Reveal, ensure},
-    status::log::MAX_EVENTS,
-};
+use crate::settings::{ConfigError, Reveal, ensure};
 
 pub struct Store {
     master: Arc<Master>,
@@ -63,21 +66,8 @@ pub struct Store {
     pub metrics: StoreMetrics,
     keys: Keys,
     layout: Layout,
-    revocation_ttl: Duration,
-    /// The `iss` of local logins. Such a token is active only while its login's record exists.
-    login_issuer: Option<String>,
+    pub judge: Judge,
 }
-
-/// One of the files in `lua/`, after the prelude.
-macro_rules! script {
-    ($name:literal) => {{
-        static SCRIPT: std::sync::LazyLock<redis::Script> = std::sync::LazyLock::new(|| {
-            redis::Script::new(concat!(include_str!("lua/prelude.lua"), include_str!(concat!("lua/", $name, ".lua"))))
-        });
-        &*SCRIPT
-    }};
-}
-use script;
 
 impl Store {
     pub fn load(config: &IssuerConfig, reveal: Reveal) -> Result<Self, ConfigError> {
@@ -95,15 +85,10 @@ impl Store {
             metrics: StoreMetrics::default(),
             keys,
             layout: entry.layout,
-            revocation_ttl: config.revocation_ttl.0,
-            login_issuer: config.login.as_ref().map(|login| login.issuer.clone()),
+            judge: Judge {
+                revocation_ttl: config.revocation_ttl.0.as_secs().max(1),
+                login_issuer: config.login.as_ref().map(|login| login.issuer.clone()),
+            },
         })
-    }
-
-    /// A call with the keys and arguments that the prelude takes.
-    fn call(&self, script: &'static Script) -> ScriptInvocation<'static> {
-        let mut call = script.prepare_invoke();
-        call.key(self.keys.clock()).key(self.keys.feed()).arg(self.layout.as_str()).arg(MAX_EVENTS);
-        call
     }
 }

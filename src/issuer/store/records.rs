@@ -1,11 +1,11 @@
-//! Records tokens and revocations.
+//! Records the tokens that are issued.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
-use super::{Store, StoreError, Topic, script};
-use crate::{issuer::unix_now, token::Id};
+use super::{Key, Store, StoreError, Topic, script};
+use crate::token::Id;
 
 /// The ERP tokens of one user that can be valid at once. One more drops the oldest.
 const MAX_VERSIONS: usize = 32;
@@ -27,18 +27,56 @@ pub struct Issuance {
     #[serde(with = "as_text")]
     pub as_of: u64,
     /// Revoking any of these revokes the token too.
-    #[serde(rename = "ties", default, skip_serializing_if = "Vec::is_empty")]
-    pub revoked_with: Vec<Topic>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ties: Vec<Topic>,
 }
 
 impl Issuance {
-    pub(super) fn topics(&self) -> impl Iterator<Item = Topic> {
-        [Topic::user(&self.user), Topic::tenant(&self.tenant)].into_iter().chain(self.revoked_with.iter().cloned())
+    fn topics(&self) -> impl Iterator<Item = Topic> {
+        [Topic::user(&self.user), Topic::tenant(&self.tenant)].into_iter().chain(self.ties.iter().cloned())
+    }
+}
+
+/// `erp:token:{user}`. Another program may have written it, without `versions`.
+#[derive(Deserialize)]
+pub(super) struct ErpRecord {
+    pub version: Id,
+    pub subdomain_id: Option<Id>,
+    #[serde(default)]
+    pub created_at: u64,
+    #[serde(default)]
+    pub versions: Vec<Version>,
+    /// The `as_of` of the first version that was dropped from this record for lack of room.
+    dropped_from: Option<String>,
+}
+
+#[derive(Deserialize)]
+pub(super) struct Version {
+    pub version: Id,
+    #[serde(with = "as_text")]
+    pub as_of: u64,
+    #[serde(default, deserialize_with = "lua_list")]
+    pub ties: Vec<Topic>,
+}
+
+impl ErpRecord {
+    /// Whether it has dropped versions, and has not been deleted or replaced, since before `stamp`.
+    pub fn has_dropped(&self, stamp: u64) -> bool {
+        let is_ours = self.versions.last().is_some_and(|last| last.version == self.version);
+        is_ours && self.dropped_from.as_ref().and_then(|it| it.parse::<u64>().ok()).is_some_and(|first| first < stamp)
+    }
+}
+
+/// Lua writes an empty list as `{}`.
+fn lua_list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Topic>, D::Error> {
+    match serde_json::Value::deserialize(input)? {
+        serde_json::Value::Object(_) => Ok(Vec::new()),
+        list => Vec::deserialize(list).map_err(serde::de::Error::custom),
     }
 }
 
 /// Stamps have more digits than Lua's JSON keeps.
-pub(super) mod as_text {
+mod as_text {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 
     pub fn serialize<S: Serializer>(stamp: &u64, out: S) -> Result<S::Ok, S::Error> {
@@ -58,26 +96,11 @@ pub struct NewToken<'a> {
     pub expires_at: u64,
 }
 
-pub enum Revocation {
-    User { id: Id, scope: RevocationScope },
-    Tenant { id: Id, scope: RevocationScope },
-    Jti(String),
-    Topic(Topic),
-}
-
-/// Which of a user's or a tenant's tokens a revocation applies to.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum RevocationScope {
-    /// ERP and context tokens. Their holders can exchange their identity tokens for new ones.
-    Grants,
-    /// Those, and every identity token issued until now. Their holders need a new one, from a login or their provider.
-    GrantsAndIdentity,
-}
-
 impl Store {
     pub async fn checkpoint(&self, user: &Id) -> Result<Checkpoint, StoreError> {
-        let (epoch, stamp, had_erp_record) =
-            self.commands.script(self.call(script!("begin")).key(self.keys.erp_token(user))).await?;
+        let mut call = self.call(script!("begin"));
+        let args = json!({"record": call.key(&Key::ErpRecord(user.clone()))});
+        let (epoch, stamp, had_erp_record) = self.commands.script(&call.with(args)).await?;
         Ok(Checkpoint { epoch, stamp, had_erp_record })
     }
 
@@ -89,18 +112,21 @@ impl Store {
             "subdomain_id": issuance.tenant,
             "created_at": issued_at,
             "expires_at": expires_at,
-            "versions": [{"version": id, "expires_at": expires_at, "as_of": issuance.as_of.to_string(), "ties": issuance.revoked_with}],
+            "versions": [{"version": id, "expires_at": expires_at, "as_of": issuance.as_of.to_string(), "ties": issuance.ties}],
         });
         let mut call = self.call(script!("version"));
-        call.key(self.keys.erp_token(&issuance.user)).key(self.marks(issuance.topics()));
-        call.arg(&checkpoint.epoch).arg(checkpoint.stamp).arg(checkpoint.had_erp_record);
-        call.arg(Topic::user(&issuance.user).wire_hash()).arg(MAX_VERSIONS).arg(record.to_string());
-        self.commands.script(&call).await
+        let args = json!({
+            "key": call.key(&Key::ErpRecord(issuance.user.clone())), "record": record.to_string(),
+            "topic": Topic::user(&issuance.user).wire_hash(), "most_versions": MAX_VERSIONS,
+            "epoch": checkpoint.epoch, "as_of": checkpoint.stamp, "existed": checkpoint.had_erp_record,
+            "ended_by": call.mark_keys(issuance.topics()),
+        });
+        self.commands.script(&call.with(args)).await
     }
 
     /// Records a context token. False as for [`Self::record_erp_token`].
     pub async fn record_context_token(&self, token: &NewToken<'_>) -> Result<bool, StoreError> {
-        let record = (self.keys.context(&token.id.to_string()), json!(token.issuance).to_string());
+        let record = (Key::Context(token.id.to_string()), json!(token.issuance).to_string());
         self.record(token.checkpoint, &[record], token.expires_at - token.issued_at, token.issuance.topics()).await
     }
 
@@ -108,63 +134,16 @@ impl Store {
     pub(super) async fn record(
         &self,
         checkpoint: &Checkpoint,
-        pairs: &[(String, String)],
+        records: &[(Key, String)],
         seconds: u64,
         topics: impl Iterator<Item = Topic>,
     ) -> Result<bool, StoreError> {
         let mut call = self.call(script!("record"));
-        call.arg(&checkpoint.epoch).arg(checkpoint.stamp).arg(seconds).arg(pairs.len());
-        for (key, value) in pairs {
-            call.key(key).arg(value);
-        }
-        call.key(self.marks(topics));
-        self.commands.script(&call).await
-    }
-
-    /// Also waits for a replica to confirm it. After [`StoreError::Unconfirmed`] it is in effect all the same.
-    pub async fn revoke(&self, revocations: &[Revocation]) -> Result<(), StoreError> {
-        let mut call = self.call(script!("revoke"));
-        call.key(self.keys.expiries()).arg(self.revocation_ttl.as_secs().max(1)).arg(unix_now());
-        let mut topics = Vec::new();
-        for revocation in revocations {
-            let (topic, scope) = match revocation {
-                Revocation::User { id, scope } => {
-                    call.key(self.keys.erp_token(id)).arg("record").arg("");
-                    (Topic::user(id), *scope)
-                }
-                Revocation::Tenant { id, scope } => (Topic::tenant(id), *scope),
-                Revocation::Jti(jti) => {
-                    // Ours are lower-case GUIDs, however the operator spells them. Another issuer's may be anything.
-                    topics.extend(Id::new(jti).filter(|it| **it != **jti).map(|it| Topic::jti(&it)));
-                    (Topic::jti(jti), RevocationScope::Grants)
-                }
-                Revocation::Topic(topic) => (topic.clone(), RevocationScope::Grants),
-            };
-            topics.extend((scope == RevocationScope::GrantsAndIdentity).then(|| topic.identities()));
-            topics.push(topic);
-        }
-        for topic in &topics {
-            let kind = if topic.token_id().is_some() { "token_id" } else { "mark" };
-            call.key(self.keys.mark(topic)).arg(kind).arg(topic.wire_hash());
-            if topic.is_dated() {
-                call.key(self.keys.mark(&topic.date())).arg("date").arg("");
-            }
-        }
-        let ((), written) = self.write(&call).await?;
-        if topics.iter().all(Topic::is_announcement) { Ok(()) } else { self.confirm(written).await }
-    }
-
-    /// Notes that these topics' marks, whose stamps are in the future, were made no later than now.
-    pub(super) async fn date_marks(&self, topics: &[Topic]) -> Result<(), StoreError> {
-        let mut call = self.call(script!("date"));
-        call.arg(self.revocation_ttl.as_secs().max(1)).arg(unix_now());
-        for topic in topics {
-            call.key(self.keys.mark(topic)).key(self.keys.mark(&topic.date()));
-        }
-        self.commands.script(&call).await
-    }
-
-    fn marks(&self, topics: impl Iterator<Item = Topic>) -> Vec<String> {
-        topics.map(|topic| self.keys.mark(&topic)).collect()
+        let records = Vec::from_iter(records.iter().map(|(key, value)| json!({"key": call.key(key), "value": value})));
+        let args = json!({
+            "records": records, "seconds": seconds,
+            "epoch": checkpoint.epoch, "as_of": checkpoint.stamp, "ended_by": call.mark_keys(topics),
+        });
+        self.commands.script(&call.with(args)).await
     }
 }

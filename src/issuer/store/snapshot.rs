@@ -1,159 +1,171 @@
-//! The store as it was at one instant.
+//! Some of the store's keys, as they were at one instant.
 
 use std::collections::HashMap;
 
-use serde::de::DeserializeOwned;
+use serde_json::json;
 
-use super::{LoginRecord, Store, StoreError, Topic, script};
+use super::{Issuance, Key, LoginRecord, Store, StoreError, Topic, records::ErpRecord, script};
 use crate::{issuer::unix_now, token::Id};
 
 /// Two reads are usual: one for the records, and one for the marks that they name. More mean that they changed.
 const MAX_READS: usize = 6;
-pub(super) const MICROS: u64 = 1_000_000;
-/// In seconds. However quiet the feed, an answer is asked again after this time.
-const MAX_LIFETIME: u64 = 3600;
+pub const MICROS: u64 = 1_000_000;
 
 /// What `read.lua` returns.
 type ReadReply = (u64, u64, bool, Vec<Option<Vec<u8>>>, Vec<i64>);
 
-/// The keys read so far. Asking for another gives `None`, and adds it to the next read.
-pub struct Snapshot<'a> {
-    pub(super) store: &'a Store,
+#[derive(Default)]
+pub struct Snapshot {
     /// Seconds on Redis's clock.
-    pub(super) now: u64,
+    pub time: u64,
     /// Later than every mark so far, and no later than any mark to come.
     pub read_at: u64,
     /// Whether the asker's cursor is in this server's own feed. If not, the asker has heard of what it lacks.
     pub has_cursor: bool,
-    values: HashMap<String, Option<Stored>>,
-    /// A key was asked for that has not been read, so this pass's result is discarded.
-    incomplete: bool,
-    topics: Vec<Topic>,
-    lifetime: u64,
-    /// Topics whose marks are in the future and have no date.
-    undated: Vec<Topic>,
+    /// Each with the seconds that it has left, rounded.
+    values: HashMap<Key, (Stored, Option<u64>)>,
 }
 
-struct Stored {
-    text: String,
-    /// Rounded to seconds. `None` if it does not expire.
-    ttl: Option<u64>,
+enum Stored {
+    /// Or a record that cannot be read, which is no record.
+    Absent,
+    Stamp(u64),
+    Date {
+        stamp: u64,
+        time: u64,
+    },
+    Erp(ErpRecord),
+    Context(Issuance),
+    Login(LoginRecord),
+    Session(Id),
 }
 
-/// What could change an answer.
-pub struct Dependencies {
-    /// A filter drops its cached answer when one of these changes.
-    pub topics: Vec<String>,
-    /// The seconds for which time alone cannot turn it into a refusal.
-    pub lifetime: u32,
-}
-
-impl Store {
-    /// Runs `evaluate`, reads the keys that it asked for, and repeats until it asks for no new key.
-    /// Each read fetches all the keys again, so the final result comes from one instant.
-    pub async fn read<T>(&self, evaluate: impl FnMut(&mut Snapshot) -> T) -> Result<T, StoreError> {
-        self.read_for("", evaluate).await
-    }
-
-    /// As [`Self::read`], for a filter that has followed the feed up to `cursor`.
-    pub async fn read_for<T>(
-        &self,
-        cursor: &str,
-        mut evaluate: impl FnMut(&mut Snapshot) -> T,
-    ) -> Result<T, StoreError> {
-        let position = cursor.split_once('.').and_then(|(epoch, stamp)| Some((epoch, stamp.parse::<u64>().ok()?)));
-        let mut snapshot = Snapshot::empty(self);
-        for _ in 0..MAX_READS {
-            let result = evaluate(&mut snapshot);
-            if !snapshot.incomplete {
-                if !snapshot.undated.is_empty() {
-                    // If this fails, the mark only goes on refusing, and the next read tries again.
-                    let _ = self.date_marks(&snapshot.undated).await;
-                }
-                return Ok(result);
+impl Stored {
+    fn parse(key: &Key, text: &str) -> Option<Self> {
+        Some(match key {
+            // A mark that another program wrote has no stamp, and revokes tokens of any age.
+            Key::Mark(_) => Self::Stamp(text.parse().unwrap_or(u64::MAX)),
+            Key::Date(_) => {
+                let (stamp, time) = text.split_once(' ')?;
+                Self::Date { stamp: stamp.parse().ok()?, time: time.parse().ok()? }
             }
-            let (keys, mut call) = (Vec::from_iter(snapshot.values.into_keys()), self.call(script!("read")));
-            call.key(&keys).arg(position.unwrap_or_default());
-            let (now, latest_stamp, has_cursor, values, ttls): ReadReply = self.commands.script(&call).await?;
-            let values = values.into_iter().zip(ttls).map(|(value, ttl)| {
-                value.map(|bytes| Stored { text: String::from_utf8_lossy(&bytes).into(), ttl: ttl.try_into().ok() })
-            });
-            let values = keys.into_iter().zip(values).collect();
-            snapshot = Snapshot { now, read_at: latest_stamp + 1, has_cursor, values, ..Snapshot::empty(self) };
-        }
-        Err(StoreError::Unsettled)
+            Key::ErpRecord(_) => Self::Erp(serde_json::from_str(text).ok()?),
+            Key::Context(_) => Self::Context(serde_json::from_str(text).ok()?),
+            Key::Login(_) => Self::Login(serde_json::from_str(text).ok()?),
+            Key::Refresh(_) => Self::Session(Id::new(text)?),
+        })
     }
 }
 
-impl<'a> Snapshot<'a> {
-    fn empty(store: &'a Store) -> Self {
-        let (now, read_at, has_cursor, values, incomplete, topics, undated) = Default::default();
-        Self { store, now, read_at, has_cursor, values, incomplete, topics, lifetime: MAX_LIFETIME, undated }
+/// Asking for a key that was not read is an error, so that it can never pass for one that is absent.
+type Read<T> = Result<Option<T>, StoreError>;
+
+impl Snapshot {
+    pub fn insert(&mut self, key: Key, text: Option<&str>, ttl: Option<u64>) {
+        let value = text.and_then(|text| Stored::parse(&key, text)).unwrap_or(Stored::Absent);
+        self.values.insert(key, (value, ttl));
     }
 
-    /// Every key is read here, so that no answer can depend on one and lack its topic.
-    fn value(&mut self, key: String) -> Option<&Stored> {
-        self.topics.extend(self.store.keys.topic_of(&key).map(|(topic, _)| topic));
-        let unread = || {
-            self.incomplete = true;
-            None
-        };
-        self.values.entry(key).or_insert_with(unread).as_ref()
+    fn get(&self, key: &Key) -> Result<&Stored, StoreError> {
+        self.values.get(key).map(|(value, _)| value).ok_or(StoreError::Unread)
     }
 
-    /// A record that cannot be read is no record.
-    pub(super) fn record<T: DeserializeOwned>(&mut self, key: String) -> Option<T> {
-        let Stored { text, ttl } = self.value(key)?;
-        let (record, ttl) = (serde_json::from_str(text).ok(), *ttl);
-        self.ends_in(ttl.unwrap_or(u64::MAX));
-        record
+    /// The seconds until a key expires.
+    pub(super) fn ttl(&self, key: &Key) -> Option<u64> {
+        self.values.get(key)?.1
     }
 
-    /// Takes a second off, since `seconds` is rounded.
-    pub(super) fn ends_in(&mut self, seconds: u64) {
-        self.lifetime = self.lifetime.min(seconds.saturating_sub(1));
+    /// When `topic` was last revoked.
+    pub fn mark(&self, topic: &Topic) -> Read<u64> {
+        Ok(if let Stored::Stamp(stamp) = self.get(&Key::Mark(topic.clone()))? { Some(*stamp) } else { None })
     }
 
-    /// When `topic` was last revoked. A mark that another program wrote has no stamp, and revokes tokens of any age.
-    pub fn mark(&mut self, topic: Topic) -> Option<u64> {
-        self.value(self.store.keys.mark(&topic)).map(|it| it.text.parse().unwrap_or(u64::MAX))
+    /// The latest mark of them all.
+    pub fn latest(&self, topics: &[Topic]) -> Read<u64> {
+        topics.iter().try_fold(None, |latest, topic| Ok(latest.max(self.mark(topic)?)))
     }
 
-    /// The latest mark of them all. It reads every one, so that one pass asks for them all.
-    pub(super) fn latest(&mut self, topics: impl IntoIterator<Item = Topic>) -> Option<u64> {
-        topics.into_iter().filter_map(|topic| self.mark(topic)).max()
+    /// The real time of a mark. Stamps never go back, so after Redis's clock was fast they stay ahead of it.
+    pub(super) fn real_time(&self, topic: &Topic, mark: u64) -> Read<u64> {
+        Ok(match self.get(&Key::Date(topic.clone()))? {
+            Stored::Date { stamp, time } if *stamp == mark => Some(*time),
+            _ => None,
+        })
     }
 
-    /// Of all that was looked at since the last call.
-    pub fn take_dependencies(&mut self) -> Dependencies {
-        let (topics, lifetime) =
-            (std::mem::take(&mut self.topics), std::mem::replace(&mut self.lifetime, MAX_LIFETIME));
-        let mut topics = Vec::from_iter(topics.iter().filter(|_| !self.incomplete).map(Topic::wire_hash));
-        topics.sort_unstable();
-        topics.dedup();
-        Dependencies { topics, lifetime: lifetime as u32 }
+    pub(super) fn erp_record(&self, user: &Id) -> Read<&ErpRecord> {
+        Ok(if let Stored::Erp(it) = self.get(&Key::ErpRecord(user.clone()))? { Some(it) } else { None })
     }
 
-    /// Compares a mark with a real time. Stamps never go back, so after Redis's clock was fast they stay ahead
-    /// of the real time, and the mark's date says when it was made.
-    pub(super) fn was_marked_since(&mut self, topic: &Topic, time: u64) -> bool {
-        let Some(stamp) = self.mark(topic.clone()).filter(|stamp| *stamp >= time) else { return false };
-        let date = self.value(self.store.keys.mark(&topic.date()));
-        let date = date.and_then(|it| it.text.strip_prefix(&format!("{stamp} "))?.parse::<u64>().ok());
-        let is_ahead = stamp < self.read_at && stamp / MICROS > self.now.max(unix_now()) + 2;
-        if date.is_none() && is_ahead && !self.undated.contains(topic) {
-            self.undated.push(topic.clone());
-        }
-        date.unwrap_or(stamp) >= time
+    pub(super) fn context(&self, jti: &str) -> Read<&Issuance> {
+        Ok(if let Stored::Context(it) = self.get(&Key::Context(jti.into()))? { Some(it) } else { None })
     }
 
     /// A login's record, revoked or not.
-    pub fn login(&mut self, session: &Id) -> Option<LoginRecord> {
-        self.record(self.store.keys.login(session))
+    pub(super) fn login(&self, session: &Id) -> Read<&LoginRecord> {
+        Ok(if let Stored::Login(it) = self.get(&Key::Login(session.clone()))? { Some(it) } else { None })
     }
 
-    /// The login that a refresh token, used or not, belongs to.
-    pub fn session_of(&mut self, family_fingerprint: &str) -> Option<Id> {
-        Id::new(&self.value(self.store.keys.refresh(family_fingerprint))?.text)
+    pub(super) fn session_of(&self, family: &str) -> Read<&Id> {
+        Ok(if let Stored::Session(it) = self.get(&Key::Refresh(family.into()))? { Some(it) } else { None })
+    }
+
+    /// The topics whose real time was wanted and is not recorded, although their stamps are in the future.
+    fn undated(&self, now: u64) -> Vec<&Topic> {
+        let is_ahead = |stamp: &u64| *stamp < self.read_at && stamp / MICROS > self.time.max(now) + 2;
+        let lacks_date = |topic: &&Topic| {
+            let mark = self.mark(topic).ok().flatten().filter(is_ahead);
+            mark.is_some_and(|mark| matches!(self.real_time(topic, mark), Ok(None)))
+        };
+        let dates = self.values.keys().filter_map(|key| if let Key::Date(topic) = key { Some(topic) } else { None });
+        dates.filter(lacks_date).collect()
+    }
+}
+
+impl Store {
+    pub async fn marks(&self, topics: &[Topic]) -> Result<Snapshot, StoreError> {
+        self.read("", |_| topics.iter().cloned().map(Key::Mark).collect()).await
+    }
+
+    /// Reads until `keys_needed` names no new key. Each read fetches them all again, so the result is of one instant.
+    /// `cursor` is the asker's place in the feed, if it has one.
+    pub async fn read(
+        &self,
+        cursor: &str,
+        keys_needed: impl Fn(&Snapshot) -> Vec<Key>,
+    ) -> Result<Snapshot, StoreError> {
+        let position = cursor.split_once('.').filter(|(_, stamp)| stamp.parse::<u64>().is_ok());
+        let mut snapshot = Snapshot::default();
+        for _ in 0..MAX_READS {
+            let known = snapshot.values.len();
+            for key in keys_needed(&snapshot) {
+                snapshot.values.entry(key).or_insert((Stored::Absent, None));
+            }
+            if snapshot.values.len() == known {
+                // If this fails, a mark only goes on refusing, and the next read tries again.
+                let _ = self.date_marks(&snapshot.undated(unix_now())).await;
+                return Ok(snapshot);
+            }
+            let (keys, mut call) = (Vec::from_iter(snapshot.values.into_keys()), self.call(script!("read")));
+            keys.iter().for_each(|key| _ = call.key(key));
+            let call = call.with(json!({"epoch": position.map(|it| it.0), "stamp": position.map(|it| it.1)}));
+            let (time, latest_stamp, has_cursor, texts, ttls): ReadReply = self.commands.script(&call).await?;
+            snapshot = Snapshot { time, read_at: latest_stamp + 1, has_cursor, values: HashMap::new() };
+            for ((key, text), ttl) in keys.into_iter().zip(texts).zip(ttls) {
+                snapshot.insert(key, text.as_deref().map(String::from_utf8_lossy).as_deref(), ttl.try_into().ok());
+            }
+        }
+        Err(StoreError::Unsettled)
+    }
+
+    /// Notes that these topics' marks, whose stamps are in the future, were made no later than now.
+    async fn date_marks(&self, topics: &[&Topic]) -> Result<(), StoreError> {
+        if topics.is_empty() {
+            return Ok(());
+        }
+        let mut call = self.call(script!("date"));
+        let marks = Vec::from_iter(topics.iter().map(|topic| call.mark(topic)));
+        let args = json!({"marks": marks, "seconds": self.judge.revocation_ttl, "issuer_time": unix_now()});
+        self.commands.script(&call.with(args)).await
     }
 }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use redis::streams::{StreamId, StreamReadReply};
+use serde_json::json;
 
 use super::{Store, StoreError, link::Link, script};
 use crate::status::log::Event;
@@ -31,7 +32,7 @@ pub enum ReadMode {
 impl Store {
     /// The epoch, and the stamp of the last event.
     pub async fn feed_position(&self) -> Result<(String, u64), StoreError> {
-        self.blocking.script(&self.call(script!("position"))).await
+        self.blocking.script(&self.call(script!("position")).with(json!({}))).await
     }
 
     pub async fn feed_after(&self, stamp: u64, mode: ReadMode) -> Result<Vec<Event>, StoreError> {
@@ -70,7 +71,7 @@ impl Store {
             return Err(StoreError::Moved);
         }
         scan.cursor = Some(next).filter(|it| *it != 0);
-        let topic = |key: &Vec<u8>| Some(self.keys.topic_of(str::from_utf8(key).ok()?)?.0.wire_hash());
+        let topic = |key: &Vec<u8>| Some(self.keys.parse(str::from_utf8(key).ok()?)?.topic()?.wire_hash());
         Ok(Some(keys.iter().filter_map(topic).collect()))
     }
 }

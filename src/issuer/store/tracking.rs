@@ -7,12 +7,13 @@
 use std::{sync::Arc, time::Duration};
 
 use redis::{AsyncConnectionConfig, ProtocolVersion, ScriptInvocation, cmd};
+use serde::Serialize;
+use serde_json::json;
 use tokio::time::Instant;
 
 use super::{
-    Store, StoreError,
+    Key, Store, StoreError,
     inbox::{Inbox, Invalidations},
-    keys::KeyKind,
     link::Link,
     script,
 };
@@ -40,6 +41,15 @@ pub struct Round {
     pub began: Instant,
     pub epoch: String,
     pub head: u64,
+}
+
+/// When the end of a round tells the filters that changes may have been missed.
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+enum Gap {
+    Always,
+    UnlessJoined,
+    IfFirst,
 }
 
 impl Tracking {
@@ -100,35 +110,37 @@ impl Store {
         let mut batches = keys.chunks(BATCH);
         let last = batches.next_back().unwrap_or_default();
         for batch in batches {
-            self.run_on::<()>(&tracking.link, &self.notice(tracking, "", batch)).await?;
+            self.run_on::<()>(&tracking.link, &self.notice(tracking, None, batch)).await?;
         }
         let gap = match tracking.began.elapsed() {
-            _ if tracking.pending.unknown => "always",
-            waited if waited >= JOIN_WITHIN => "unless_joined",
-            _ => "if_first",
+            _ if tracking.pending.unknown => Gap::Always,
+            waited if waited >= JOIN_WITHIN => Gap::UnlessJoined,
+            _ => Gap::IfFirst,
         };
-        let (joined, head): (bool, u64) = self.run_on(&tracking.link, &self.notice(tracking, gap, last)).await?;
+        let (joined, head): (bool, u64) = self.run_on(&tracking.link, &self.notice(tracking, Some(gap), last)).await?;
         tracking.pending = Invalidations::default();
         Ok(joined.then(|| Round { began, epoch: tracking.epoch.clone(), head }))
     }
 
     pub(super) fn barrier(&self) -> ScriptInvocation<'static> {
-        let mut call = self.call(script!("barrier"));
-        call.key(self.keys.expiries());
-        call
+        self.call(script!("barrier")).with(json!({}))
     }
 
-    /// An empty `gap` means that more of the round's keys follow.
-    fn notice(&self, tracking: &Tracking, gap: &str, keys: &[&str]) -> ScriptInvocation<'static> {
-        let mut call = self.call(script!("notice"));
-        call.key(self.keys.expiries()).arg(&tracking.epoch).arg(tracking.since).arg(tracking.latest_round).arg(gap);
-        for (key, (topic, kind)) in keys.iter().filter_map(|key| Some((key, self.keys.topic_of(key)?))) {
-            call.key(key).arg(topic.wire_hash()).arg(kind.as_str());
-            if let Some(deletion) = topic.deletion().filter(|_| matches!(kind, KeyKind::Record)) {
-                call.key(self.keys.mark(&deletion)).arg(self.revocation_ttl.as_secs().max(1)).arg("deletion");
-            }
+    /// With no `gap`, more of the round's keys follow.
+    fn notice(&self, tracking: &Tracking, gap: Option<Gap>, names: &[&str]) -> ScriptInvocation<'static> {
+        let (mut call, mut changed) = (self.call(script!("notice")), Vec::new());
+        for key in names.iter().filter_map(|name| self.keys.parse(name)) {
+            let Some(topic) = key.topic() else { continue };
+            let deletion = matches!(key, Key::ErpRecord(_)).then(|| call.key(&Key::Mark(topic.deletion())));
+            changed.push(json!({
+                "key": call.key(&key), "topic": topic.wire_hash(), "is_mark": matches!(key, Key::Mark(_)),
+                "is_token_id": topic.token_id().is_some(), "deletion": deletion.map_or(json!(false), Into::into),
+            }));
         }
-        call
+        call.with(json!({
+            "changed": changed, "gap": gap, "seconds": self.judge.revocation_ttl,
+            "epoch": tracking.epoch, "since": tracking.since, "round": tracking.latest_round,
+        }))
     }
 
     async fn run_on<T: redis::FromRedisValue>(

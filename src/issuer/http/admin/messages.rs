@@ -12,8 +12,8 @@ use uuid::Uuid;
 
 use crate::{
     issuer::{
-        directory::{Precondition, Resource, Saved},
         http::{extract::bad_request, warning},
+        provisioning::{Precondition, Resource, Saved},
     },
     response::Refusal,
     token::parse_guid,
@@ -97,6 +97,6 @@ impl IntoResponse for Resource {
 impl IntoResponse for Saved {
     fn into_response(self) -> Response {
         let status = if self.created { StatusCode::CREATED } else { StatusCode::OK };
-        (status, warning::header(self.warnings), self.resource).into_response()
+        (warning::header(self.warnings), self.receipt, (status, self.resource)).into_response()
     }
 }

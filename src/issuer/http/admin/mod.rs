@@ -12,7 +12,7 @@ use axum::{
 };
 use utoipa::OpenApi;
 
-use crate::issuer::directory::Editor;
+use crate::issuer::provisioning::Editor;
 
 pub fn routes(editor: Arc<Editor>) -> Router {
     Router::new()

@@ -8,8 +8,9 @@ use utoipa::ToSchema;
 use super::messages::{ConditionHeaders, Ids, PageQuery, Paging};
 use crate::{
     issuer::{
-        directory::{Editor, Page, Precondition, Resource, Saved, file::Tenant},
         http::extract::RawBody,
+        provisioning::{Editor, Page, Precondition, Resource, Saved, file::Tenant},
+        store::Receipt,
     },
     response::Refusal,
 };
@@ -61,6 +62,6 @@ pub async fn delete_tenant(
     editor: State<Arc<Editor>>,
     Ids([tenant]): Ids<1>,
     precondition: Precondition,
-) -> Result<StatusCode, Refusal> {
-    editor.delete_tenant(tenant, precondition).await.map(|()| StatusCode::NO_CONTENT)
+) -> Result<(Receipt, StatusCode), Refusal> {
+    editor.delete_tenant(tenant, precondition).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }

@@ -8,8 +8,9 @@ use utoipa::ToSchema;
 use super::messages::{ConditionHeaders, Ids, PageQuery, Paging};
 use crate::{
     issuer::{
-        directory::{Editor, Page, Precondition, Resource, Saved, file::User},
         http::extract::RawBody,
+        provisioning::{Editor, Page, Precondition, Resource, Saved, file::User},
+        store::Receipt,
     },
     response::Refusal,
 };
@@ -66,8 +67,8 @@ pub async fn delete_user(
     editor: State<Arc<Editor>>,
     Ids([tenant, user]): Ids<2>,
     precondition: Precondition,
-) -> Result<StatusCode, Refusal> {
-    editor.delete_user(tenant, user, precondition).await.map(|()| StatusCode::NO_CONTENT)
+) -> Result<(Receipt, StatusCode), Refusal> {
+    editor.delete_user(tenant, user, precondition).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -85,6 +86,9 @@ pub async fn put_password(
     editor: State<Arc<Editor>>,
     Ids([tenant, user]): Ids<2>,
     body: RawBody,
-) -> Result<StatusCode, Refusal> {
-    editor.reset_password(tenant, user, body.json::<NewPassword>()?.password).await.map(|()| StatusCode::NO_CONTENT)
+) -> Result<(Receipt, StatusCode), Refusal> {
+    editor
+        .reset_password(tenant, user, body.json::<NewPassword>()?.password)
+        .await
+        .map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }

@@ -1,5 +1,5 @@
 -- Numbers a round. The invalidations for earlier writes reach the tracking connection before this reply does.
-trim_expiries(KEYS[3])
+trim_expiries()
 if not redis.call('HGET', clock, 'epoch') then
   tick()
 end

@@ -1,3 +1,3 @@
--- Takes a stamp, and notes whether the record KEYS[3] exists.
+-- Takes a stamp, and notes whether `record` exists.
 local stamp = tick()
-return { redis.call('HGET', clock, 'epoch'), stamp, redis.call('EXISTS', KEYS[3]) }
+return { redis.call('HGET', clock, 'epoch'), stamp, redis.call('EXISTS', args.record) }

@@ -1,30 +1,24 @@
--- Counts one request in every sliding window KEYS[3..], or in none if any is full.
+-- Counts one request in all of the sliding `windows`, or in none if any is full.
 -- Returns the microseconds until there is room.
-local request, needs_room, now, wait = ARGV[3], ARGV[4] == '1', microseconds(), 0
-local function limit_and_length(n)
-  return tonumber(ARGV[2 * n - 1]), tonumber(ARGV[2 * n])
-end
-
-if needs_room then
+local now, wait = microseconds(), 0
+if args.needs_room then
   require_room()
 end
-for n = 3, #KEYS do
-  local limit, length = limit_and_length(n)
-  redis.call('ZREMRANGEBYSCORE', KEYS[n], '-inf', digits(now - length))
+for _, window in ipairs(args.windows) do
+  redis.call('ZREMRANGEBYSCORE', window.key, '-inf', digits(now - window.length))
   -- A request that is sent again was counted the first time.
-  if redis.call('ZADD', KEYS[n], 'XX', 'CH', digits(now), request) == 1 then
+  if redis.call('ZADD', window.key, 'XX', 'CH', digits(now), args.request) == 1 then
     return 0
   end
-  local blocking = redis.call('ZREVRANGE', KEYS[n], limit - 1, limit - 1, 'WITHSCORES')[2]
+  local blocking = redis.call('ZREVRANGE', window.key, window.limit - 1, window.limit - 1, 'WITHSCORES')[2]
   if blocking then
-    wait = math.max(wait, blocking + length - now)
+    wait = math.max(wait, blocking + window.length - now)
   end
 end
 if wait == 0 then
-  for n = 3, #KEYS do
-    local _, length = limit_and_length(n)
-    redis.call('ZADD', KEYS[n], digits(now), request)
-    redis.call('PEXPIRE', KEYS[n], digits(math.ceil(length / 1000)))
+  for _, window in ipairs(args.windows) do
+    redis.call('ZADD', window.key, digits(now), args.request)
+    redis.call('PEXPIRE', window.key, digits(math.ceil(window.length / 1000)))
   end
 end
 return wait

@@ -1,20 +1,14 @@
--- Sets one field of the login KEYS[3], if its refresh token is still `expected`.
--- With KEYS[4], the field is a new refresh token: the login and that key, which leads to it, live on.
-local expected, field, value, session, seconds = ARGV[3], ARGV[4], ARGV[5], ARGV[6], ARGV[7]
-local login = read_json(KEYS[3])
-if not login.refresh then
-  return 0
-end
--- The second test lets a command be sent again when its reply was lost.
-if expected ~= '' and login.refresh ~= expected and login.refresh ~= value then
+-- Sets one `field` of a login, if its refresh token is still the one `expected`.
+-- With `family`, the field is a new refresh token: the login and the key that leads to it live on.
+local login = read_json(args.key)
+-- The last test lets a command be sent again when its reply was lost.
+if not login.refresh or args.expected and login.refresh ~= args.expected and login.refresh ~= args.value then
   return 0
 end
 require_room()
-login[field] = value
-if KEYS[4] then
-  write(KEYS[4], session, seconds)
-else
-  seconds = math.max(redis.call('TTL', KEYS[3]), 1)
+login[args.field] = args.value
+if args.family then
+  write(args.family.key, args.family.session, args.family.seconds)
 end
-write(KEYS[3], cjson.encode(login), seconds)
+write(args.key, cjson.encode(login), args.family and args.family.seconds or math.max(redis.call('TTL', args.key), 1))
 return 1

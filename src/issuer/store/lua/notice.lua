@@ -1,8 +1,6 @@
--- Publishes that each of KEYS[4..] has changed; each has a topic and a kind. Unless `gap` is empty, this ends
--- a round. A key of the kind `deletion` is a mark for the record before it, and has seconds to live for a topic.
+-- Publishes that keys have `changed`. With `gap`, this ends a round.
 -- Returns whether the tracker has joined, and the feed's head.
-local expiries, epoch, since, round, gap = KEYS[3], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
-trim_expiries(expiries)
+trim_expiries()
 local now = microseconds()
 local second = math.floor(now / 1e6)
 
@@ -33,33 +31,30 @@ local function is_fresh_stamp(mark)
   return stamp and stamp > now - 5e6 and stamp <= (tonumber(redis.call('HGET', clock, 'now')) or 0)
 end
 
-for n = 4, #KEYS do
-  local topic, kind = ARGV[2 * n - 1], ARGV[2 * n]
-  if kind == 'record' then
-    publish(topic, was_deleted_early(KEYS[n]) and 1 or 0)
-  elseif kind == 'deletion' then
-    -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
-    if is_known_to_be_deleted(KEYS[n - 1]) then
-      local seconds = topic
-      write(KEYS[n], tick(), seconds)
-    end
+for _, it in ipairs(args.changed) do
+  if it.is_mark then
+    local mark = read(it.key)
+    publish(it.topic, mark and not is_fresh_stamp(mark) and 1 or 0, mark and it.is_token_id)
   else
-    local mark = read(KEYS[n])
-    publish(topic, mark and not is_fresh_stamp(mark) and 1 or 0, mark and kind)
+    publish(it.topic, was_deleted_early(it.key) and 1 or 0)
+    -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
+    if it.deletion and is_known_to_be_deleted(it.key) then
+      write(it.deletion, tick(), args.seconds)
+    end
   end
 end
 
 local joined = false
-if gap ~= '' and redis.call('HGET', clock, 'epoch') == epoch then
+if args.gap and redis.call('HGET', clock, 'epoch') == args.epoch then
   local watched = tonumber(redis.call('HGET', clock, 'watched'))
-  joined = watched and since <= watched
-  if gap == 'always' or not joined and (gap == 'unless_joined' or not watched) then
+  joined = watched and args.since <= watched
+  if args.gap == 'always' or not joined and (args.gap == 'unless_joined' or not watched) then
     -- No reader has this stamp as its head, so each takes it that events are missing.
     append(tick(), 'topic', 'gap', 'urgent', 1)
     joined = true
   end
-  if joined and tonumber(round) > (watched or 0) then
-    redis.call('HSET', clock, 'watched', round)
+  if joined and args.round > (watched or 0) then
+    redis.call('HSET', clock, 'watched', digits(args.round))
   end
 end
 return { joined and 1 or 0, redis.call('HGET', clock, 'head') or '0' }

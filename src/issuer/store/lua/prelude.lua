@@ -1,6 +1,6 @@
--- Put before every script. KEYS[1] is the clock and KEYS[2] the feed.
--- ARGV[1] is the layout and ARGV[2] the feed's length.
-local clock, feed, layout, feed_length = KEYS[1], KEYS[2], ARGV[1], ARGV[2]
+-- Put before every script. `expiries` says when each record is due to expire.
+local clock, feed, expiries = KEYS[1], KEYS[2], KEYS[3]
+local args = cjson.decode(ARGV[1])
 
 -- Lua would write a large number with an exponent.
 local function digits(number)
@@ -28,20 +28,20 @@ local function require_room()
 end
 
 -- A script that must get through a full Redis starts with this write, which Redis always allows.
--- `expiries` says when each record is due to expire. Redis may take minutes to notice that one has.
-local function trim_expiries(expiries)
+-- Redis may take minutes to notice that a record has expired, so its entry stays that long.
+local function trim_expiries()
   redis.call('ZREMRANGEBYSCORE', expiries, '-inf', digits(redis.call('TIME')[1] - 600))
 end
 
 local function append(previous, ...)
   local stamp = tick()
-  redis.call('XADD', feed, 'MAXLEN', '~', feed_length, stamp .. '-0', 'previous', previous, ...)
+  redis.call('XADD', feed, 'MAXLEN', '~', args.feed_length, stamp .. '-0', 'previous', previous, ...)
   redis.call('HSET', clock, 'head', stamp)
 end
 
-local function publish(topic, urgent, kind)
+local function publish(topic, urgent, is_token_id)
   local head = redis.call('HGET', clock, 'head') or '0'
-  if kind == 'token_id' then
+  if is_token_id then
     append(head, 'topic', topic, 'urgent', urgent, 'token_id', 1)
   else
     append(head, 'topic', topic, 'urgent', urgent)
@@ -61,25 +61,25 @@ local function read(key)
 end
 
 local function write(key, value, seconds)
-  if layout ~= 'dotnet' then
-    redis.call('SET', key, value, 'EX', seconds)
+  if args.layout ~= 'dotnet' then
+    redis.call('SET', key, value, 'EX', digits(seconds))
     return
   end
   -- .NET counts ticks of 100 ns from the year 1.
   local expiry = digits(redis.call('TIME')[1] + seconds + 62135596800) .. '0000000'
   redis.call('DEL', key)
   redis.call('HSET', key, 'absexp', expiry, 'sldexp', '-1', 'data', value)
-  redis.call('EXPIRE', key, seconds)
+  redis.call('EXPIRE', key, digits(seconds))
 end
 
--- If the stamp in `mark` is one of ours and is in the future, writes it and the real time to `date`.
+-- If a mark's stamp is one of ours and is in the future, writes it and the real time to the mark's date.
 -- The real time is the later of Redis's and the issuer's, since too early a date would spare revoked tokens.
-local function date_mark(mark, date, issuer_seconds, seconds)
-  local stamp, time = tonumber(read(mark) or ''), math.max(microseconds(), issuer_seconds * 1e6)
+local function date_mark(mark)
+  local stamp, time = tonumber(read(mark.key) or ''), math.max(microseconds(), args.issuer_time * 1e6)
   if stamp and stamp > time + 1e6 and stamp <= (tonumber(redis.call('HGET', clock, 'now')) or 0) then
     local prefix = digits(stamp) .. ' '
-    if string.sub(read(date) or '', 1, #prefix) ~= prefix then
-      write(date, prefix .. digits(time), seconds)
+    if string.sub(read(mark.date) or '', 1, #prefix) ~= prefix then
+      write(mark.date, prefix .. digits(time), args.seconds)
     end
   end
 end
@@ -90,14 +90,19 @@ local function read_json(key)
   return parsed and type(value) == 'table' and value or {}
 end
 
--- Whether Redis was emptied, or one of KEYS from `first` on was revoked, since the stamp `as_of`.
-local function overtaken(epoch, as_of, first)
-  for n = first, #KEYS do
-    local mark = read(KEYS[n])
+-- Whether one of the marks was made since the stamp `as_of`.
+local function revoked_since(as_of, keys)
+  for _, key in ipairs(keys) do
+    local mark = read(key)
     if mark and (tonumber(mark) or math.huge) >= tonumber(as_of) then
       return true
     end
   end
-  return redis.call('HGET', clock, 'epoch') ~= epoch
+  return false
+end
+
+-- Whether Redis was emptied, or a token's grants were revoked, since its checkpoint.
+local function overtaken()
+  return revoked_since(args.as_of, args.ended_by) or redis.call('HGET', clock, 'epoch') ~= args.epoch
 end
 

@@ -1,5 +1,5 @@
--- Reads KEYS[3..] in one instant, and says whether a filter's cursor is a place in this server's feed.
-local epoch, stamp = ARGV[3], ARGV[4]
+-- Reads KEYS[4..] in one instant, and says whether a filter's cursor is a place in this server's feed.
+local epoch, stamp = args.epoch, args.stamp
 
 -- A later head is not enough: a master that was replaced goes on with a history of its own.
 local function has_cursor()
@@ -15,9 +15,9 @@ local function has_cursor()
 end
 
 local values, ttls = {}, {}
-for n = 3, #KEYS do
-  values[n - 2] = read(KEYS[n])
-  ttls[n - 2] = values[n - 2] and redis.call('TTL', KEYS[n]) or -2
+for n = 4, #KEYS do
+  values[n - 3] = read(KEYS[n])
+  ttls[n - 3] = values[n - 3] and redis.call('TTL', KEYS[n]) or -2
 end
 local latest_stamp = redis.call('HGET', clock, 'now') or '0'
-return { redis.call('TIME')[1], latest_stamp, epoch ~= '' and has_cursor() and 1 or 0, values, ttls }
+return { redis.call('TIME')[1], latest_stamp, epoch and has_cursor() and 1 or 0, values, ttls }

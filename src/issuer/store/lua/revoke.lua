@@ -1,18 +1,32 @@
--- Each of KEYS[4..] has a kind and a topic. A record is deleted, a mark is stamped and published,
--- and a date belongs to the mark before it.
-local expiries, seconds, issuer_seconds = KEYS[3], ARGV[3], ARGV[4]
-trim_expiries(expiries)
-for n = 4, #KEYS do
-  local kind, topic = ARGV[2 * n - 3], ARGV[2 * n - 2]
-  if kind == 'record' then
-    redis.call('DEL', KEYS[n])
-    -- The mark's event is the urgent one. Tracking need not wake the filters again.
-    redis.call('ZADD', expiries, 'XX', redis.call('TIME')[1], KEYS[n])
-  elseif kind == 'date' then
-    date_mark(KEYS[n - 1], KEYS[n], issuer_seconds, seconds)
-  else
-    write(KEYS[n], tick(), seconds)
-    publish(topic, 1, kind)
+-- Stamps and publishes `marks`, and deletes `records`. Returns 0 if it was done `once` already.
+trim_expiries()
+if args.once and read(args.once.key) then
+  return 0
+end
+local spared = args.spared_login and read_json(args.spared_login.key)
+if spared and (not spared.as_of or revoked_since(spared.as_of, args.spared_login.ended_by)) then
+  spared = nil
+end
+
+for _, key in ipairs(args.records) do
+  redis.call('DEL', key)
+  -- The mark's event is the urgent one. Tracking need not wake the filters again.
+  redis.call('ZADD', expiries, 'XX', redis.call('TIME')[1], key)
+end
+for _, mark in ipairs(args.marks) do
+  write(mark.key, tick(), args.seconds)
+  publish(mark.topic, 1, mark.is_token_id)
+  if mark.date then
+    date_mark(mark)
   end
+end
+
+-- A login that nothing had ended before is moved past these marks.
+if spared then
+  spared.as_of = tick()
+  write(args.spared_login.key, cjson.encode(spared), math.max(redis.call('TTL', args.spared_login.key), 1))
+end
+if args.once then
+  write(args.once.key, '1', args.once.seconds)
 end
 return 1

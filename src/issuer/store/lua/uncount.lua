@@ -1,3 +1,3 @@
--- Takes a request out of the sliding window KEYS[3], by dating it before any window. The ACL need not allow ZREM.
-redis.call('ZADD', KEYS[3], 'XX', 0, ARGV[3])
+-- Takes a request out of a sliding window, by dating it before any window. The ACL need not allow ZREM.
+redis.call('ZADD', args.key, 'XX', 0, args.request)
 return 1

@@ -1,14 +1,13 @@
--- Makes a new ERP token version current in the record KEYS[3], unless one of KEYS[4..] was
--- revoked meanwhile. Earlier versions stay in it, superseded, until they expire.
-local epoch, as_of, existed, topic, most = ARGV[3], ARGV[4], ARGV[5], ARGV[6], tonumber(ARGV[7])
-local new = cjson.decode(ARGV[8])
+-- Makes a new ERP token version current in a user's record, unless a revocation came since the checkpoint.
+-- Earlier versions stay in it, superseded, until they expire.
+local new = cjson.decode(args.record)
 
 -- Another program revokes by deleting the record, and leaves no mark.
-if overtaken(epoch, as_of, 4) or (existed == '1' and redis.call('EXISTS', KEYS[3]) == 0) then
+if overtaken() or (args.existed and redis.call('EXISTS', args.key) == 0) then
   return 0
 end
 
-local old, earlier = read_json(KEYS[3]), {}
+local old, earlier = read_json(args.key), {}
 local function plain(guid)
   return (string.gsub(string.lower(tostring(guid)), '[{}-]', ''))
 end
@@ -26,7 +25,7 @@ end
 local last_expiry = new.expires_at
 for n = #earlier, 1, -1 do
   local expiry = tonumber(earlier[n].expires_at) or 0
-  if expiry > new.created_at and #new.versions < most then
+  if expiry > new.created_at and #new.versions < args.most_versions then
     table.insert(new.versions, 1, earlier[n])
     last_expiry = math.max(last_expiry, expiry)
   elseif expiry > new.created_at then
@@ -35,6 +34,6 @@ for n = #earlier, 1, -1 do
   end
 end
 require_room()
-write(KEYS[3], cjson.encode(new), last_expiry - new.created_at)
-publish(topic, 0)
+write(args.key, cjson.encode(new), last_expiry - new.created_at)
+publish(args.topic, 0)
 return 1

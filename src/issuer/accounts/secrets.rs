@@ -2,10 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::{
-    database::Database,
-    encryption::Owner,
-    error::{DirectoryError, Result},
+use super::{encryption::Owner, tables::AccountTables};
+use crate::issuer::{
+    directory::{DirectoryError, Result},
+    finding::{Finding, Severity},
 };
 
 /// Each page is a transaction of its own, so a run that is interrupted keeps what it has done.
@@ -44,9 +44,22 @@ impl Census {
     }
 }
 
-impl Database {
-    pub(super) async fn count_secrets(&self) -> Result<Census> {
-        self.visit_secrets(Pass::Count).await
+impl AccountTables {
+    pub async fn diagnose(&self) -> Result<Finding> {
+        let secrets = self.visit_secrets(Pass::Count).await?;
+        let (severity, message) = match (secrets.fault(), secrets.current, secrets.outdated) {
+            (Some(fault), ..) => (Severity::Fault, fault),
+            (None, _, outdated @ 1..) => (
+                Severity::Warning,
+                format!("{outdated} secrets are not under the first key; run `erp-issuer encrypt-secrets`"),
+            ),
+            (None, clear @ 1.., _) if self.keys.is_empty() => (
+                Severity::Warning,
+                format!("{clear} tenant keys and TOTP secrets are in clear; set `directory.encryption_keys`"),
+            ),
+            (None, encrypted, _) => (Severity::Ok, format!("{encrypted} are encrypted, and none is in clear")),
+        };
+        Ok(Finding::new("directory secrets", severity, message))
     }
 
     /// Encrypts the outdated secrets. One that cannot be read is left as it is.
@@ -62,12 +75,11 @@ impl Database {
         for (kind, sql) in PAGES {
             let mut after = String::new();
             loop {
-                let (rows, mut updates) = (self.rows(sql, &[&after]).await?, Vec::new());
+                let (rows, mut updates) = (self.database.rows(sql, &[&after]).await?, Vec::new());
                 if rows.is_empty() {
                     break;
                 }
-                for row in rows {
-                    let [id, tenant, stored] = row.take()?;
+                for [id, tenant, stored] in rows {
                     let owner = match kind {
                         SecretKind::Totp => Owner::Totp { user: &id },
                         SecretKind::TenantKey => Owner::TenantKey { id: &id, tenant: &tenant },
@@ -96,7 +108,7 @@ impl Database {
             SecretKind::Totp => "UPDATE authz_totp SET secret = $1 WHERE user_id = $2 AND secret = $3",
             SecretKind::TenantKey => "UPDATE authz_tenant_keys SET secret = $1 WHERE id = $2 AND secret = $3",
         };
-        let mut transaction = self.transaction().await?;
+        let mut transaction = self.database.transaction().await?;
         for [new, id, old] in updates {
             transaction.execute(sql, &[new, id, old]).await?;
         }

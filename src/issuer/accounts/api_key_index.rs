@@ -1,4 +1,4 @@
-//! A replica's list of the API keys that exist, so that a flood of made-up keys costs the database nothing.
+//! An issuer's list of the API keys that exist, so that a flood of made-up keys costs the database nothing.
 //! The list only says which row to read: the database decides whether a key is still good.
 
 use std::{
@@ -9,11 +9,11 @@ use std::{
 
 use tokio::sync::Mutex;
 
-use super::{accounts::ApiKey, database::Database};
+use super::tables::{AccountTables, ApiKey};
 use crate::{
     issuer::{
         outage,
-        store::{Store, Topic},
+        store::{List, Store},
         unix_now,
     },
     response::Refusal,
@@ -22,7 +22,7 @@ use crate::{
 
 /// An unknown key has the newest keys read this often, and whenever the store says that there are more.
 const NEWEST_AGE: Duration = Duration::from_secs(5);
-/// A key's time of creation is from another replica's clock, and is a little earlier than its commit.
+/// A key's time of creation is from another issuer's clock, and is a little earlier than its commit.
 const OVERLAP_SECONDS: u64 = 30;
 /// A key that is still unknown has all keys read this often, which finds rows that were restored from a backup.
 const ALL_AGE: Duration = Duration::from_secs(60);
@@ -33,7 +33,7 @@ const TIMEOUT: Duration = Duration::from_secs(10);
 const FAILURE_AGE: Duration = Duration::from_millis(250);
 
 pub struct ApiKeyIndex {
-    database: Database,
+    tables: Arc<AccountTables>,
     store: Arc<Store>,
     /// By the key's fingerprint.
     ids: RwLock<HashMap<String, Id>>,
@@ -57,13 +57,13 @@ fn is_older(read: Option<Instant>, age: Duration) -> bool {
 }
 
 impl ApiKeyIndex {
-    pub fn new(database: Database, store: Arc<Store>) -> Self {
-        Self { database, store, ids: RwLock::default(), reads: Arc::default() }
+    pub fn new(tables: Arc<AccountTables>, store: Arc<Store>) -> Self {
+        Self { tables, store, ids: RwLock::default(), reads: Arc::default() }
     }
 
     pub async fn find(self: &Arc<Self>, fingerprint: String) -> Result<Option<ApiKey>, Refusal> {
         if self.id(&fingerprint).is_none() {
-            let version = self.store.read(|snapshot| snapshot.mark(Topic::api_keys())).await?;
+            let version = self.store.version_of(List::ApiKeys).await?;
             let mut reads = self.reads.clone().lock_owned().await;
             if let Some((refusal, _)) = reads.failure.as_ref().filter(|(_, at)| at.elapsed() < FAILURE_AGE) {
                 return Err(refusal.clone());
@@ -79,7 +79,7 @@ impl ApiKeyIndex {
             read.await.map_err(|error| outage("directory", error))??;
         }
         let Some(id) = self.id(&fingerprint) else { return Ok(None) };
-        let key = self.database.api_key(&id).await?.filter(|key| key.hash == fingerprint);
+        let key = self.tables.api_key(&id).await?.filter(|key| key.hash == fingerprint);
         if key.is_none() {
             self.ids.write().unwrap_or_else(PoisonError::into_inner).remove(&fingerprint);
         }
@@ -93,12 +93,12 @@ impl ApiKeyIndex {
     async fn catch_up(&self, reads: &mut Reads, version: Option<u64>, wanted: &str) -> Result<(), Refusal> {
         let (began, complete_until) = (Some(Instant::now()), unix_now().saturating_sub(OVERLAP_SECONDS));
         if reads.all.is_some() && (reads.version != version || is_older(reads.newest, NEWEST_AGE)) {
-            let newest = self.database.api_key_ids(reads.complete_until).await?;
+            let newest = self.tables.api_key_ids(reads.complete_until).await?;
             self.ids.write().unwrap_or_else(PoisonError::into_inner).extend(newest);
             (reads.version, reads.newest, reads.complete_until) = (version, began, complete_until);
         }
         if is_older(reads.all, if self.id(wanted).is_some() { MAX_AGE } else { ALL_AGE }) {
-            let all = self.database.api_key_ids(0).await?;
+            let all = self.tables.api_key_ids(0).await?;
             *self.ids.write().unwrap_or_else(PoisonError::into_inner) = all;
             *reads = Reads { version, newest: began, all: began, complete_until, failure: None };
         }

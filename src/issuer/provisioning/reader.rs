@@ -1,4 +1,4 @@
-//! Checks an import file, or a body of the admin API, and lays it out as rows in the same pass.
+//! Checks an import file, or a body of the admin API.
 
 use std::collections::{BTreeSet, HashSet};
 
@@ -6,20 +6,19 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{
+    content::{Branch, Content, PlaceRole, Role, Tenant, User},
     file::{self, HeldRole},
-    model::{Branch, PlaceRole, Role, Tenant, User},
-    rows::Rows,
     warnings,
 };
 use crate::{
-    issuer::directory::{grants::module_id, password},
+    issuer::{accounts::password, directory::module_id},
     settings::{self, ConfigError, unknown},
     token::{Id, Modules, parse_guid},
 };
 
+/// What a reader has found besides the content itself.
 #[derive(Default)]
-pub struct Content {
-    pub rows: Rows,
+pub struct Checked {
     /// Each user who has one, and the password or hash as written.
     pub passwords: Vec<(String, String)>,
     /// Each is given once, where it first applies.
@@ -30,7 +29,7 @@ pub struct Content {
 pub struct Reader<'a> {
     /// The modules' names, if context tokens are issued.
     modules: Option<&'a Modules>,
-    content: Content,
+    checked: Checked,
     faults: Vec<ConfigError>,
     /// Whatever must be unique, by its kind.
     seen: HashSet<(&'static str, String)>,
@@ -53,21 +52,25 @@ impl<'a> Reader<'a> {
         Self { modules, ..Self::default() }
     }
 
-    pub fn finish(self) -> Result<Content, Vec<ConfigError>> {
-        if self.faults.is_empty() { Ok(self.content) } else { Err(self.faults) }
+    pub fn finish(self) -> Result<Checked, Vec<ConfigError>> {
+        if self.faults.is_empty() { Ok(self.checked) } else { Err(self.faults) }
     }
 
-    pub fn directory(&mut self, document: &Value) {
+    pub fn directory(&mut self, document: &Value) -> Content {
         self.faults.extend(settings::read::<file::Root>(document).err());
+        let mut content = Content::new();
         for (place, item) in list(document, "", "tenants") {
-            let tenant = self.tenant(item, &place);
-            list(item, &place, "users").for_each(|(place, item)| self.user(item, &place, &tenant));
+            let mut tenant = self.tenant(item, &place);
+            let users = list(item, &place, "users").filter_map(|(place, item)| self.user(item, &place, &tenant));
+            tenant.users = users.map(|user| (user.id.clone(), user)).collect();
+            content.insert(tenant.id.clone(), tenant);
         }
+        content
     }
 
     fn warn(&mut self, place: &str, key: &str, message: Option<String>) {
         let new = message.filter(|it| self.seen.insert(("warning", it.clone())));
-        self.content.warnings.extend(new.map(|it| ConfigError::new(key, it).under(place)));
+        self.checked.warnings.extend(new.map(|it| ConfigError::new(key, it).under(place)));
     }
 
     fn error(&mut self, place: &str, key: &str, message: impl ToString) {
@@ -130,7 +133,6 @@ impl<'a> Reader<'a> {
         scope.licences = item.get("licences").filter(|it| it.is_array()).cloned().unwrap_or(json!([]));
         list(item, place, "companies").for_each(|(place, item)| self.company(item, &place, &mut scope));
         list(item, place, "roles").for_each(|(place, item)| self.role(item, &place, &mut scope));
-        scope.add_to(&mut self.content.rows);
         scope
     }
 
@@ -203,8 +205,8 @@ impl<'a> Reader<'a> {
         scope.roles.insert(name, Role::new(role.scope.as_str(), permissions));
     }
 
-    pub fn user(&mut self, item: &Value, place: &str, tenant: &Tenant) {
-        let Some(given) = self.read::<file::User>(item, place) else { return };
+    pub fn user(&mut self, item: &Value, place: &str, tenant: &Tenant) -> Option<User> {
+        let given = self.read::<file::User>(item, place)?;
         let id = self.guid(&given.id, "user id", place);
         let email = given.email.map(|it| self.text(&it, place, "email")).unwrap_or_default();
         if !email.is_empty() {
@@ -220,15 +222,14 @@ impl<'a> Reader<'a> {
         self.password(&id, given.password, given.password_hash, place);
 
         let active = given.active;
-        let mut user =
-            User { id, tenant: tenant.id.clone(), active, email, member, entity_id, entity_type, ..User::default() };
+        let mut user = User { id, active, email, member, entity_id, entity_type, ..User::default() };
         for (n, text) in given.branches.iter().enumerate() {
             user.branches.insert(self.branch_of(tenant, text, place, &format!("branches[{n}]")));
         }
         for (n, held) in given.roles.iter().enumerate() {
             self.held_role(held, place, &format!("roles[{n}]"), &mut user, tenant);
         }
-        user.add_to(&mut self.content.rows, tenant);
+        Some(user)
     }
 
     fn password(&mut self, user: &str, password: Option<String>, hash: Option<String>, place: &str) {
@@ -243,7 +244,7 @@ impl<'a> Reader<'a> {
             }
         };
         match checked {
-            Ok(()) => self.content.passwords.push((user.into(), text)),
+            Ok(()) => self.checked.passwords.push((user.into(), text)),
             Err(why) => self.error(place, key, why),
         }
     }

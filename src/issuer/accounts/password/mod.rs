@@ -1,6 +1,7 @@
 //! Password hashes: Argon2id, and imported bcrypt and ASP.NET Identity hashes until their owners next sign in.
 
 mod aspnet;
+mod checker;
 mod foreign;
 
 use argon2::{
@@ -10,6 +11,7 @@ use argon2::{
 
 use crate::token::signing::{CryptoError, fingerprint};
 
+pub use checker::{PasswordCheck, PasswordChecker};
 pub use foreign::may_be_digest;
 
 pub const MAX_BYTES: usize = 1024;

@@ -4,13 +4,8 @@ use std::sync::{Arc, LazyLock};
 
 use tokio::sync::Semaphore;
 
-use crate::{
-    issuer::{
-        directory::password::{hash, matches, should_upgrade},
-        outage,
-    },
-    response::Refusal,
-};
+use super::{hash, matches, should_upgrade};
+use crate::{issuer::outage, response::Refusal};
 
 /// Logins that may be hashing or waiting to. More get 503.
 const MAX_WAITING: usize = 64;

@@ -1,6 +1,6 @@
 //! What is allowed in a directory, and grants nothing although it seems to.
 
-use super::model::{PlaceRole, Tenant, User};
+use super::content::{PlaceRole, Tenant, User};
 use crate::token::Modules;
 
 /// Payment states that nobody expects to license a module.

@@ -1,0 +1,78 @@
+//! The tenants in our own tables, by id and by subdomain.
+
+use std::collections::BTreeMap;
+
+use super::{cache::Cached, database::Database, error::Result, transaction::stored_id};
+use crate::{
+    issuer::unix_now,
+    response::Refusal,
+    status::protocol::{IdentityRef, MAX_LEAD_SECONDS},
+    token::Id,
+};
+
+pub type TenantCache = Cached<Tenants>;
+
+#[derive(PartialEq)]
+pub struct Tenant {
+    pub id: Id,
+    pub subdomain: String,
+    pub active: bool,
+    /// When it took its subdomain over from another tenant.
+    took_over_at: Option<u64>,
+}
+
+#[derive(Default, PartialEq)]
+pub struct Tenants {
+    by_id: BTreeMap<Id, Tenant>,
+    by_subdomain: BTreeMap<String, Id>,
+    /// A subdomain was given by SQL, or by an older issuer, and `authz_subdomains` does not say so yet.
+    pub has_unrecorded_subdomain: bool,
+}
+
+impl Tenants {
+    pub async fn read(database: Database) -> Result<Self> {
+        let (mut snapshot, mut tenants) = (database.snapshot().await?, Self::default());
+        let sql = match snapshot.has_table("authz_subdomains").await? {
+            true => {
+                "SELECT id, t.subdomain, active, tenant_id, since
+                FROM authz_tenants t LEFT JOIN authz_subdomains s ON s.subdomain = t.subdomain"
+            }
+            false => "SELECT id, subdomain, active, id, 0 FROM authz_tenants",
+        };
+        for [id, subdomain, active, holder, since] in snapshot.rows(sql, &[]).await? {
+            tenants.has_unrecorded_subdomain |= holder != id;
+            let since = if holder == id || holder.is_empty() { since.parse().ok() } else { Some(unix_now()) };
+            let (id, took_over_at) = (stored_id(&id)?, since.filter(|it| *it > 0));
+            tenants.by_subdomain.insert(subdomain.clone(), id.clone());
+            tenants.by_id.insert(id.clone(), Tenant { id, subdomain, active: active == "1", took_over_at });
+        }
+        Ok(tenants)
+    }
+
+    /// Every tenant's id and subdomain.
+    pub fn names(&self) -> Vec<&str> {
+        self.by_id.values().flat_map(|it| [&*it.id, &it.subdomain]).collect()
+    }
+
+    /// By id or subdomain.
+    pub fn tenant(&self, named: &str) -> Option<&Tenant> {
+        let by_id = Id::new(named).and_then(|id| self.by_id.get(&id));
+        by_id.or_else(|| self.by_id.get(self.by_subdomain.get(&named.trim().to_ascii_lowercase())?))
+    }
+
+    pub fn active(&self, named: &str) -> Option<&Tenant> {
+        self.tenant(named).filter(|tenant| tenant.active)
+    }
+
+    /// The tenant whose subdomain a provider's token gives. That must not be able to pass for another tenant's id.
+    pub fn named_by(&self, token: &IdentityRef, now: u64) -> Result<&Id, Refusal> {
+        let tenant = token.subdomain.as_ref().and_then(|it| self.by_id.get(self.by_subdomain.get(&**it)?));
+        // The token's entry may be bound to one tenant by id as well.
+        let tenant = tenant.filter(|it| it.active && token.tenant.as_ref().is_none_or(|only| *only == it.id));
+        let tenant = tenant.ok_or_else(Refusal::tenant_forbidden)?;
+        // A token that may be from before the subdomain changed hands may mean the former holder.
+        let issued = token.issued_at.or(token.issued_after).filter(|it| *it <= now.saturating_add(MAX_LEAD_SECONDS));
+        let is_stale = tenant.took_over_at.is_some_and(|at| issued.is_none_or(|issued| issued <= at));
+        if is_stale { Err(Refusal::identity_revoked()) } else { Ok(&tenant.id) }
+    }
+}

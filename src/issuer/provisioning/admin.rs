@@ -1,0 +1,148 @@
+//! What the admin API's calls share: entity tags, taking turns, the audit log, and revoking afterwards.
+
+use std::{sync::Arc, time::Duration};
+
+use serde_json::Value;
+use tokio::time::timeout;
+use tracing::Instrument;
+
+use super::{
+    Editor,
+    change::{Action, Change, Item},
+    reader::{Checked, Reader},
+    write::Turn,
+};
+use crate::{
+    issuer::{
+        outage,
+        store::{List, Receipt},
+    },
+    response::{Code, Refusal},
+    settings::ConfigError,
+    token::{parse_guid, signing::fingerprint},
+};
+
+/// Bounds a change that goes on after its caller has stopped waiting, and then its revocations.
+const MAX_DURATION: Duration = Duration::from_secs(120);
+/// Faults in one refusal.
+const MAX_FAULTS: usize = 20;
+
+/// A tenant or a user, in the import file's shape.
+pub struct Resource(pub Value);
+
+impl Resource {
+    /// Made from the content, so that it also changes with an import or an edit by hand.
+    pub fn etag(&self) -> String {
+        format!("\"{}\"", fingerprint(&self.0.to_string()))
+    }
+}
+
+pub struct Page {
+    pub items: Vec<Value>,
+    /// The last id on this page, if there are more.
+    pub next_cursor: Option<String>,
+}
+
+impl Page {
+    /// Cuts a list of up to `limit + 1` ids to one page, and gives the next cursor.
+    pub(super) fn cut(ids: &mut Vec<String>, limit: usize) -> Option<String> {
+        let more = ids.len() > limit;
+        ids.truncate(limit);
+        ids.last().filter(|_| more).cloned()
+    }
+}
+
+pub struct Saved {
+    pub resource: Resource,
+    pub created: bool,
+    pub warnings: Vec<ConfigError>,
+    pub receipt: Receipt,
+}
+
+/// The lists of entity tags in `If-Match` and `If-None-Match` (RFC 9110).
+pub struct Precondition {
+    pub if_match: Option<String>,
+    pub if_none_match: Option<String>,
+}
+
+impl Precondition {
+    pub(super) fn check(&self, current: Option<Value>) -> Result<(), Refusal> {
+        let etag = current.map(|it| Resource(it).etag());
+        let names_it = |list: &str| {
+            etag.as_ref().is_some_and(|etag| list.split(',').any(|it| it.trim() == "*" || it.trim() == etag))
+        };
+        if self.if_match.as_deref().is_some_and(|it| !names_it(it)) {
+            return Err(Refusal::new(
+                Code::PreconditionFailed,
+                "It has changed or gone since that ETag; read it again.",
+            ));
+        }
+        if self.if_none_match.as_ref().is_some_and(|it| names_it(&it.replace("W/", ""))) {
+            return Err(Refusal::new(Code::PreconditionFailed, "It exists already."));
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn not_found(what: &str) -> Refusal {
+    Refusal::new(Code::NotFound, format!("There is no such {what}."))
+}
+
+pub(super) fn conflict(detail: impl ToString) -> Refusal {
+    Refusal::new(Code::Conflict, detail.to_string())
+}
+
+/// The body, with the path's id in it.
+pub(super) fn with_id(mut body: Value, id: &str) -> Result<Value, Refusal> {
+    let given = body.as_object_mut().and_then(|members| members.insert("id".into(), id.into()));
+    if given.is_some_and(|it| it.as_str().and_then(parse_guid) != parse_guid(id)) {
+        return Err(Refusal::new(Code::BadRequest, "The body's `id` is not the one in the path."));
+    }
+    Ok(body)
+}
+
+pub(super) fn checked(reader: Reader) -> Result<Checked, Refusal> {
+    reader.finish().map_err(|faults| {
+        let told: Vec<_> = faults.iter().take(MAX_FAULTS).map(ToString::to_string).collect();
+        Refusal::new(Code::BadRequest, format!("The body is wrong: {}.", told.join("; ")))
+    })
+}
+
+pub(super) fn audit(tenant: &str, item: &Item, action: Action) {
+    let (action, kind) = (action.as_str(), item.kind.as_str());
+    tracing::info!(target: "audit", event = "changed", action, kind, id = item.id, tenant, by = "admin");
+}
+
+impl Editor {
+    /// Makes a change and sends its revocations, in a task of its own so that a caller who hangs up does not stop it.
+    pub(super) async fn change<T: Send + 'static, F>(
+        self: &Arc<Self>,
+        work: impl FnOnce(Arc<Self>) -> F,
+    ) -> Result<(Receipt, T), Refusal>
+    where
+        F: Future<Output = Result<T, Refusal>> + Send + 'static,
+    {
+        let (turn, work, editor) = (self.queue.clone().lock_owned().await, work(self.clone()), self.clone());
+        let task = async move {
+            let outcome = timeout(MAX_DURATION, work).await.unwrap_or_else(|late| Err(outage("directory", late)));
+            // Also after a refusal, which may be the answer to a retry of a change that was stored.
+            let sent = timeout(MAX_DURATION, editor.outbox.drain()).await;
+            drop(turn);
+            let detail = "The change is stored, but its users' tokens may not be revoked yet; send it again.";
+            let unsent = || Refusal::new(Code::Unavailable, detail);
+            let (outcome, Ok(Ok(sent))) = (outcome?, sent) else { return Err(unsent()) };
+            Ok((Receipt { refusal: sent.receipt.refusal.map(|_| unsent()), ..sent.receipt }, outcome))
+        };
+        tokio::spawn(task.in_current_span()).await.map_err(|error| outage("directory", error))?
+    }
+
+    pub(super) async fn commit(&self, turn: Turn, tenant: &str, change: Change) -> Result<(), Refusal> {
+        turn.commit(&change, "admin", drop).await?;
+        change.summary.iter().for_each(|(item, action)| audit(tenant, item, *action));
+        if change.touches_tenants() && !change.withdraws_subdomain {
+            // Issuers find a new tenant within seconds anyway.
+            let _ = self.store.announce(List::Tenants).await;
+        }
+        Ok(())
+    }
+}

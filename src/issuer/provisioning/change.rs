@@ -1,0 +1,184 @@
+//! What a change to the directory writes and revokes: one pure function, for the import and the admin API.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    fmt,
+};
+
+use super::{
+    content::{Content, Hashes, Tenant, User},
+    stored::Stored,
+    tables::{PASSWORDS, Rows},
+};
+use crate::{
+    issuer::store::{Revocation, Scope},
+    settings::keywords,
+    token::Id,
+};
+
+keywords! {
+    pub enum Action { Add = "add", Change = "change", Remove = "remove", }
+}
+
+keywords! {
+    pub enum Kind {
+        Tenant = "tenant",
+        Module = "module",
+        Company = "company",
+        Branch = "branch",
+        Role = "role",
+        User = "user",
+        Password = "password",
+    }
+}
+
+/// Something in the words of the import file. It is named by ids, and never by an email.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Item {
+    pub kind: Kind,
+    /// A module's and a role's is the tenant's id, a slash and its own.
+    pub id: String,
+}
+
+impl fmt::Display for Item {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "{} {}", self.kind, self.id.escape_debug())
+    }
+}
+
+#[derive(Clone)]
+pub struct NewPassword {
+    pub hash: String,
+    /// By this, the next import recognises the same password.
+    pub digest: String,
+    pub replaces: bool,
+}
+
+/// By user.
+pub type NewPasswords = BTreeMap<String, NewPassword>;
+
+#[derive(Debug, Default)]
+pub struct Change {
+    /// A row that changed is in both.
+    pub removed: Rows,
+    pub added: Rows,
+    pub passwords: Rows,
+    pub summary: BTreeMap<Item, Action>,
+    /// The users' hashes in these tenants are emptied, since making them anew would mean reading every user.
+    pub revoked_tenants: BTreeMap<String, Scope>,
+    pub revoked_users: BTreeMap<String, Scope>,
+    /// How many of the users that were read lose their tokens, by either of those.
+    pub users_affected: usize,
+    /// Whether a subdomain no longer names the active tenant that it did.
+    pub withdraws_subdomain: bool,
+}
+
+/// Each key of either map, with its value in each.
+fn joined<'a, K: Ord, V>(
+    old: &'a BTreeMap<K, V>,
+    new: &'a BTreeMap<K, V>,
+) -> impl Iterator<Item = (&'a K, Option<&'a V>, Option<&'a V>)> {
+    let added = new.iter().filter(|(key, _)| !old.contains_key(key)).map(|(key, it)| (key, None, Some(it)));
+    old.iter().map(|(key, it)| (key, Some(it), new.get(key))).chain(added)
+}
+
+impl Change {
+    /// `has_logins` is whether anyone can have a local login. If nobody can, a change revokes grants at most.
+    pub fn between(before: Stored, after: &Content, passwords: &NewPasswords, has_logins: bool) -> Self {
+        let (mut change, nothing) = (Self { removed: before.rows, ..Self::default() }, Tenant::default());
+        let logins = if has_logins { Scope::Logins } else { Scope::Grants };
+        for (id, old, new) in joined(&before.content, after) {
+            change.note_tenant(id, old, new);
+            let whole_tenant = old.and_then(|old| match new.filter(|new| new.active == old.active) {
+                Some(new) => (new.modules != old.modules).then_some(Scope::Grants),
+                None => Some(logins),
+            });
+            change.revoked_tenants.extend(whole_tenant.map(|scope| (id.clone(), scope)));
+            change.withdraws_subdomain |= old
+                .is_some_and(|old| new.is_none_or(|new| (&new.subdomain, new.active) != (&old.subdomain, old.active)));
+            new.iter().for_each(|new| new.add_to(&mut change.added));
+
+            let (old, new) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
+            for (user, was, is) in joined(&old.users, &new.users) {
+                let hashes = is.filter(|_| whole_tenant.is_none()).map(|it| it.hashes(new)).unwrap_or_default();
+                is.iter().for_each(|it| it.add_to(&mut change.added, id, &hashes));
+                let own = was.and_then(|was| {
+                    let Some(is) = is else { return Some(logins) };
+                    let has_new_sign_in = was.email != is.email || passwords.get(user).is_some_and(|it| it.replaces);
+                    let by_rows = outdated((was, old), (is, new)).max(edited(before.hashes.get(user), &hashes));
+                    by_rows.min(Some(logins)).max((has_logins && has_new_sign_in).then_some(logins))
+                });
+                change.users_affected += usize::from(was.is_some() && own.or(whole_tenant).is_some());
+                change.revoked_users.extend(own.filter(|_| own > whole_tenant).map(|scope| (user.clone(), scope)));
+                change.note(Kind::User, user.clone(), was.map(|it| (it, None)), is.map(|it| (it, own)));
+            }
+        }
+        for (user, new) in passwords {
+            change.passwords.add(&PASSWORDS, [user, &new.hash, &new.digest]);
+            change.note(Kind::Password, user.clone(), new.replaces.then_some("old"), Some("new"));
+        }
+        change.removed.remove_shared(&mut change.added);
+        change
+    }
+
+    fn note_tenant(&mut self, id: &str, old: Option<&Tenant>, new: Option<&Tenant>) {
+        let own = |it: &Tenant| (it.subdomain.clone(), it.active);
+        self.note(Kind::Tenant, id.into(), old.map(own), new.map(own));
+        let nothing = Tenant::default();
+        let (old, new) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
+        for module in BTreeSet::symmetric_difference(&old.modules, &new.modules) {
+            self.note(Kind::Module, format!("{id}/{module}"), old.modules.get(module), new.modules.get(module));
+        }
+        joined(&old.companies, &new.companies).for_each(|(id, was, is)| self.note(Kind::Company, id.clone(), was, is));
+        joined(&old.branches, &new.branches).for_each(|(id, was, is)| self.note(Kind::Branch, id.clone(), was, is));
+        joined(&old.roles, &new.roles)
+            .for_each(|(name, was, is)| self.note(Kind::Role, format!("{id}/{name}"), was, is));
+    }
+
+    fn note<T: PartialEq>(&mut self, kind: Kind, id: String, old: Option<T>, new: Option<T>) {
+        let action = match (old, new) {
+            (old, new) if old == new => return,
+            (None, _) => Action::Add,
+            (_, None) => Action::Remove,
+            _ => Action::Change,
+        };
+        // What leaves one tenant and joins another has changed.
+        self.summary.entry(Item { kind, id }).and_modify(|it| *it = Action::Change).or_insert(action);
+    }
+
+    pub fn items(&self, action: Action) -> impl Iterator<Item = &Item> {
+        self.summary.iter().filter(move |(_, its)| **its == action).map(|(item, _)| item)
+    }
+
+    pub fn touches_tenants(&self) -> bool {
+        self.summary.keys().any(|it| it.kind == Kind::Tenant)
+    }
+
+    /// For a change that erases credentials too.
+    pub fn ending_api_keys(mut self) -> Self {
+        self.revoked_tenants.values_mut().chain(self.revoked_users.values_mut()).for_each(|it| *it = Scope::ApiKeys);
+        self
+    }
+
+    pub fn revocations(&self) -> Vec<Revocation> {
+        let tenants =
+            self.revoked_tenants.iter().map(|(id, &scope)| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
+        let users = self.revoked_users.iter().map(|(id, &scope)| Some(Revocation::User { id: Id::new(id)?, scope }));
+        // No token can name what is no id.
+        tenants.chain(users).flatten().collect()
+    }
+}
+
+/// Which of a user's tokens say something that is no longer so.
+fn outdated((was, old): (&User, &Tenant), (is, new): (&User, &Tenant)) -> Option<Scope> {
+    if was.login_claims(old) != is.login_claims(new) {
+        return Some(Scope::Logins);
+    }
+    (was.grant_claims(old) != is.grant_claims(new)).then_some(Scope::Grants)
+}
+
+/// The same for tokens from before an edit by SQL, which the rows no longer show.
+fn edited(stored: Option<&Hashes>, now: &Hashes) -> Option<Scope> {
+    let stored = stored.filter(|it| !it.identity.is_empty() && !now.identity.is_empty() && *it != now)?;
+    Some(if stored.identity == now.identity { Scope::Grants } else { Scope::Logins })
+}

@@ -1,0 +1,209 @@
+//! A tenant and its users, once checked, and how each is written as rows and as JSON.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde_json::{Value, json};
+
+use super::tables::*;
+use crate::{issuer::directory::HAS_PLACE_ROLES, token::signing::fingerprint};
+
+/// Tenants by id. For the admin API it is one tenant, with only those of its users whom the change can affect.
+pub type Content = BTreeMap<String, Tenant>;
+
+fn flag(value: bool) -> &'static str {
+    if value { "1" } else { "0" }
+}
+
+#[derive(Debug, Clone, Default)]
+pub struct Tenant {
+    pub id: String,
+    pub subdomain: String,
+    pub active: bool,
+    /// As written.
+    pub licences: Value,
+    pub modules: BTreeSet<i64>,
+    /// Their names, by id.
+    pub companies: BTreeMap<String, String>,
+    pub branches: BTreeMap<String, Branch>,
+    pub roles: BTreeMap<String, Role>,
+    pub users: BTreeMap<String, User>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Branch {
+    pub company: String,
+    pub name: String,
+    pub is_default: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Role {
+    /// Of the other two, so that comparing it for each of its holders is cheap.
+    hash: String,
+    scope: String,
+    permissions: BTreeSet<String>,
+}
+
+impl Role {
+    pub fn new(scope: &str, permissions: BTreeSet<String>) -> Self {
+        Self { hash: fingerprint(&json!([scope, permissions]).to_string()), scope: scope.into(), permissions }
+    }
+}
+
+impl Tenant {
+    /// Adds all of it but its users.
+    pub fn add_to(&self, rows: &mut Rows) {
+        let id = &self.id;
+        rows.add(&TENANTS, [id, &self.subdomain, flag(self.active)]);
+        rows.add(&LICENCES, [id, &self.licences.to_string()]);
+        self.modules.iter().for_each(|module| rows.add(&MODULES, [id, &module.to_string()]));
+        self.companies.iter().for_each(|(company, name)| rows.add(&COMPANIES, [company, id, name]));
+        for (branch, it) in &self.branches {
+            rows.add(&BRANCHES, [branch, &it.company, &it.name, flag(it.is_default)]);
+        }
+        for (name, role) in &self.roles {
+            rows.add(&ROLES, [id, name, &role.scope]);
+            role.permissions.iter().for_each(|it| rows.add(&PERMISSIONS, [id, name, it]));
+        }
+    }
+
+    /// What holding a role grants.
+    pub fn role_grant(&self, name: &str) -> Option<&str> {
+        self.roles.get(name).map(|it| it.hash.as_str())
+    }
+
+    /// What holding a branch grants. Its name does not count.
+    pub fn branch_grant(&self, id: &str) -> Option<(&str, bool)> {
+        self.branches.get(id).map(|it| (it.company.as_str(), it.is_default))
+    }
+
+    pub fn to_json(&self) -> Value {
+        let mut branches = BTreeMap::<_, Vec<_>>::new();
+        for (id, it) in &self.branches {
+            branches.entry(&it.company).or_default().push(json!({"id": id, "name": it.name, "default": it.is_default}));
+        }
+        let companies = self.companies.iter();
+        let companies = companies
+            .map(|(id, name)| json!({"id": id, "name": name, "branches": branches.remove(id).unwrap_or_default()}));
+        let roles =
+            self.roles.iter().map(|(name, it)| json!({"name": name, "scope": it.scope, "permissions": it.permissions}));
+        json!({
+            "id": self.id, "subdomain": self.subdomain, "active": self.active, "licences": self.licences,
+            "companies": Value::from_iter(companies), "roles": Value::from_iter(roles),
+        })
+    }
+}
+
+/// An absent text is empty.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct User {
+    pub id: String,
+    pub active: bool,
+    pub email: String,
+    pub member: String,
+    pub entity_id: String,
+    pub entity_type: String,
+    pub branches: BTreeSet<String>,
+    pub roles: BTreeSet<String>,
+    pub place_roles: BTreeSet<PlaceRole>,
+}
+
+/// A role for one company or one branch. The other of the two is empty.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct PlaceRole {
+    pub role: String,
+    pub company: String,
+    pub branch: String,
+}
+
+/// Hashes of what a user's tokens would say. They are stored with the user, since an older issuer finds by them whose
+/// grants changed. So how they are made never changes. Empty ones say nothing.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Hashes {
+    pub grants: String,
+    pub identity: String,
+}
+
+impl User {
+    pub fn add_to(&self, rows: &mut Rows, tenant: &str, hashes: &Hashes) {
+        let Self { id, email, member, entity_id, entity_type, .. } = self;
+        let grants = [if self.place_roles.is_empty() { "" } else { HAS_PLACE_ROLES }, &hashes.grants].concat();
+        let (active, folded) = (flag(self.active), email.to_lowercase());
+        rows.add(
+            &USERS,
+            [id, tenant, active, email, &folded, member, entity_id, entity_type, &grants, &hashes.identity],
+        );
+        self.branches.iter().for_each(|branch| rows.add(&USER_BRANCHES, [id, branch]));
+        self.roles.iter().for_each(|role| rows.add(&USER_ROLES, [id, role]));
+        self.place_roles.iter().for_each(|it| rows.add(&PLACE_ROLES, [id, &it.role, &it.company, &it.branch]));
+    }
+
+    /// What a local login's own tokens say of the user, besides the email.
+    pub fn login_claims<'a>(&'a self, tenant: &'a Tenant) -> impl PartialEq + use<'a> {
+        (self.active, self.roles_in(tenant), &self.member, &self.entity_id, &self.entity_type)
+    }
+
+    /// What ERP and context tokens say besides that, apart from the tenant's modules.
+    pub fn grant_claims<'a>(&'a self, tenant: &'a Tenant) -> impl PartialEq + use<'a> {
+        (self.branches_in(tenant), self.place_roles_in(tenant))
+    }
+
+    fn roles_in<'a>(&'a self, tenant: &'a Tenant) -> Vec<(&'a String, Option<&'a str>)> {
+        self.roles.iter().map(|name| (name, tenant.role_grant(name))).collect()
+    }
+
+    fn branches_in<'a>(&'a self, tenant: &'a Tenant) -> Vec<(&'a String, Option<(&'a str, bool)>)> {
+        self.branches.iter().map(|id| (id, tenant.branch_grant(id))).collect()
+    }
+
+    fn place_roles_in<'a>(&'a self, tenant: &'a Tenant) -> Vec<(&'a String, Option<&'a str>, &'a String, &'a String)> {
+        self.place_roles.iter().map(|it| (&it.role, tenant.role_grant(&it.role), &it.company, &it.branch)).collect()
+    }
+
+    pub fn hashes(&self, tenant: &Tenant) -> Hashes {
+        let hash = |claims: Value| fingerprint(&claims.to_string());
+        let Self { active, member, entity_id, entity_type, .. } = self;
+        let identity =
+            hash(json!([tenant.id, tenant.active, active, self.roles_in(tenant), member, entity_id, entity_type]));
+        let mut grants = hash(json!([identity, tenant.modules, self.branches_in(tenant)]));
+        if !self.place_roles.is_empty() {
+            grants = hash(json!([grants, self.place_roles_in(tenant)]));
+        }
+        Hashes { grants, identity }
+    }
+
+    /// Something that the user holds and `tenant` does not have.
+    pub fn dangling_reference(&self, tenant: &Tenant) -> Option<String> {
+        let places = || self.place_roles.iter();
+        let mut roles = self.roles.iter().chain(places().map(|it| &it.role));
+        let mut branches = self.branches.iter().chain(places().map(|it| &it.branch).filter(|it| !it.is_empty()));
+        let mut companies = places().map(|it| &it.company).filter(|it| !it.is_empty());
+        (roles.find(|it| !tenant.roles.contains_key(*it)).map(|it| format!("the role `{it}`")))
+            .or_else(|| branches.find(|it| !tenant.branches.contains_key(*it)).map(|it| format!("the branch {it}")))
+            .or_else(|| {
+                companies.find(|it| !tenant.companies.contains_key(*it)).map(|it| format!("a role in the company {it}"))
+            })
+    }
+
+    pub fn to_json(&self) -> Value {
+        let by_place = self.place_roles.iter().map(|it| match it.branch.as_str() {
+            "" => json!({"role": it.role, "company": it.company}),
+            branch => json!({"role": it.role, "branch": branch}),
+        });
+        let roles = Value::from_iter(self.roles.iter().map(|it| json!(it)).chain(by_place));
+        let entity = match self.entity_type.as_str() {
+            "" => json!(self.entity_id),
+            kind => json!({"id": self.entity_id, "type": kind}),
+        };
+        let all = [
+            ("id", json!(self.id)),
+            ("email", json!(self.email)),
+            ("active", json!(self.active)),
+            ("branches", json!(self.branches)),
+            ("roles", roles),
+            ("member", json!(self.member)),
+            ("entity", entity),
+        ];
+        all.into_iter().filter(|(_, value)| value != "").collect()
+    }
+}

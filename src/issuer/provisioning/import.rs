@@ -1,0 +1,164 @@
+//! Makes the directory equal to a file's.
+
+use std::{
+    io::Write,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, anyhow};
+use clap::Args;
+
+use super::{
+    Editor,
+    change::{Action, Change, Kind},
+    content::Content,
+    reader::{Checked, Reader},
+    stored::Stored,
+    write::{count_of_changes, new_passwords},
+};
+use crate::{
+    files::Document,
+    issuer::store::{List, Scope},
+};
+
+#[derive(Args)]
+pub struct ImportOptions {
+    /// Write nothing, and print what would be added, changed, removed and revoked
+    #[arg(long)]
+    dry_run: bool,
+    /// Write nothing if more than this many users would be removed
+    #[arg(long, value_name = "N")]
+    max_removals: Option<usize>,
+}
+
+impl ImportOptions {
+    fn check_removals(&self, change: &Change) -> anyhow::Result<()> {
+        let (removals, limit) = (count_users(change, Action::Remove), self.max_removals.unwrap_or(usize::MAX));
+        anyhow::ensure!(
+            removals <= limit,
+            "{removals} users would be removed, and --max-removals is {limit}; nothing was written. \
+             Check that the file is whole: --dry-run lists them"
+        );
+        Ok(())
+    }
+}
+
+fn count_users(change: &Change, action: Action) -> usize {
+    change.items(action).filter(|it| it.kind == Kind::User).count()
+}
+
+/// Tells standard error how far an import is: each second, and at the end.
+fn progress(what: &'static str, total: usize) -> impl FnMut(usize) {
+    let (mut done, mut told) = (0, Instant::now());
+    move |count| {
+        done += count;
+        if done == total || told.elapsed() >= Duration::from_secs(1) {
+            eprintln!("{done} of {total} {what}");
+            told = Instant::now();
+        }
+    }
+}
+
+/// The directory as it was at one instant.
+#[derive(Default)]
+struct Before {
+    changes: u64,
+    stored: Stored,
+    password_digests: Vec<[String; 2]>,
+    has_logins: bool,
+}
+
+impl Editor {
+    pub async fn import(&self, file: &Document, options: &ImportOptions) -> anyhow::Result<()> {
+        let (content, checked) = self.read_file(file)?;
+        // All the slow work is done before the turn is taken, since on SQLite a turn holds up every other writer.
+        let before = self.read_directory().await.context("cannot read the directory; nothing was changed")?;
+        let mut checked_some = progress("passwords checked", checked.passwords.len());
+        let passwords = new_passwords(&checked.passwords, before.password_digests, || checked_some(1))?;
+        let mut change = Change::between(before.stored, &content, &passwords, before.has_logins);
+        if options.dry_run {
+            print_plan(&change);
+            return options.check_removals(&change);
+        }
+        options.check_removals(&change)?;
+        self.database.migrate().await?;
+
+        let written = async {
+            let mut turn = self.take_turn().await?;
+            if turn.number != before.changes + 1 {
+                // Another change came in between.
+                change = Change::between(
+                    Stored::everything(&mut turn.transaction).await?,
+                    &content,
+                    &passwords,
+                    turn.has_logins,
+                );
+                options.check_removals(&change)?;
+            }
+            let mut wrote_some = progress("rows written", change.removed.count() + change.added.count());
+            wrote_some(0);
+            anyhow::Ok(turn.commit(&change, "import", wrote_some).await?)
+        };
+        written.await.context("cannot write the directory; nothing was changed")?;
+        change.items(Action::Remove).for_each(|item| eprintln!("removed {item}"));
+
+        let sent = self.outbox.drain().await.and_then(|sent| sent.receipt.check().map(|()| sent.users));
+        let revoked = sent.map_err(|refusal| anyhow!("{}", refusal.detail)).context(
+            "the directory is imported, but changed users' tokens are not yet revoked; run the import again",
+        )?;
+        // Issuers read the tenants again within seconds anyway, so a first import needs no Redis.
+        if !change.withdraws_subdomain
+            && let Err(cause) = self.store.announce(List::Tenants).await
+        {
+            eprintln!("note: running issuers were not told of the import: {cause}");
+        }
+        let (tenants, users) = (content.len(), content.values().map(|it| it.users.len()).sum::<usize>());
+        let revoked = revoked.max(change.users_affected);
+        println!("imported {tenants} tenants and {users} users; revoked the tokens of {revoked} users");
+        Ok(())
+    }
+
+    fn read_file(&self, file: &Document) -> anyhow::Result<(Content, Checked)> {
+        let mut reader = Reader::new(self.modules.as_ref());
+        let content = reader.directory(file.only()?);
+        let checked = reader.finish().map_err(|faults| {
+            let (count, word) = (faults.len(), if faults.len() == 1 { "fault" } else { "faults" });
+            anyhow!("{}\n{count} {word}; nothing was written", file.blame(0, faults))
+        })?;
+        if !checked.warnings.is_empty() {
+            file.blame(0, checked.warnings.clone()).to_string().lines().for_each(|line| eprintln!("warning: {line}"));
+        }
+        Ok((content, checked))
+    }
+
+    async fn read_directory(&self) -> anyhow::Result<Before> {
+        let (version, mut before) = (self.database.schema_version().await?, Before::default());
+        if version >= 1 {
+            let mut snapshot = self.database.snapshot().await?;
+            before.changes = count_of_changes(&mut snapshot).await?;
+            before.stored = Stored::everything(&mut snapshot).await?;
+            if version >= 2 {
+                before.password_digests = snapshot.rows("SELECT user_id, imported FROM authz_passwords", &[]).await?;
+                before.has_logins = self.has_logins(&mut snapshot).await?;
+            }
+        }
+        Ok(before)
+    }
+}
+
+fn print_plan(change: &Change) {
+    let mut lines: Vec<_> = change.summary.iter().map(|(item, action)| format!("{action} {item}")).collect();
+    for (kind, revoked) in [(Kind::Tenant, &change.revoked_tenants), (Kind::User, &change.revoked_users)] {
+        lines.extend(revoked.iter().map(|(id, scope)| match scope {
+            Scope::Grants => format!("revoke the tokens of {kind} {id}"),
+            _ => format!("revoke the tokens and logins of {kind} {id}"),
+        }));
+    }
+    let [added, changed, removed] = [Action::Add, Action::Change, Action::Remove].map(|it| count_users(change, it));
+    lines.push(format!(
+        "would add {added} users, change {changed}, remove {removed} and revoke the tokens of {}; nothing was written",
+        change.users_affected
+    ));
+    // A reader that has gone, as `head` does, is no error.
+    drop(writeln!(std::io::stdout(), "{}", lines.join("\n")));
+}

@@ -1,0 +1,89 @@
+//! Changes our own tables, by an import or through the admin API, and revokes what a change outdates.
+//!
+//! Every change takes the same steps: wait for its turn, read the rows concerned, work out a [`change::Change`],
+//! commit its rows together with an entry in the outbox, and drain the outbox into the store.
+
+mod admin;
+mod change;
+mod content;
+pub mod file;
+mod import;
+mod outbox;
+mod reader;
+mod stored;
+mod tables;
+mod tenants;
+#[cfg(test)]
+mod tests;
+mod users;
+mod warnings;
+mod write;
+
+use std::{sync::Arc, time::Duration};
+
+use super::{
+    accounts::AccountTables,
+    directory::{Database, TenantCache, Tenants},
+    status::Revoker,
+    store::{List, Store},
+};
+use crate::{response::Refusal, token::Modules};
+
+pub use admin::{Page, Precondition, Resource, Saved};
+pub use import::ImportOptions;
+
+/// How often the tenants are looked at for edits that nobody announced.
+const FOLLOW_EVERY: Duration = Duration::from_millis(2600);
+
+pub struct Editor {
+    pub tables: Arc<AccountTables>,
+    pub outbox: outbox::Outbox,
+    database: Database,
+    store: Arc<Store>,
+    tenants: Arc<TenantCache>,
+    has_login: bool,
+    /// The modules' names, if context tokens are issued.
+    modules: Option<Modules>,
+    /// Changes wait here, so that they hold one database connection between them and not one each.
+    queue: Arc<tokio::sync::Mutex<()>>,
+}
+
+impl Editor {
+    pub fn new(
+        tables: Arc<AccountTables>,
+        revoker: Arc<Revoker>,
+        tenants: Arc<TenantCache>,
+        has_login: bool,
+        modules: Option<Modules>,
+    ) -> Self {
+        let (database, store) = (tables.database.clone(), revoker.store.clone());
+        let outbox = outbox::Outbox::new(database.clone(), revoker);
+        Self { tables, outbox, database, store, tenants, has_login, modules, queue: Arc::default() }
+    }
+
+    /// Announces a tenant that was changed straight in the database. Runs for as long as the issuer does.
+    pub async fn follow_edits_by_sql(&self) {
+        let mut last = None;
+        loop {
+            // Whoever needs the tenants reports a failure.
+            last = self.announce_edits(&last).await.ok().or(last);
+            tokio::time::sleep(FOLLOW_EVERY).await;
+        }
+    }
+
+    async fn announce_edits(&self, last: &Option<Seen>) -> Result<Seen, Refusal> {
+        let (version, tenants) = (self.store.version_of(List::Tenants).await?, self.tenants.get().await?);
+        if last.as_ref().is_some_and(|last| last.0 == version && last.1 != tenants) {
+            self.store.announce(List::Tenants).await?;
+        }
+        if tenants.has_unrecorded_subdomain {
+            let mut transaction = self.database.transaction().await?;
+            write::record_subdomains(&mut transaction).await?;
+            transaction.commit().await?;
+        }
+        Ok((version, tenants))
+    }
+}
+
+/// The tenants, and their last announcement before they were read.
+type Seen = (Option<u64>, Arc<Tenants>);

@@ -1,0 +1,163 @@
+//! What committed changes have yet to revoke. Whoever made a change drains it, and so does every issuer.
+
+use std::{sync::Arc, time::Duration};
+
+use serde::{Deserialize, Serialize};
+use serde_json::json;
+use tokio::time::{sleep, timeout};
+use uuid::Uuid;
+
+use super::change::Change;
+use crate::{
+    issuer::{
+        directory::{Database, DirectoryError, Transaction, stored_id},
+        finding::{Finding, Severity},
+        status::Revoker,
+        store::{List, Receipt, Revocation, Scope},
+    },
+    response::Refusal,
+};
+
+/// Revocations in one entry, so that Redis is never held for long.
+const BATCH: usize = 500;
+const LOOK_EVERY: Duration = Duration::from_millis(1500);
+/// Bounds one look, so that a frozen connection does not end the draining for good.
+const MAX_DRAIN: Duration = Duration::from_secs(120);
+
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    revocations: Vec<Revocation>,
+    announces_tenants: bool,
+    by: String,
+    /// How many users lose their tokens.
+    users: usize,
+}
+
+#[derive(PartialEq)]
+enum Source {
+    Outbox(String),
+    /// The number of a change in `authz_pending_revocations`, which older issuers write.
+    Pending(String),
+}
+
+#[derive(Default)]
+pub struct Sent {
+    pub receipt: Receipt,
+    pub users: usize,
+}
+
+pub struct Outbox {
+    database: Database,
+    revoker: Arc<Revoker>,
+}
+
+impl Outbox {
+    pub(super) fn new(database: Database, revoker: Arc<Revoker>) -> Self {
+        Self { database, revoker }
+    }
+
+    pub(super) async fn add(transaction: &mut Transaction, change: &Change, by: &str) -> Result<(), DirectoryError> {
+        let (mut rest, mut announces_tenants, mut users) =
+            (change.revocations(), change.withdraws_subdomain, change.users_affected);
+        while announces_tenants || !rest.is_empty() {
+            let revocations = rest.split_off(rest.len().saturating_sub(BATCH));
+            let entry = json!(Entry { revocations, announces_tenants, by: by.into(), users }).to_string();
+            transaction
+                .execute("INSERT INTO authz_outbox VALUES ($1, $2)", &[&Uuid::new_v4().to_string(), &entry])
+                .await?;
+            (announces_tenants, users) = (false, 0);
+        }
+        Ok(())
+    }
+
+    async fn entries(&self) -> Result<Vec<(Source, Entry)>, DirectoryError> {
+        let (mut snapshot, mut entries) = (self.database.snapshot().await?, Vec::new());
+        let pending = "SELECT import, user_id, with_identity FROM authz_pending_revocations ORDER BY import";
+        for rows in snapshot.rows::<3>(pending, &[]).await?.chunk_by(|[a, ..], [b, ..]| a == b) {
+            let Some([number, ..]) = rows.first() else { continue };
+            let revocations = rows.iter().map(|[_, user, with_identity]| {
+                let scope = if with_identity == "1" { Scope::Logins } else { Scope::Grants };
+                stored_id(user).map(|id| Revocation::User { id, scope })
+            });
+            let revocations = revocations.collect::<Result<_, _>>()?;
+            let entry = Entry { revocations, announces_tenants: false, by: "import".into(), users: rows.len() };
+            entries.push((Source::Pending(number.clone()), entry));
+        }
+        if snapshot.has_table("authz_outbox").await? {
+            for [id, entry] in snapshot.rows("SELECT id, entry FROM authz_outbox", &[]).await? {
+                // What a later release wrote may have to wait for an issuer of that release.
+                entries.extend(serde_json::from_str(&entry).map(|entry| (Source::Outbox(id), entry)));
+            }
+        }
+        Ok(entries)
+    }
+
+    pub async fn drain(&self) -> Result<Sent, Refusal> {
+        self.send(self.entries().await?.iter()).await
+    }
+
+    /// An entry is deleted only once the store has it, so a failure loses none.
+    async fn send(&self, entries: impl Iterator<Item = &(Source, Entry)>) -> Result<Sent, Refusal> {
+        let mut sent = Sent::default();
+        for (source, Entry { revocations, announces_tenants, by, users }) in entries {
+            if *announces_tenants {
+                self.revoker.store.announce(List::Tenants).await?;
+            }
+            let (mut receipt, (delete, key)) = (
+                Receipt::default(),
+                match source {
+                    Source::Outbox(id) => ("DELETE FROM authz_outbox WHERE id = $1", id),
+                    Source::Pending(number) => {
+                        ("DELETE FROM authz_pending_revocations WHERE import = CAST($1 AS BIGINT)", number)
+                    }
+                },
+            );
+            for batch in revocations.chunks(BATCH) {
+                receipt = receipt.and(match source {
+                    Source::Outbox(id) => self.revoker.revoke_once(id, batch, by).await?,
+                    Source::Pending(_) => self.revoker.revoke(batch, by).await?,
+                });
+            }
+            if receipt.refusal.is_none()
+                && let Err(cause) = self.database.execute(delete, &[key]).await
+            {
+                tracing::warn!(%cause, "revocations were sent, and stay in the outbox for now");
+            }
+            sent = Sent { receipt: sent.receipt.and(receipt), users: sent.users + users };
+        }
+        Ok(sent)
+    }
+
+    /// Sends what others left behind. Runs for as long as the issuer does.
+    pub async fn keep_draining(&self) {
+        let mut waiting = Vec::new();
+        loop {
+            // Whoever needs the database or the store reports their failures.
+            if let Ok(Ok(entries)) = timeout(MAX_DRAIN, self.entries()).await {
+                // A new entry is left to the program that wrote it, which will want the receipt.
+                let left = Vec::from_iter(entries.iter().filter(|(source, _)| waiting.contains(source)));
+                let sent = timeout(MAX_DRAIN, self.send(left.into_iter())).await;
+                if matches!(sent, Ok(Ok(sent)) if sent.receipt.is_unconfirmed && sent.receipt.refusal.is_some()) {
+                    self.until_confirmed().await;
+                }
+                waiting = entries.into_iter().map(|(source, _)| source).collect();
+            }
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    /// So that a missing replica does not have the same revocations audited again and again.
+    async fn until_confirmed(&self) {
+        while self.revoker.store.confirm_earlier_writes().await.is_ok_and(|it| it.is_unconfirmed) {
+            sleep(LOOK_EVERY).await;
+        }
+    }
+
+    pub async fn diagnose(&self) -> Result<Option<Finding>, DirectoryError> {
+        let entries = self.entries().await?;
+        let count: usize = entries.iter().map(|(_, it)| it.revocations.len().max(1)).sum();
+        let message =
+            format!("{count} users or tenants changed and keep their old tokens; start an issuer that can reach Redis");
+        Ok((count > 0).then(|| Finding::new("directory revocations", Severity::Fault, message)))
+    }
+}

@@ -1,0 +1,143 @@
+//! Reads the rows that a change may replace.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use serde_json::json;
+
+use super::{
+    content::{Branch, Content, Hashes, PlaceRole, Role, Tenant, User},
+    reader::Reader,
+    tables::*,
+};
+use crate::issuer::directory::{HAS_PLACE_ROLES, Result, Transaction, in_batches};
+
+/// Part of the directory as it is.
+#[derive(Default)]
+pub struct Stored {
+    pub content: Content,
+    /// Also those that belong to nothing, as an edit by SQL can leave them.
+    pub rows: Rows,
+    pub hashes: HashMap<String, Hashes>,
+}
+
+/// Which rows to read: for each table, a condition on one of its columns.
+struct Selection<'a> {
+    transaction: &'a mut Transaction,
+    /// SQL to follow the column's name. `None` selects every row.
+    test: Option<&'a str>,
+    parameters: &'a [&'a str],
+}
+
+impl Selection<'_> {
+    async fn read<const N: usize>(
+        &mut self,
+        table: &'static Table<N>,
+        condition: &str,
+        rows: &mut Rows,
+    ) -> Result<Vec<[String; N]>> {
+        // A dry run migrates nothing, so a table may be missing.
+        if self.test.is_none() && !self.transaction.has_table(table.name).await? {
+            return Ok(Vec::new());
+        }
+        let condition = self.test.map_or("1 = 1".into(), |test| condition.replace('?', test));
+        let sql = format!("SELECT {} FROM {} WHERE {condition}", table.columns.join(", "), table.name);
+        let found = self.transaction.rows(&sql, self.parameters).await?;
+        found.iter().for_each(|row: &[String; N]| rows.add(table, row.each_ref().map(String::as_str)));
+        Ok(found)
+    }
+}
+
+impl Stored {
+    pub async fn everything(transaction: &mut Transaction) -> Result<Self> {
+        let (mut stored, mut all) = (Self::default(), Selection { transaction, test: None, parameters: &[] });
+        stored.read_tenants(&mut all).await?;
+        stored.read_users(&mut all).await?;
+        Ok(stored)
+    }
+
+    /// One tenant, if there is such a one, without its users.
+    pub async fn tenant(transaction: &mut Transaction, id: &str) -> Result<Self> {
+        let mut stored = Self::default();
+        stored.read_tenants(&mut Selection { transaction, test: Some("= $1"), parameters: &[id] }).await?;
+        Ok(stored)
+    }
+
+    /// Adds these users, whichever tenant they are in.
+    pub async fn add_users(&mut self, transaction: &mut Transaction, ids: &[String]) -> Result<()> {
+        for (list, ids) in in_batches(ids) {
+            let test = format!("IN ({list})");
+            self.read_users(&mut Selection { transaction, test: Some(&test), parameters: &ids }).await?;
+        }
+        Ok(())
+    }
+
+    async fn read_tenants(&mut self, from: &mut Selection<'_>) -> Result<()> {
+        let Self { content, rows, .. } = self;
+        for [id, subdomain, active] in from.read(&TENANTS, "id ?", rows).await? {
+            let tenant = Tenant { id, subdomain, active: active == "1", licences: json!([]), ..Tenant::default() };
+            content.insert(tenant.id.clone(), tenant);
+        }
+        for [tenant, licences] in from.read(&LICENCES, "tenant_id ?", rows).await? {
+            content.entry(tenant).and_modify(|it| it.licences = serde_json::from_str(&licences).unwrap_or(json!([])));
+        }
+        for [tenant, module] in from.read(&MODULES, "tenant_id ?", rows).await? {
+            content.entry(tenant).and_modify(|it| it.modules.extend(module.parse::<i64>()));
+        }
+        let mut owners = HashMap::new();
+        for [id, tenant, name] in from.read(&COMPANIES, "tenant_id ?", rows).await? {
+            owners.insert(id.clone(), tenant.clone());
+            content.entry(tenant).and_modify(|it| _ = it.companies.insert(id, name));
+        }
+        let in_tenant = "company_id IN (SELECT id FROM authz_companies WHERE tenant_id ?)";
+        for [id, company, name, default] in from.read(&BRANCHES, in_tenant, rows).await? {
+            let tenant = owners.get(&company).and_then(|owner| content.get_mut(owner));
+            tenant.map(|it| it.branches.insert(id, Branch { company, name, is_default: default == "1" }));
+        }
+        let mut permissions = BTreeMap::<_, BTreeSet<_>>::new();
+        for [tenant, role, permission] in from.read(&PERMISSIONS, "tenant_id ?", rows).await? {
+            permissions.entry((tenant, role)).or_default().insert(permission);
+        }
+        for [tenant, name, scope] in from.read(&ROLES, "tenant_id ?", rows).await? {
+            let role = Role::new(&scope, permissions.remove(&(tenant.clone(), name.clone())).unwrap_or_default());
+            content.entry(tenant).and_modify(|it| _ = it.roles.insert(name, role));
+        }
+        content.values_mut().for_each(mend_licences);
+        Ok(())
+    }
+
+    async fn read_users(&mut self, from: &mut Selection<'_>) -> Result<()> {
+        let (mut users, mut with_place_roles) = (HashMap::new(), BTreeSet::new());
+        for row in from.read(&USERS, "id ?", &mut self.rows).await? {
+            let [id, tenant, active, email, _, member, entity_id, entity_type, grants, identity] = row;
+            with_place_roles.extend(grants.starts_with(HAS_PLACE_ROLES).then(|| id.clone()));
+            self.hashes.insert(id.clone(), Hashes { grants: grants.replace(HAS_PLACE_ROLES, ""), identity });
+            let user = User { id, active: active == "1", email, member, entity_id, entity_type, ..User::default() };
+            users.insert(user.id.clone(), (tenant, user));
+        }
+        for [user, branch] in from.read(&USER_BRANCHES, "user_id ?", &mut self.rows).await? {
+            users.get_mut(&user).map(|(_, it)| it.branches.insert(branch));
+        }
+        for [user, role] in from.read(&USER_ROLES, "user_id ?", &mut self.rows).await? {
+            users.get_mut(&user).map(|(_, it)| it.roles.insert(role));
+        }
+        for [user, role, company, branch] in from.read(&PLACE_ROLES, "user_id ?", &mut self.rows).await? {
+            let holder = users.get_mut(&user).filter(|_| with_place_roles.contains(&user));
+            holder.map(|(_, it)| it.place_roles.insert(PlaceRole { role, company, branch }));
+        }
+        for (id, (tenant, user)) in users {
+            // A tenant that was not read, or has no row, is there as one that is inactive.
+            let tenant =
+                self.content.entry(tenant).or_insert_with_key(|id| Tenant { id: id.clone(), ..Tenant::default() });
+            tenant.users.insert(id, user);
+        }
+        Ok(())
+    }
+}
+
+/// An older issuer's import, or SQL, writes the modules and no licences. Then one licence stands for them all.
+fn mend_licences(tenant: &mut Tenant) {
+    if Reader::new(None).tenant(&json!({"licences": tenant.licences}), "").modules != tenant.modules {
+        let resources: Vec<_> = tenant.modules.iter().map(|id| json!({"id": id.to_string()})).collect();
+        tenant.licences = json!([{"type": "module", "payment": "completed", "resources": resources}]);
+    }
+}

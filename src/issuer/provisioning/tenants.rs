@@ -1,0 +1,139 @@
+//! The admin API's tenants.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use serde_json::{Value, json};
+use uuid::Uuid;
+
+use super::{
+    Editor,
+    admin::{Page, Precondition, Resource, Saved, checked, conflict, not_found, with_id},
+    change::{Change, NewPasswords},
+    content::{Content, Tenant},
+    reader::Reader,
+    stored::Stored,
+    tables::{BRANCHES, COMPANIES},
+};
+use crate::{
+    issuer::{
+        accounts::AccountTables,
+        directory::{Result, Transaction, in_batches},
+        store::Receipt,
+    },
+    response::Refusal,
+    settings::ConfigError,
+};
+
+impl Editor {
+    /// Gives each one's id, subdomain and activity, since a whole tenant has no bound on its size.
+    pub async fn tenants(&self, after: &str, limit: usize) -> Result<Page, Refusal> {
+        let sql =
+            format!("SELECT id, subdomain, active FROM authz_tenants WHERE id > $1 ORDER BY id LIMIT {}", limit + 1);
+        let (mut ids, mut items) = (Vec::new(), Vec::new());
+        for [id, subdomain, active] in self.database.rows(&sql, &[after]).await? {
+            items.push(json!({"id": id, "subdomain": subdomain, "active": active == "1"}));
+            ids.push(id);
+        }
+        items.truncate(limit);
+        Ok(Page { items, next_cursor: Page::cut(&mut ids, limit) })
+    }
+
+    pub async fn tenant(&self, id: Uuid) -> Result<Resource, Refusal> {
+        let mut stored = Stored::tenant(&mut self.database.snapshot().await?, &id.to_string()).await?;
+        stored.content.pop_first().map(|(_, it)| Resource(it.to_json())).ok_or_else(|| not_found("tenant"))
+    }
+
+    pub async fn put_tenant(
+        self: &Arc<Self>,
+        id: Uuid,
+        body: Value,
+        precondition: Precondition,
+    ) -> Result<Saved, Refusal> {
+        let (body, mut reader) = (with_id(body, &id.to_string())?, Reader::new(self.modules.as_ref()));
+        let mut tenant = reader.tenant(&body, "");
+        let mut warnings = checked(reader)?.warnings;
+        if body.get("users").and_then(Value::as_array).is_some_and(|it| !it.is_empty()) {
+            warnings.insert(0, ConfigError::new("users", "these were passed over; put each at its own path"));
+        }
+        let (id, resource) = (tenant.id.clone(), Resource(tenant.to_json()));
+        let changed = self.change(|editor| async move {
+            let mut turn = editor.take_turn().await?;
+            let mut before = Stored::tenant(&mut turn.transaction, &id).await?;
+            let old = before.content.get(&id).cloned();
+            precondition.check(old.as_ref().map(Tenant::to_json))?;
+            let (created, old) = (old.is_none(), old.unwrap_or_default());
+            refuse_what_others_have(&mut turn.transaction, &old, &tenant).await?;
+
+            let holders = holders_of_what_differs(&mut turn.transaction, &old, &tenant).await?;
+            before.add_users(&mut turn.transaction, &holders).await?;
+            tenant.users = before.content.get(&id).map(|it| it.users.clone()).unwrap_or_default();
+            if let Some((user, held)) =
+                tenant.users.iter().find_map(|(id, it)| Some((id, it.dangling_reference(&tenant)?)))
+            {
+                return Err(conflict(format!("The user {user} still holds {held}; change the user first.")));
+            }
+            let change = Change::between(before, &[(id.clone(), tenant)].into(), &NewPasswords::new(), turn.has_logins);
+            editor.commit(turn, &id, change).await.map(|()| created)
+        });
+        changed.await.map(|(receipt, created)| Saved { resource, created, warnings, receipt })
+    }
+
+    /// Deletes its users, their credentials and its keys too.
+    pub async fn delete_tenant(self: &Arc<Self>, id: Uuid, precondition: Precondition) -> Result<Receipt, Refusal> {
+        let deleted = self.change(|editor| async move {
+            let (id, mut turn) = (id.to_string(), editor.take_turn().await?);
+            let mut before = Stored::tenant(&mut turn.transaction, &id).await?;
+            precondition.check(Some(before.content.get(&id).ok_or_else(|| not_found("tenant"))?.to_json()))?;
+            let users = turn.transaction.column("SELECT id FROM authz_users WHERE tenant_id = $1", &[&id]).await?;
+            before.add_users(&mut turn.transaction, &users).await?;
+            AccountTables::erase(&mut turn.transaction, &users).await?;
+            turn.transaction.execute("DELETE FROM authz_tenant_keys WHERE tenant_id = $1", &[&id]).await?;
+            let change = Change::between(before, &Content::new(), &NewPasswords::new(), turn.has_logins);
+            editor.commit(turn, &id, change.ending_api_keys()).await
+        });
+        Ok(deleted.await?.0)
+    }
+}
+
+/// A subdomain, a company and a branch belong to one tenant.
+async fn refuse_what_others_have(transaction: &mut Transaction, old: &Tenant, new: &Tenant) -> Result<(), Refusal> {
+    let same_subdomain = "SELECT id FROM authz_tenants WHERE subdomain = $1 AND id <> $2";
+    if !transaction.column(same_subdomain, &[&new.subdomain, &new.id]).await?.is_empty() {
+        return Err(conflict("Another tenant has this subdomain."));
+    }
+    let companies: Vec<_> = new.companies.keys().filter(|id| !old.companies.contains_key(*id)).cloned().collect();
+    let branches: Vec<_> = new.branches.keys().filter(|id| !old.branches.contains_key(*id)).cloned().collect();
+    for (table, what, ids) in [(COMPANIES.name, "company", companies), (BRANCHES.name, "branch", branches)] {
+        for (list, ids) in in_batches(&ids) {
+            let sql = format!("SELECT id FROM {table} WHERE id IN ({list})");
+            if let Some(id) = transaction.column(&sql, &ids).await?.first() {
+                return Err(conflict(format!("Another tenant has the {what} {id}.")));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The users who hold a role, a branch or a company that differs. It only spares reading the others:
+/// [`Change::between`] says whose tokens are outdated.
+async fn holders_of_what_differs(transaction: &mut Transaction, old: &Tenant, new: &Tenant) -> Result<Vec<String>> {
+    let roles = old.roles.keys().chain(new.roles.keys()).filter(|it| old.role_grant(it) != new.role_grant(it));
+    let branches =
+        old.branches.keys().chain(new.branches.keys()).filter(|it| old.branch_grant(it) != new.branch_grant(it));
+    let companies = old.companies.keys().filter(|it| !new.companies.contains_key(*it));
+    let differing = BTreeSet::from_iter(roles.chain(branches).chain(companies).map(String::as_str));
+    let mut holders = BTreeSet::new();
+    if !differing.is_empty() {
+        let held = "SELECT id, role FROM authz_users JOIN authz_user_roles ON user_id = id WHERE tenant_id = $1
+            UNION ALL SELECT id, branch_id FROM authz_users JOIN authz_user_branches ON user_id = id WHERE tenant_id = $1";
+        let by_place = "SELECT id, role, company_id, branch_id
+            FROM authz_users JOIN authz_user_place_roles ON user_id = id WHERE tenant_id = $1";
+        let (held, by_place) =
+            (transaction.rows::<2>(held, &[&new.id]).await?, transaction.rows::<4>(by_place, &[&new.id]).await?);
+        let rows = held.iter().map(|it| it.as_slice()).chain(by_place.iter().map(|it| it.as_slice()));
+        let holding =
+            rows.filter_map(<[_]>::split_first).filter(|(_, held)| held.iter().any(|it| differing.contains(&**it)));
+        holders.extend(holding.map(|(user, _)| user.clone()));
+    }
+    Ok(holders.into_iter().collect())
+}

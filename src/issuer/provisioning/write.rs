@@ -1,0 +1,155 @@
+//! Writes a change, with its entry in the outbox, in one transaction.
+
+use super::{
+    Editor,
+    change::{Change, NewPassword, NewPasswords},
+    outbox::Outbox,
+    tables::{Rows, TableRows},
+};
+use crate::{
+    issuer::{
+        accounts::{NewSecret, password},
+        directory::{HAS_PLACE_ROLES, MAX_PARAMETERS, Result, Transaction},
+        store::Scope,
+        unix_now,
+    },
+    token::Id,
+};
+
+const INTEGER_COLUMNS: [&str; 3] = ["active", "module", "is_default"];
+
+/// The sole right to change the directory, over all issuers and imports, until it is committed or dropped.
+pub struct Turn {
+    pub transaction: Transaction,
+    /// One more than the change before.
+    pub number: u64,
+    /// Whether anyone can have a local login, even if `login` is turned off for now.
+    pub has_logins: bool,
+}
+
+/// How many changes have been made.
+pub async fn count_of_changes(transaction: &mut Transaction) -> Result<u64> {
+    Ok(transaction.column("SELECT count FROM authz_imports", &[]).await?.concat().parse().unwrap_or(0))
+}
+
+/// Notes who holds each subdomain, and the time for those that have changed hands.
+pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {
+    let sql = "INSERT INTO authz_subdomains
+        SELECT subdomain, MAX(id), 0 FROM authz_tenants t WHERE NOT EXISTS
+            (SELECT 1 FROM authz_subdomains WHERE subdomain = t.subdomain AND tenant_id = t.id) GROUP BY subdomain
+        ON CONFLICT (subdomain) DO UPDATE SET tenant_id = excluded.tenant_id, since = CAST($1 AS BIGINT)";
+    transaction.execute(sql, &[&unix_now().to_string()]).await.map(drop)
+}
+
+/// Which of the `given` passwords are new. `digests` has those that were given before, which are left alone: the user
+/// may have changed theirs since. Hashing is slow, so this is done before a change takes its turn.
+pub fn new_passwords(
+    given: &[(String, String)],
+    digests: Vec<[String; 2]>,
+    mut checked_one: impl FnMut(),
+) -> Result<NewPasswords> {
+    let digests = std::collections::HashMap::<_, _>::from_iter(digests.into_iter().map(<(_, _)>::from));
+    let mut new = NewPasswords::new();
+    for (user, text) in given {
+        if let Some((hash, digest)) = password::import(text, digests.get(user).map(String::as_str))? {
+            new.insert(user.clone(), NewPassword { hash, digest, replaces: digests.contains_key(user) });
+        }
+        checked_one();
+    }
+    Ok(new)
+}
+
+impl Editor {
+    pub async fn take_turn(&self) -> Result<Turn> {
+        let mut transaction = self.database.transaction().await?;
+        transaction.execute("UPDATE authz_imports SET count = count + 1", &[]).await?;
+        let (number, has_logins) =
+            (count_of_changes(&mut transaction).await?, self.has_logins(&mut transaction).await?);
+        Ok(Turn { transaction, number, has_logins })
+    }
+
+    pub(super) async fn has_logins(&self, transaction: &mut Transaction) -> Result<bool> {
+        Ok(self.has_login || !transaction.column("SELECT user_id FROM authz_passwords LIMIT 1", &[]).await?.is_empty())
+    }
+
+    /// Ends the user's logins and API keys, which whoever knew the old secret may hold.
+    pub async fn set_secret(&self, mut turn: Turn, user: Id, new: &NewSecret, by: &str) -> Result<()> {
+        self.tables.set_secret(&mut turn.transaction, &user, new).await?;
+        turn.commit(
+            &Change { revoked_users: [(user.to_string(), Scope::ApiKeys)].into(), ..Change::default() },
+            by,
+            drop,
+        )
+        .await
+    }
+}
+
+impl Turn {
+    /// `by` is for the audit log. `written` is told the number of rows after each statement.
+    pub async fn commit(mut self, change: &Change, by: &str, mut written: impl FnMut(usize)) -> Result<()> {
+        if change.touches_tenants() {
+            // First too, so that a subdomain that was given by SQL is known to have been held.
+            record_subdomains(&mut self.transaction).await?;
+        }
+        for (name, table) in &change.removed.0 {
+            for (rows, parameters) in batches(table, table.key, |column, value| format!("{column} = {value}"), " AND ")
+            {
+                self.transaction
+                    .execute(&format!("DELETE FROM {name} WHERE {}", rows.join(" OR ")), &parameters)
+                    .await?;
+                written(rows.len());
+            }
+        }
+        self.insert(&change.added, "", &mut written).await?;
+        let upsert = "ON CONFLICT (user_id) DO UPDATE SET hash = excluded.hash, imported = excluded.imported";
+        self.insert(&change.passwords, upsert, drop).await?;
+        let empty_hashes = "UPDATE authz_users
+            SET identity_hash = '', grants_hash = CASE WHEN grants_hash LIKE $2 || '%' THEN $2 ELSE '' END
+            WHERE tenant_id = $1 AND identity_hash <> ''";
+        for tenant in change.revoked_tenants.keys() {
+            self.transaction.execute(empty_hashes, &[tenant, HAS_PLACE_ROLES]).await?;
+        }
+        if change.touches_tenants() {
+            record_subdomains(&mut self.transaction).await?;
+        }
+        Outbox::add(&mut self.transaction, change, by).await?;
+        self.transaction.commit().await
+    }
+
+    async fn insert(&mut self, rows: &Rows, clause: &str, mut written: impl FnMut(usize)) -> Result<()> {
+        for (name, table) in &rows.0 {
+            for (rows, parameters) in batches(table, table.columns, |_, value| value, ", ") {
+                let sql =
+                    format!("INSERT INTO {name} ({}) VALUES {} {clause}", table.columns.join(", "), rows.join(", "));
+                self.transaction.execute(&sql, &parameters).await?;
+                written(rows.len());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// For each statement: its rows, as SQL in brackets with a `term` for each of `columns`, and its parameters.
+fn batches<'a>(
+    table: &'a TableRows,
+    columns: &'a [&str],
+    term: fn(&str, String) -> String,
+    separator: &'a str,
+) -> impl Iterator<Item = (Vec<String>, Vec<&'a str>)> + Send {
+    let mut rest = table.rows.iter();
+    std::iter::from_fn(move || {
+        let (mut sql, mut parameters) = (Vec::new(), Vec::new());
+        for row in rest.by_ref().take(MAX_PARAMETERS / columns.len()) {
+            let terms = columns.iter().zip(row).map(|(column, cell)| {
+                parameters.push(cell.as_str());
+                let n = parameters.len();
+                term(
+                    column,
+                    if INTEGER_COLUMNS.contains(column) { format!("CAST(${n} AS BIGINT)") } else { format!("${n}") },
+                )
+            });
+            sql.push(format!("({})", Vec::from_iter(terms).join(separator)));
+        }
+        (!sql.is_empty()).then_some((sql, parameters))
+    })
+}
