@@ -16,8 +16,8 @@ use super::{
     providers::Providers,
     provisioning::Editor,
     signer::{Signer, SignerSettings},
-    status::{BackchannelLogout, Feed, NameRevoker, RateLimiter, Revoker, StatusLookup, Tracker},
-    store::Store,
+    status::{BackchannelLogout, Feed, RateLimiter, Revoker, StatusLookup, Tracker},
+    store::{List, Store},
 };
 use crate::{
     files::Document,
@@ -32,6 +32,7 @@ pub struct Services {
     pub(super) http: HttpSettings,
     pub(super) store: Arc<Store>,
     pub(super) directory: Option<Arc<Directory>>,
+    pub(super) tenants: Arc<TenantCache>,
     pub(super) editor: Option<Arc<Editor>>,
     pub(super) providers: Arc<Providers>,
     pub(super) metrics: Arc<Metrics>,
@@ -40,10 +41,9 @@ pub struct Services {
     pub(super) feed: Arc<Feed>,
     pub(super) limiter: Arc<RateLimiter>,
     pub(super) revoker: Arc<Revoker>,
-    pub(super) name_revoker: Arc<NameRevoker>,
     pub(super) logout: Option<Arc<BackchannelLogout>>,
     pub(super) exchange: Option<Arc<Exchange>>,
-    pub(super) accounts: Option<Accounts>,
+    pub(super) accounts: Option<Arc<Accounts>>,
 }
 
 pub struct HttpSettings {
@@ -102,7 +102,7 @@ impl Services {
         let keys = keys.transpose().map_err(|error| error.under("directory"))?;
         let tables = own_database.clone().zip(keys).map(|(database, keys)| Arc::new(AccountTables { database, keys }));
         let read_tenants = own_database.clone().map(|database| move || Tenants::read(database.clone()));
-        let tenants = Arc::new(TenantCache::new(read_tenants, store.clone(), login_expiry));
+        let tenants = Arc::new(TenantCache::new(List::Tenants, read_tenants, store.clone(), login_expiry));
         let limiter = Arc::new(RateLimiter { store: store.clone(), limits: config.rate_limits.clone() });
         let revoker = Arc::new(Revoker {
             store: store.clone(),
@@ -114,37 +114,21 @@ impl Services {
             let modules = context_signer.as_ref().map(|it| it.modules.clone());
             Arc::new(Editor::new(tables, revoker.clone(), tenants.clone(), config.login.is_some(), modules))
         });
-        let name_revoker = Arc::new(NameRevoker {
-            revoker: revoker.clone(),
-            directory: directory.clone(),
-            tenants: tenants.clone(),
-            providers: providers.clone(),
-        });
         let logout = logout.map(|it| {
-            Arc::new(BackchannelLogout {
-                providers: providers.clone(),
-                audiences: it.audiences.clone(),
-                store: store.clone(),
-                revoker: revoker.clone(),
-            })
+            let (providers, audiences, revoker) = (providers.clone(), it.audiences.clone(), revoker.clone());
+            Arc::new(BackchannelLogout { providers, audiences, revoker })
         });
         let exchange = directory.clone().map(|directory| {
-            Arc::new(Exchange {
-                erp_signer,
-                context_signer,
-                directory,
-                store: store.clone(),
-                limiter: limiter.clone(),
-                metrics: metrics.clone(),
-            })
+            let (store, limiter, metrics) = (store.clone(), limiter.clone(), metrics.clone());
+            Arc::new(Exchange { erp_signer, context_signer, directory, store, limiter, metrics })
         });
-        let accounts = config.login.as_ref().zip(exchange.as_ref());
+        let accounts = config.login.as_ref().zip(exchange.clone());
         let accounts = accounts.map(|(entry, exchange)| {
-            Accounts::load(entry, &signing, tables.as_ref(), exchange, &tenants, &revoker, reveal)
+            Accounts::load(entry, &signing, tables, exchange, tenants.clone(), revoker.clone(), reveal).map(Arc::new)
         });
         let accounts = accounts.transpose().map_err(|error| error.under("login"))?;
         let authenticator = Arc::new(Authenticator {
-            local: accounts.as_ref().map(|it| it.verifiers.clone()).unwrap_or_default(),
+            local: accounts.as_ref().map(|it| it.verifiers()).unwrap_or_default(),
             providers: providers.clone(),
             store: store.clone(),
             tenants: tenants.clone(),
@@ -155,7 +139,7 @@ impl Services {
         let lookup = Arc::new(StatusLookup {
             store: store.clone(),
             authenticator: authenticator.clone(),
-            tenants,
+            tenants: tenants.clone(),
             tracker,
             revoker: revoker.clone(),
         });
@@ -181,7 +165,7 @@ impl Services {
             feed,
             limiter,
             revoker,
-            name_revoker,
+            tenants,
             logout,
             exchange,
             accounts,

@@ -6,19 +6,14 @@ use futures_util::future::BoxFuture;
 use serde_json::json;
 use uuid::Uuid;
 
-use super::{
-    api_key_index::ApiKeyIndex,
-    tables::{AccountTables, ApiKey},
-    tokens::LoginTokens,
-};
+use super::{Accounts, api_key_index::ApiKeyIndex, tables::ApiKey, tokens::LoginTokens};
 use crate::{
     issuer::{
         caller::{API_KEY_PREFIX, Caller, CredentialKind, LocalVerifier, invalid_identity},
         directory::{Directory, DirectoryError},
-        metrics::Metrics,
         signer::add_claims,
-        status::{RateLimiter, Revoker, UserAction},
-        store::{List, MICROS, Receipt, Revocation, Store, Topic},
+        status::UserAction,
+        store::{List, MICROS, Receipt, Revocation, Topic},
         unix_now,
     },
     response::{Code, Refusal},
@@ -30,19 +25,9 @@ use crate::{
 
 const MAX_PER_USER: usize = 20;
 
-/// Creates, lists and revokes a user's keys.
-pub struct ApiKeys {
-    pub(super) tables: Arc<AccountTables>,
-    pub(super) directory: Arc<Directory>,
-    pub(super) store: Arc<Store>,
-    pub(super) limiter: Arc<RateLimiter>,
-    pub(super) revoker: Arc<Revoker>,
-    pub(super) metrics: Arc<Metrics>,
-}
-
-impl ApiKeys {
+impl Accounts {
     /// Also gives the key's secret. Only its hash is stored, so it cannot be shown again.
-    pub async fn create(
+    pub async fn create_key(
         &self,
         owner: &Caller,
         name: &str,
@@ -53,14 +38,14 @@ impl ApiKeys {
         if !(1..=100).contains(&name.chars().count()) || name.contains('\0') {
             return Err(Refusal::new(Code::BadRequest, "A key's name has 1 to 100 characters."));
         }
-        self.limiter.limit_user(UserAction::Exchange, user).await?;
-        let held = self.directory.grants(user, tenant, Some(&roles)).await?.roles;
+        self.exchange.limiter.limit_user(UserAction::Exchange, user).await?;
+        let held = self.exchange.directory.grants(user, tenant, Some(&roles)).await?.roles;
         if roles.iter().any(|role| !held.contains(role)) {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
         // A key is dated in whole seconds, and one that is made just after a revocation must be later than that.
         let topics = [Topic::user(user).api_keys(), Topic::tenant(tenant).api_keys()];
-        let revoked = self.store.marks(&topics).await?.latest(&topics)?;
+        let revoked = self.exchange.store.marks(&topics).await?.latest(&topics)?;
         let created_at = unix_now().max(revoked.map_or(0, |stamp| stamp / MICROS + 1));
         let secret = format!("{API_KEY_PREFIX}{}", random_text::<32>()?);
         let key = ApiKey {
@@ -77,21 +62,21 @@ impl ApiKeys {
             return Err(Refusal::new(Code::PermissionForbidden, "A user can have 20 keys; revoke one first."));
         }
         // If the owner was revoked meanwhile, that revocation ran too early to delete this key.
-        if let Err(refusal) = self.store.ensure_active(&owner.identity).await {
+        if let Err(refusal) = self.exchange.store.ensure_active(&owner.identity).await {
             self.tables.database.execute("DELETE FROM authz_api_keys WHERE id = $1", &[&key.id]).await?;
             return Err(refusal);
         }
-        self.store.announce(List::ApiKeys).await?;
-        self.metrics.issued("api_key", user, tenant, &key.id);
+        self.exchange.store.announce(List::ApiKeys).await?;
+        self.exchange.metrics.issued("api_key", user, tenant, &key.id);
         Ok((key, secret))
     }
 
-    pub async fn list(&self, owner: &Caller) -> Result<Vec<ApiKey>, Refusal> {
+    pub async fn list_keys(&self, owner: &Caller) -> Result<Vec<ApiKey>, Refusal> {
         Ok(self.tables.api_keys(owner.user()).await?)
     }
 
-    pub async fn revoke(&self, owner: &Caller, id: &str) -> Result<Receipt, Refusal> {
-        let keys = self.list(owner).await?;
+    pub async fn revoke_key(&self, owner: &Caller, id: &str) -> Result<Receipt, Refusal> {
+        let keys = self.list_keys(owner).await?;
         let id = Id::new(id).filter(|id| keys.iter().any(|key| key.id == *id));
         let id = id.ok_or_else(|| Refusal::new(Code::NotFound, "The caller has no such key."))?;
         self.revoker.revoke(&[Revocation::ApiKey(id)], "self").await
@@ -100,7 +85,7 @@ impl ApiKeys {
 
 /// Authenticates a caller who presents a key.
 pub struct ApiKeyVerifier {
-    pub(super) index: Arc<ApiKeyIndex>,
+    pub(super) index: ApiKeyIndex,
     pub(super) directory: Arc<Directory>,
     pub(super) tokens: Arc<LoginTokens>,
 }

@@ -1,26 +1,12 @@
 //! Signing in with an email, a password and perhaps a one-time code.
 
-use std::sync::Arc;
-
 use serde::Deserialize;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::{
-    password::{self, PasswordCheck, PasswordChecker},
-    sessions::{Sessions, Tokens},
-    tables::AccountTables,
-    totp,
-};
+use super::{Accounts, password, sessions::Tokens, totp};
 use crate::{
-    issuer::{
-        directory::{Directory, DirectoryError, TenantCache},
-        metrics::Metrics,
-        outage,
-        status::RateLimiter,
-        store::Store,
-        unix_now,
-    },
+    issuer::{directory::DirectoryError, exchange::Exchange, outage, unix_now},
     response::{Code, Refusal},
     token::Id,
 };
@@ -34,28 +20,18 @@ pub struct LoginRequest {
     pub totp: Option<String>,
 }
 
-pub struct PasswordLogin {
-    pub(super) tables: Arc<AccountTables>,
-    pub(super) directory: Arc<Directory>,
-    pub(super) tenants: Arc<TenantCache>,
-    pub(super) store: Arc<Store>,
-    pub(super) passwords: Arc<PasswordChecker>,
-    pub(super) sessions: Arc<Sessions>,
-    pub(super) limiter: Arc<RateLimiter>,
-    pub(super) metrics: Arc<Metrics>,
-}
-
-impl PasswordLogin {
+impl Accounts {
     pub async fn sign_in(&self, tenant: Option<&str>, attempt: LoginRequest, address: &str) -> Result<Tokens, Refusal> {
+        let Exchange { directory, store, limiter, metrics, .. } = &*self.exchange;
         let failed = |reason, user: Option<&Id>, tenant: Option<&Id>| {
-            self.metrics.login_failed(reason, user, tenant, address);
+            metrics.login_failed(reason, user, tenant, address);
             Refusal::new(Code::LoginFailed, "The email, password or code is wrong.")
         };
         let email = attempt.email.trim().to_lowercase();
         let attempt_id = Id::from(Uuid::new_v4());
-        if let Some(seconds) = self.limiter.count_login(&attempt_id, address, &email).await? {
+        if let Some(seconds) = limiter.count_login(&attempt_id, address, &email).await? {
             failed("rate_limited", None, None);
-            tokio::time::sleep(self.limiter.limits.login_delay.0).await;
+            tokio::time::sleep(limiter.limits.login_delay.0).await;
             return Err(Refusal::rate_limited(seconds));
         }
         let Some(tenant) = self.tenants.get().await?.active(tenant.unwrap_or_default()).map(|it| it.id.clone()) else {
@@ -66,24 +42,25 @@ impl PasswordLogin {
         // An unknown email takes every step that a wrong password does, under a random id, so timing reveals nothing.
         let known = self.tables.user_by_email(&tenant, &email).await?;
         let user = known.clone().unwrap_or_else(|| Uuid::new_v4().into());
-        let checkpoint = self.store.checkpoint(&user).await?;
+        let checkpoint = store.checkpoint(&user).await?;
         let credentials = self.tables.credentials(&user).await?;
         let stored = credentials.password_hash.filter(|_| attempt.password.len() <= password::MAX_BYTES);
-        let PasswordCheck::Right { upgraded_hash } = self.passwords.check(attempt.password, stored.clone()).await?
+        let password::PasswordCheck::Right { upgraded_hash } =
+            self.passwords.check(attempt.password, stored.clone()).await?
         else {
             return Err(failed("credentials", known.as_ref(), Some(&tenant)));
         };
-        let grants = match self.directory.grants(&user, &tenant, None).await {
+        let grants = match directory.grants(&user, &tenant, None).await {
             Err(DirectoryError::NoSuchUser) => return Err(failed("inactive", Some(&user), Some(&tenant))),
             grants => grants?,
         };
         if let Some(secret) = credentials.totp_secret {
             let secret = secret.map_err(|cause| outage("second factor", cause))?;
             let Some(code) = attempt.totp else {
-                self.limiter.forgive_login(&attempt_id, address).await?;
+                limiter.forgive_login(&attempt_id, address).await?;
                 return Err(Refusal::new(Code::TotpRequired, "Send the one-time code in `totp`."));
             };
-            if let Some(seconds) = self.limiter.count_code(&attempt_id, &user).await? {
+            if let Some(seconds) = limiter.count_code(&attempt_id, &user).await? {
                 failed("totp_rate_limited", Some(&user), Some(&tenant));
                 return Err(Refusal::rate_limited(seconds));
             }
@@ -91,12 +68,12 @@ impl PasswordLogin {
             if !self.tables.spend_totp_step(&user, step.unwrap_or(0)).await? {
                 return Err(failed("totp", Some(&user), Some(&tenant)));
             }
-            self.limiter.forgive_code(&attempt_id, &user).await?;
+            limiter.forgive_code(&attempt_id, &user).await?;
         }
-        self.limiter.forgive_login(&attempt_id, address).await?;
+        limiter.forgive_login(&attempt_id, address).await?;
         if let Some((old, new)) = stored.zip(upgraded_hash) {
             self.tables.replace_password(&user, &old, &new).await?;
         }
-        self.sessions.start(user, tenant, grants, &checkpoint).await
+        self.start_session(user, tenant, grants, &checkpoint).await
     }
 }

@@ -1,20 +1,13 @@
 //! A signed-in user changes their own password.
 
-use std::sync::Arc;
-
 use serde::Deserialize;
 use utoipa::ToSchema;
 
-use super::{
-    password::{self, PasswordCheck, PasswordChecker},
-    tables::AccountTables,
-};
+use super::{Accounts, password, password::PasswordCheck};
 use crate::{
     issuer::{
         caller::Caller,
-        metrics::Metrics,
-        status::{RateLimiter, Revoker},
-        store::{Receipt, Revocation, Store},
+        store::{Receipt, Revocation},
     },
     response::{Code, Refusal},
 };
@@ -27,17 +20,8 @@ pub struct PasswordChangeRequest {
     new_password: String,
 }
 
-pub struct PasswordChange {
-    pub(super) tables: Arc<AccountTables>,
-    pub(super) revoker: Arc<Revoker>,
-    pub(super) store: Arc<Store>,
-    pub(super) passwords: Arc<PasswordChecker>,
-    pub(super) limiter: Arc<RateLimiter>,
-    pub(super) metrics: Arc<Metrics>,
-}
-
-impl PasswordChange {
-    pub async fn change(
+impl Accounts {
+    pub async fn change_password(
         &self,
         caller: &Caller,
         request: PasswordChangeRequest,
@@ -45,12 +29,12 @@ impl PasswordChange {
     ) -> Result<Receipt, Refusal> {
         let (user, tenant) = (caller.user(), caller.tenant()?);
         let wrong = || {
-            self.metrics.login_failed("password_change", Some(user), Some(tenant), address);
+            self.exchange.metrics.login_failed("password_change", Some(user), Some(tenant), address);
             Refusal::new(Code::LoginFailed, "The current password is wrong.")
         };
         let unfit = |why| Refusal::new(Code::BadRequest, format!("`newPassword` is refused: {why}."));
         password::check_new(&request.new_password).map_err(unfit)?;
-        self.limiter.limit_password_change(user).await?;
+        self.exchange.limiter.limit_password_change(user).await?;
         let old = self.tables.credentials(user).await?.password_hash;
         let old = old.filter(|_| request.current_password.len() <= password::MAX_BYTES).ok_or_else(wrong)?;
         if let PasswordCheck::Wrong = self.passwords.check(request.current_password, Some(old.clone())).await? {
@@ -65,7 +49,7 @@ impl PasswordChange {
         if receipt.refusal.is_some() {
             return Ok(receipt);
         }
-        self.store.ensure_active(&caller.identity).await?;
+        self.exchange.store.ensure_active(&caller.identity).await?;
         if !self.tables.replace_password(user, &old, &new).await? {
             return Err(wrong());
         }

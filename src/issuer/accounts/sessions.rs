@@ -1,23 +1,20 @@
 //! A local login's session: its start, refreshes, choice of branch and end.
 
-use std::sync::Arc;
-
 use serde::Serialize;
 use serde_json::json;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::tokens::LoginTokens;
+use super::Accounts;
 use crate::{
     issuer::{
         caller::Caller,
-        directory::{Branch, Directory, Grants},
-        exchange::{Authentication, Exchange, Subject, TokenRequest},
-        metrics::Metrics,
+        directory::{Branch, Grants},
+        exchange::{Authentication, Subject, TokenRequest},
         rfc3339,
         signer::add_claims,
-        status::{RateLimiter, Revoker, UserAction},
-        store::{Checkpoint, Issuance, LoginRecord, Receipt, Revocation, Store, StoreError, Topic},
+        status::UserAction,
+        store::{Checkpoint, Issuance, LoginRecord, Receipt, Revocation, StoreError, Topic},
         unix_now,
     },
     response::{Code, Refusal},
@@ -68,23 +65,13 @@ fn refresh_invalid() -> Refusal {
     Refusal::new(Code::RefreshInvalid, "The refresh token is unknown, expired, used or revoked; sign in again.")
 }
 
-pub struct Sessions {
-    pub(super) tokens: Arc<LoginTokens>,
-    pub(super) exchange: Arc<Exchange>,
-    pub(super) directory: Arc<Directory>,
-    pub(super) store: Arc<Store>,
-    pub(super) limiter: Arc<RateLimiter>,
-    pub(super) revoker: Arc<Revoker>,
-    pub(super) metrics: Arc<Metrics>,
-    /// In seconds.
-    pub refresh_expiry: u64,
-    /// Whether a login ends in a token for one branch.
-    pub select_branch: bool,
-}
+impl Accounts {
+    fn refresh_expiry(&self) -> u64 {
+        self.settings.refresh_expiry.0.as_secs()
+    }
 
-impl Sessions {
     /// `checkpoint` was taken before the user's password and grants were read.
-    pub(super) async fn start(
+    pub(super) async fn start_session(
         &self,
         user: Id,
         tenant: Id,
@@ -100,16 +87,16 @@ impl Sessions {
         };
         let tokens = self.access_tokens(&session, &record, grants, Authentication::Password).await?;
         let family = fingerprint(family_of(&refresh_token));
-        if !self.store.record_login(checkpoint, &session, &record, &family, self.refresh_expiry).await? {
+        if !self.exchange.store.record_login(checkpoint, &session, &record, &family, self.refresh_expiry()).await? {
             return Err(Refusal::new(Code::Unavailable, "The account changed during the login; try again."));
         }
-        self.metrics.issued("login", &record.issuance.user, &record.issuance.tenant, &session);
+        self.exchange.metrics.issued("login", &record.issuance.user, &record.issuance.tenant, &session);
         Ok(Tokens { refresh_token: Some(refresh_token), ..tokens })
     }
 
     pub async fn refresh(&self, refresh_token: &str) -> Result<(Receipt, Tokens), Refusal> {
         let (presented, family) = (fingerprint(refresh_token), fingerprint(family_of(refresh_token)));
-        let (session, record) = self.store.login_of(&family).await?.ok_or_else(refresh_invalid)?;
+        let (session, record) = self.exchange.store.login_of(&family).await?.ok_or_else(refresh_invalid)?;
         let Issuance { user, tenant, .. } = &record.issuance;
         let identity = IdentityRef {
             tenant: Some(tenant.clone()),
@@ -117,23 +104,28 @@ impl Sessions {
             ..IdentityRef::new(self.tokens.signer.issuer.as_str().into(), user.clone())
         };
         let is_ended = |refusal: Refusal| if refusal.code == Code::Unavailable { refusal } else { refresh_invalid() };
-        self.store.ensure_active(&identity).await.map_err(is_ended)?;
+        self.exchange.store.ensure_active(&identity).await.map_err(is_ended)?;
 
         let mut is_current = record.refresh == presented;
         if record.is_successor(&presented) {
-            let caught_up =
-                self.store.rotate_refresh(&session, &family, &record.refresh, &presented, self.refresh_expiry);
+            let caught_up = self.exchange.store.rotate_refresh(
+                &session,
+                &family,
+                &record.refresh,
+                &presented,
+                self.refresh_expiry(),
+            );
             is_current = caught_up.await?.map(|receipt| receipt.check()).transpose()?.is_some();
         }
         if is_current {
-            self.limiter.limit_user(UserAction::Refresh, user).await?;
+            self.exchange.limiter.limit_user(UserAction::Refresh, user).await?;
             // The token is spent last, so that an outage before then does not cost the login.
-            let grants = self.directory.grants(user, tenant, None).await?;
+            let grants = self.exchange.directory.grants(user, tenant, None).await?;
             let tokens = self.access_tokens(&session, &record, grants, Authentication::RefreshToken(&identity)).await?;
             let next = next_refresh_token(family_of(refresh_token))?;
             if let Some(receipt) = self.spend(&session, &family, &presented, &fingerprint(&next)).await? {
                 if receipt.refusal.is_none() {
-                    self.metrics.issued("refresh", user, tenant, &session);
+                    self.exchange.metrics.issued("refresh", user, tenant, &session);
                 }
                 return Ok((receipt, Tokens { refresh_token: Some(next), ..tokens }));
             }
@@ -145,10 +137,10 @@ impl Sessions {
 
     /// `None` if `old` was spent already. After an error, or a receipt that refuses, the client may send `old` again.
     async fn spend(&self, session: &Id, family: &str, old: &str, new: &str) -> Result<Option<Receipt>, StoreError> {
-        if !self.store.name_successor(session, old, new).await? {
+        if !self.exchange.store.name_successor(session, old, new).await? {
             return Ok(None);
         }
-        self.store.rotate_refresh(session, family, old, new, self.refresh_expiry).await.or_else(|cause| {
+        self.exchange.store.rotate_refresh(session, family, old, new, self.refresh_expiry()).await.or_else(|cause| {
             // It may have arrived. The new token is good either way, and a retry with the old one might look like theft.
             tracing::warn!(%cause, "a refresh token may stay good until the next one is used");
             Ok(Some(Receipt::default()))
@@ -163,7 +155,7 @@ impl Sessions {
 
     /// Ends the login of a refresh token, spent or not.
     pub async fn log_out_by_refresh(&self, refresh_token: &str) -> Result<Receipt, Refusal> {
-        let login = self.store.login_of(&fingerprint(family_of(refresh_token))).await?;
+        let login = self.exchange.store.login_of(&fingerprint(family_of(refresh_token))).await?;
         self.log_out_of(login.map(|(session, _)| session)).await
     }
 
@@ -175,10 +167,10 @@ impl Sessions {
     async fn log_out_of(&self, session: Option<Id>) -> Result<Receipt, Refusal> {
         let topics = Vec::from_iter(session.as_ref().map(Topic::session));
         match session {
-            Some(session) if self.store.marks(&topics).await?.latest(&topics)?.is_none() => {
+            Some(session) if self.exchange.store.marks(&topics).await?.latest(&topics)?.is_none() => {
                 self.end(session, "logout").await
             }
-            _ => Ok(self.store.confirm_earlier_writes().await?),
+            _ => Ok(self.exchange.store.confirm_earlier_writes().await?),
         }
     }
 
@@ -188,11 +180,11 @@ impl Sessions {
 
     pub async fn select_branch(&self, account: &Caller, branch: Uuid) -> Result<Tokens, Refusal> {
         let subject = Subject::of(account)?;
-        let grants = self.directory.grants(subject.user, subject.tenant, None).await?;
+        let grants = self.exchange.directory.grants(subject.user, subject.tenant, None).await?;
         let held = grants.branches.iter().find(|it| it.branch_id == branch).ok_or_else(no_branch)?;
         let issued = self.exchange.issue(&subject, TokenRequest::Branch(held.branch_ref())).await?;
         match subject.session {
-            Some(session) if self.store.choose_branch(session, branch).await? => Ok(Tokens {
+            Some(session) if self.exchange.store.choose_branch(session, branch).await? => Ok(Tokens {
                 access_token: Some(issued.token),
                 expires_at: rfc3339(issued.expires_at),
                 next_action: Some(NextAction::LoadCurrentContext),
@@ -216,7 +208,7 @@ impl Sessions {
             self.tokens.sign(tenant, &claims).await
         };
         let mut tokens = Tokens::default();
-        if !self.select_branch {
+        if !self.settings.select_branch {
             tokens.access_token = Some(sign(self.tokens.identity_claims(user, tenant, &grants)).await?);
             return Ok(Tokens { expires_at: rfc3339(expires_at), ..tokens });
         }

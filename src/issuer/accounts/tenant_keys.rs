@@ -62,7 +62,8 @@ pub struct TenantKeys {
 impl TenantKeys {
     pub(super) fn new(tables: &Arc<AccountTables>, store: &Arc<Store>, login_expiry: Duration) -> Self {
         let (tables, source) = (tables.clone(), tables.clone());
-        let ring = Cached::new(Some(move || KeyRing::read(source.clone())), store.clone(), Some(login_expiry));
+        let ring =
+            Cached::new(List::Tenants, Some(move || KeyRing::read(source.clone())), store.clone(), Some(login_expiry));
         Self { tables, ring, store: store.clone() }
     }
 

@@ -153,7 +153,7 @@ pub enum QueryEntry {
 }
 
 /// One key: `secret` for HMAC, `private_key` otherwise.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SigningKeyEntry {
     /// The algorithm.
@@ -206,7 +206,7 @@ pub struct ContextTokenEntry {
 }
 
 /// Local accounts.
-#[derive(Deserialize, JsonSchema)]
+#[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct LoginEntry {
     /// The `iss` of access tokens.

@@ -1,4 +1,4 @@
-//! An issuer's copy of the tenants, or of their keys.
+//! An issuer's copy of a list in our own tables, such as the tenants.
 //!
 //! Made-up tenants are refused from here, so a flood of them costs the database nothing. The copy is read again
 //! when the store says that it changed, and after a few seconds regardless. While the database is down, the copy
@@ -79,6 +79,7 @@ struct Reads<T> {
 }
 
 pub struct Cached<T> {
+    list: List,
     /// `None` unless the directory is our own tables: no other kind can list tenants.
     read: Option<Reader<T>>,
     store: Arc<Store>,
@@ -88,13 +89,14 @@ pub struct Cached<T> {
 
 impl<T: Send + Sync + 'static> Cached<T> {
     pub fn new<F: Future<Output = Result<T>> + Send + 'static>(
+        list: List,
         read: Option<impl Fn() -> F + Send + Sync + 'static>,
         store: Arc<Store>,
         login_expiry: Option<Duration>,
     ) -> Self {
         let read = read.map(|read| Box::new(move || read().boxed()) as Reader<T>);
         let reads = Mutex::new(Reads { latest: None, fallback: None });
-        Self { read, store, max_outage: login_expiry.unwrap_or_default().max(MIN_OUTAGE), reads }
+        Self { list, read, store, max_outage: login_expiry.unwrap_or_default().max(MIN_OUTAGE), reads }
     }
 
     pub fn can_list_tenants(&self) -> bool {
@@ -109,7 +111,7 @@ impl<T: Send + Sync + 'static> Cached<T> {
     async fn current(&self) -> Outcome<T> {
         let read = self.read.as_ref();
         let read = read.ok_or_else(|| Refusal::new(Code::Unavailable, "This directory has no list of tenants."))?;
-        let version = self.store.version_of(List::Tenants).await?;
+        let version = self.store.version_of(self.list).await?;
         let (latest, fallback) = self.reads_for(read, version);
         let Some(fallback) = fallback.filter(|it| it.version == version && it.began.elapsed() < self.max_outage) else {
             return latest.outcome.clone().await.0;

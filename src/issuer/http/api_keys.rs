@@ -11,7 +11,7 @@ use utoipa::ToSchema;
 use super::extract::{Bearer, RawBody, bad_request};
 use crate::{
     issuer::{
-        accounts::{ApiKey, ApiKeys},
+        accounts::{Accounts, ApiKey},
         caller::CredentialKind,
         rfc3339,
         store::Receipt,
@@ -67,7 +67,7 @@ impl Key {
 #[utoipa::path(post, path = "/api/auth/api-keys", security(("identity" = [])), request_body = KeyRequest,
     responses((status = 201, description = "The key, shown this once", body = Key)))]
 pub async fn create_key(
-    keys: State<Arc<ApiKeys>>,
+    accounts: State<Arc<Accounts>>,
     bearer: Bearer,
     body: RawBody,
 ) -> Result<(StatusCode, Json<Key>), Refusal> {
@@ -77,25 +77,25 @@ pub async fn create_key(
         return Err(bad_request("`expiresInDays` is a whole number from 1 to 3650."));
     }
     let lifetime = expires_in_days.map(|days| days as u64 * 86_400);
-    let (stored, secret) = keys.create(&owner, &name, roles, lifetime).await?;
+    let (stored, secret) = accounts.create_key(&owner, &name, roles, lifetime).await?;
     Ok((StatusCode::CREATED, Json(Key::of(stored, Some(secret)))))
 }
 
 /// Lists the caller's API keys.
 #[utoipa::path(get, path = "/api/auth/api-keys", security(("identity" = [])), responses((status = 200, description = "The keys", body = Vec<Key>)))]
-pub async fn list_keys(keys: State<Arc<ApiKeys>>, bearer: Bearer) -> Result<Json<Vec<Key>>, Refusal> {
+pub async fn list_keys(accounts: State<Arc<Accounts>>, bearer: Bearer) -> Result<Json<Vec<Key>>, Refusal> {
     let owner = bearer.active(OWNERS).await?;
-    Ok(Json(keys.list(&owner).await?.into_iter().map(|stored| Key::of(stored, None)).collect()))
+    Ok(Json(accounts.list_keys(&owner).await?.into_iter().map(|stored| Key::of(stored, None)).collect()))
 }
 
 /// Revokes one of the caller's API keys.
 #[utoipa::path(delete, path = "/api/auth/api-keys/{id}", security(("identity" = [])), params(("id" = uuid::Uuid, Path)),
     responses((status = 204, description = "Revoked")))]
 pub async fn revoke_key(
-    keys: State<Arc<ApiKeys>>,
+    accounts: State<Arc<Accounts>>,
     bearer: Bearer,
     id: Result<Path<String>, PathRejection>,
 ) -> Result<(Receipt, StatusCode), Refusal> {
     let owner = bearer.active(OWNERS).await?;
-    Ok((keys.revoke(&owner, &id.map(|Path(id)| id).unwrap_or_default()).await?, StatusCode::NO_CONTENT))
+    Ok((accounts.revoke_key(&owner, &id.map(|Path(id)| id).unwrap_or_default()).await?, StatusCode::NO_CONTENT))
 }

@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     issuer::{
-        accounts::{LoginRequest, PasswordChange, PasswordChangeRequest, PasswordLogin, Sessions, Tokens},
+        accounts::{Accounts, LoginRequest, PasswordChangeRequest, Tokens},
         caller::CredentialKind,
     },
     response::{Code, Refusal},
@@ -27,13 +27,13 @@ use crate::{
     params(("X-Tenant" = String, Header, description = "The tenant's id or subdomain")),
     responses((status = 200, description = "Signed in", body = Tokens)))]
 pub async fn login(
-    login: State<Arc<PasswordLogin>>,
+    accounts: State<Arc<Accounts>>,
     cookie: Extension<Arc<RefreshCookie>>,
     address: ClientAddress,
     headers: HeaderMap,
     body: RawBody,
 ) -> Result<impl IntoResponse, Refusal> {
-    let tokens = login.sign_in(text(&headers, "x-tenant")?, body.json()?, &address.0).await?;
+    let tokens = accounts.sign_in(text(&headers, "x-tenant")?, body.json()?, &address.0).await?;
     Ok((cookie.set(tokens.refresh_token.as_deref()), Json(tokens)))
 }
 
@@ -48,7 +48,7 @@ struct RefreshRequest {
 #[utoipa::path(post, path = "/api/auth/refresh", request_body = Option<RefreshRequest>,
     responses((status = 200, description = "New tokens", body = Tokens)))]
 pub async fn refresh(
-    sessions: State<Arc<Sessions>>,
+    accounts: State<Arc<Accounts>>,
     cookie: Extension<Arc<RefreshCookie>>,
     headers: HeaderMap,
     body: RawBody,
@@ -57,7 +57,7 @@ pub async fn refresh(
         if matches!(body.0.trim_ascii(), b"" | b"null") { RefreshRequest::default() } else { body.json()? };
     let by_cookie = request.refresh_token.is_none();
     let presented = request.refresh_token.map_or_else(|| cookie.read(&headers), Ok)?;
-    let (receipt, mut tokens) = sessions.refresh(&presented).await?;
+    let (receipt, mut tokens) = accounts.refresh(&presented).await?;
     let cookie = cookie.set(tokens.refresh_token.as_deref());
     // A token that came in the cookie goes back only in the cookie, where scripts cannot read it.
     tokens.refresh_token.take_if(|_| by_cookie);
@@ -75,29 +75,29 @@ struct BranchChoice {
 #[utoipa::path(post, path = "/api/auth/select-branch", security(("identity" = [])), request_body = BranchChoice,
     responses((status = 200, description = "The branch token", body = Tokens)))]
 pub async fn select_branch(
-    sessions: State<Arc<Sessions>>,
+    accounts: State<Arc<Accounts>>,
     bearer: Bearer,
     body: RawBody,
 ) -> Result<Json<Tokens>, Refusal> {
     let account = bearer.active(&[CredentialKind::Account]).await?;
-    sessions.select_branch(&account, body.json::<BranchChoice>()?.branch_id).await.map(Json)
+    accounts.select_branch(&account, body.json::<BranchChoice>()?.branch_id).await.map(Json)
 }
 
 /// Ends the caller's login, and every token that came from it. An expired token will do, and so will the cookie.
 #[utoipa::path(post, path = "/api/auth/logout", security(("identity" = [])), responses((status = 204, description = "Signed out")))]
 pub async fn logout(
-    sessions: State<Arc<Sessions>>,
+    accounts: State<Arc<Accounts>>,
     cookie: Extension<Arc<RefreshCookie>>,
     bearer: Bearer,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Refusal> {
     let receipt = match bearer.verified(SESSIONS).await {
-        Ok(caller) => sessions.log_out(&caller).await?,
+        Ok(caller) => accounts.log_out(&caller).await?,
         Err(refusal) if refusal.code.status() == 401 => {
             let expired = if refusal.code == Code::IdentityExpired { bearer.unverified() } else { "" };
-            match sessions.log_out_expired(expired).await? {
+            match accounts.log_out_expired(expired).await? {
                 Some(receipt) => receipt,
-                None => sessions.log_out_by_refresh(&cookie.read(&headers).map_err(|_| refusal)?).await?,
+                None => accounts.log_out_by_refresh(&cookie.read(&headers).map_err(|_| refusal)?).await?,
             }
         }
         Err(refusal) => return Err(refusal),
@@ -109,13 +109,13 @@ pub async fn logout(
 #[utoipa::path(post, path = "/api/auth/password", security(("identity" = [])), request_body = PasswordChangeRequest,
     responses((status = 204, description = "Changed")))]
 pub async fn change_password(
-    service: State<Arc<PasswordChange>>,
+    accounts: State<Arc<Accounts>>,
     bearer: Bearer,
     address: ClientAddress,
     body: RawBody,
 ) -> Result<impl IntoResponse, Refusal> {
     let caller = bearer.active(SESSIONS).await?;
-    service.change(&caller, body.json()?, &address.0).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
+    accounts.change_password(&caller, body.json()?, &address.0).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
 
 #[derive(Serialize, ToSchema)]

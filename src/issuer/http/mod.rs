@@ -34,6 +34,7 @@ use super::{
     accounts::Accounts,
     metrics::Metrics,
     services::{HttpSettings, Services},
+    status::NameRevoker,
 };
 use crate::{
     response::{
@@ -83,28 +84,26 @@ fn public(services: &Services) -> Router {
     if cors.is_enabled() { router.layer(cors_layer(cors.clone())) } else { router }
 }
 
-fn account_routes(accounts: &Accounts, settings: &HttpSettings) -> Router {
-    let (at, sessions) = (|name| format!("{}/{name}", accounts.path), &accounts.sessions);
+fn account_routes(accounts: &Arc<Accounts>, settings: &HttpSettings) -> Router {
+    let (at, entry) = (|name| format!("{}/{name}", accounts.settings.path), &accounts.settings);
     let mut router = Router::new()
-        .route(&at("login"), post(login::login).with_state(accounts.login.clone()))
-        .route(&at("refresh"), post(login::refresh).with_state(sessions.clone()))
-        .route(&at("logout"), post(login::logout).with_state(sessions.clone()))
-        .route(&at("password"), post(login::change_password).with_state(accounts.password_change.clone()))
+        .route(&at("login"), post(login::login))
+        .route(&at("refresh"), post(login::refresh))
+        .route(&at("logout"), post(login::logout))
+        .route(&at("password"), post(login::change_password))
         .route(&at("me"), get(login::me));
-    if sessions.select_branch {
-        router = router.route(&at("select-branch"), post(login::select_branch).with_state(sessions.clone()));
+    if entry.select_branch {
+        router = router.route(&at("select-branch"), post(login::select_branch));
     }
-    if let Some(keys) = &accounts.api_keys {
+    if entry.api_keys {
         router = router
-            .route(&at("api-keys"), get(api_keys::list_keys).post(api_keys::create_key).with_state(keys.clone()))
-            .route(&at("api-keys/{id}"), delete(api_keys::revoke_key).with_state(keys.clone()));
+            .route(&at("api-keys"), get(api_keys::list_keys).post(api_keys::create_key))
+            .route(&at("api-keys/{id}"), delete(api_keys::revoke_key));
     }
-    let cookie = refresh_cookie::RefreshCookie {
-        path: accounts.path.clone(),
-        lifetime: sessions.refresh_expiry,
-        cors: settings.cors.clone(),
-    };
+    let (path, lifetime, cors) = (entry.path.clone(), entry.refresh_expiry.0.as_secs(), settings.cors.clone());
+    let cookie = refresh_cookie::RefreshCookie { path, lifetime, cors };
     router
+        .with_state(accounts.clone())
         .layer(Extension(Arc::new(cookie)))
         .layer(Extension(extract::AddressHeader(settings.client_address_header.clone())))
 }
@@ -112,6 +111,13 @@ fn account_routes(accounts: &Accounts, settings: &HttpSettings) -> Router {
 fn internal(services: &Services) -> Router {
     let filters_only = from_fn_with_state(services.http.secrets.internal.clone(), extract::require_secret);
     let admins_only = from_fn_with_state(services.http.secrets.admin.clone(), extract::require_secret);
+    let (revoker, directory) = (services.revoker.clone(), services.directory.clone());
+    let names = Arc::new(NameRevoker {
+        revoker,
+        directory,
+        tenants: services.tenants.clone(),
+        providers: services.providers.clone(),
+    });
     let (feed, metrics) = (&services.feed, &services.metrics);
     let router = Router::new()
         .route(
@@ -120,10 +126,7 @@ fn internal(services: &Services) -> Router {
         )
         .route(CHANGES_PATH, get(internal::changes).with_state(feed.clone()).route_layer(filters_only.clone()))
         .route(LIMIT_PATH, post(internal::limit).with_state(services.limiter.clone()).route_layer(filters_only))
-        .route(
-            "/admin/v1/revocations",
-            post(internal::revoke).with_state(services.name_revoker.clone()).route_layer(admins_only.clone()),
-        )
+        .route("/admin/v1/revocations", post(internal::revoke).with_state(names).route_layer(admins_only.clone()))
         .route("/healthz", get(internal::health))
         .route("/readyz", get(internal::readiness).with_state(feed.clone()))
         .route("/metrics", get(internal::metrics).with_state((metrics.clone(), feed.clone())))

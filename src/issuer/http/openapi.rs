@@ -74,9 +74,9 @@ pub fn public_document(services: &Services) -> openapi::OpenApi {
             };
             return on.then_some(path);
         };
-        let accounts = services.accounts.as_ref()?;
-        let on = (accounts.sessions.select_branch || name != "/select-branch")
-            && (accounts.api_keys.is_some() || !name.starts_with("/api-keys"));
+        let accounts = &services.accounts.as_ref()?.settings;
+        let on = (accounts.select_branch || name != "/select-branch")
+            && (accounts.api_keys || !name.starts_with("/api-keys"));
         on.then(|| format!("{}{name}", accounts.path))
     };
     let paths = std::mem::take(&mut document.paths.paths).into_iter();
@@ -87,7 +87,7 @@ pub fn public_document(services: &Services) -> openapi::OpenApi {
 pub fn internal_document(services: &Services) -> openapi::OpenApi {
     let mut document = Internal::openapi();
     if services.editor.is_some() {
-        document.merge(admin::document());
+        document.merge(admin::Document::openapi());
     }
     let mut document = finish(document, "admin");
     // The derive leaves this off an enum's variants.

@@ -35,10 +35,11 @@ impl RateLimiter {
             UserAction::Refresh => ("refresh", WhenFull::Fail),
             UserAction::Revoke => ("revoke", WhenFull::Count),
         };
-        let retry_after = self
-            .store
-            .count_request(&Uuid::new_v4().into(), &[(&[action, user], self.limits.exchange)], when_full)
-            .await?;
+        self.limit(&[action, user], self.limits.exchange, when_full).await
+    }
+
+    async fn limit(&self, name: &[&str], window: Window, when_full: WhenFull) -> Result<(), Refusal> {
+        let retry_after = self.store.count_request(&Uuid::new_v4().into(), &[(name, window)], when_full).await?;
         retry_after.map_or(Ok(()), |seconds| Err(Refusal::rate_limited(seconds)))
     }
 
@@ -66,11 +67,7 @@ impl RateLimiter {
 
     /// Whoever has stolen a token must not be able to guess its password at leisure.
     pub async fn limit_password_change(&self, user: &Id) -> Result<(), Refusal> {
-        let retry_after = self
-            .store
-            .count_request(&Uuid::new_v4().into(), &[(&["password", user], self.limits.login)], WhenFull::Count)
-            .await?;
-        retry_after.map_or(Ok(()), |seconds| Err(Refusal::rate_limited(seconds)))
+        self.limit(&["password", user], self.limits.login, WhenFull::Count).await
     }
 
     /// Counts a filter's request against the policy `name`. If it is over the limit, gives the seconds until there
@@ -96,27 +93,14 @@ impl RateLimiter {
     }
 
     pub fn validate(limits: &RateLimits) -> Result<(), ConfigError> {
-        let fixed = [
-            ("login", limits.login),
-            ("login_address", limits.login_address),
-            ("totp", limits.totp),
-            ("exchange", limits.exchange),
-        ];
-        let named = limits
-            .policies
-            .iter()
-            .map(|(name, it)| (format!("policies.{name}"), Window { limit: it.limit, window: it.window }));
-        for (name, it) in fixed.into_iter().map(|(name, it)| (name.to_owned(), it)).chain(named) {
-            ensure(
-                (1..=100_000).contains(&it.limit),
-                &format!("rate_limits.{name}.limit"),
-                "this must be from 1 to 100000",
-            )?;
-            ensure(
-                it.window.0 >= Duration::from_millis(1),
-                &format!("rate_limits.{name}.window"),
-                "this must not be zero",
-            )?;
+        let RateLimits { login, login_address, totp, exchange, .. } = *limits;
+        let fixed = [("login", login), ("login_address", login_address), ("totp", totp), ("exchange", exchange)];
+        let named = limits.policies.iter().map(|(name, it)| (format!("policies.{name}"), it.limit, it.window));
+        for (name, limit, window) in fixed.map(|(name, it)| (name.into(), it.limit, it.window)).into_iter().chain(named)
+        {
+            let place = |key| format!("rate_limits.{name}.{key}");
+            ensure((1..=100_000).contains(&limit), &place("limit"), "this must be from 1 to 100000")?;
+            ensure(window.0 >= Duration::from_millis(1), &place("window"), "this must not be zero")?;
         }
         ensure(limits.login_delay.0 <= Duration::from_secs(5), "rate_limits.login_delay", "the most is 5s")
     }

@@ -7,7 +7,7 @@ use crate::{
     issuer::{
         caller::invalid_identity,
         providers::Providers,
-        store::{Receipt, Revocation, Store, Topic},
+        store::{Receipt, Revocation, Topic},
         unix_now,
     },
     response::{Code, Refusal},
@@ -23,7 +23,6 @@ pub struct BackchannelLogout {
     pub providers: Arc<Providers>,
     /// The clients whose logout tokens are accepted.
     pub audiences: Vec<String>,
-    pub store: Arc<Store>,
     pub revoker: Arc<Revoker>,
 }
 
@@ -35,10 +34,11 @@ impl BackchannelLogout {
             // The specification has 400 for every invalid token.
             _ => Refusal::new(Code::BadRequest, refusal.detail.replace("identity token", "logout token")),
         })?;
+        let store = &self.revoker.store;
         // Each token is acted on once: a replay would end the sessions that began since.
         let seen = [Topic::logout(&issuer, &logout.id)];
-        if self.store.marks(&seen).await?.latest(&seen)?.is_some() {
-            return Ok(self.store.confirm_earlier_writes().await?);
+        if store.marks(&seen).await?.latest(&seen)?.is_some() {
+            return Ok(store.confirm_earlier_writes().await?);
         }
         let token = Revocation::LogoutToken { issuer: issuer.clone(), jti: logout.id };
         let ended = match logout.ends {
@@ -46,7 +46,7 @@ impl BackchannelLogout {
             Ends::Session { id, subject } => {
                 // A logout spares the session's offline tokens, unless it says otherwise or they have been ended already.
                 let (ended, logged_out) = (Topic::session(&id), Topic::browser_logout(&id));
-                let marks = self.store.marks(&[ended.clone(), logged_out.clone()]).await?;
+                let marks = store.marks(&[ended.clone(), logged_out.clone()]).await?;
                 let spares_offline_tokens =
                     !logout.ends_offline_access && marks.mark(&ended)? <= marks.mark(&logged_out)?;
                 Revocation::Logout { issuer, session: id, subject, spares_offline_tokens }

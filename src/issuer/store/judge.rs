@@ -112,14 +112,13 @@ impl Judge {
     fn topics(&self, token: &IdentityRef) -> IdentityTopics {
         let own = self.login_issuer.as_deref().and_then(|it| token.issuer.strip_prefix(it));
         let (is_login, is_api_key) = (own == Some(""), own == Some("/api-keys"));
-        let owners = || [Topic::user(&token.user)].into_iter().chain(token.tenant.as_ref().map(Topic::tenant));
         let subject = Topic::subject_of(token);
         let by_id = [token.jti.as_deref().map(Topic::jti), token.device.as_ref().map(Topic::device)];
         let sessionless = (token.session.is_none() && !is_api_key).then(|| subject.sessionless());
         let by_age = match (is_login, is_api_key) {
-            (true, _) => owners().flat_map(|it| [it.identities(), it.logins()]).collect(),
-            (_, true) => owners().map(|it| it.api_keys()).collect(),
-            _ => owners().map(|it| it.identities()).chain([subject]).collect(),
+            (true, _) => owners(token).flat_map(|it| [it.identities(), it.logins()]).collect(),
+            (_, true) => owners(token).map(|it| it.api_keys()).collect(),
+            _ => owners(token).map(|it| it.identities()).chain([subject]).collect(),
         };
         IdentityTopics { by_id: by_id.into_iter().flatten().collect(), by_age, sessionless, is_login, is_api_key }
     }
@@ -139,9 +138,7 @@ impl Judge {
             marks.extend(token.session.as_ref().filter(|_| token.offline).map(Topic::browser_logout));
             // The grant will need the tenant's mark, and asking now saves a second read.
             marks.extend(token.tenant.as_ref().map(Topic::tenant));
-            marks.extend(
-                question.stream.filter(|_| topics.is_api_key).map(|_| owner_changes(token)).unwrap_or_default(),
-            );
+            marks.extend(question.stream.iter().filter(|_| topics.is_api_key).flat_map(|_| owner_changes(token)));
         }
         if let Some(grant) = question.grant {
             match grant {
@@ -187,11 +184,11 @@ impl Judge {
 
 /// A key outlives a change to its owner, but a stream that it opened was let in with the owner's old roles.
 fn owner_changes(key: &IdentityRef) -> Vec<Topic> {
-    [Topic::user(&key.user)]
-        .into_iter()
-        .chain(key.tenant.as_ref().map(Topic::tenant))
-        .map(|it| it.identities())
-        .collect()
+    owners(key).map(|it| it.identities()).collect()
+}
+
+fn owners(token: &IdentityRef) -> impl Iterator<Item = Topic> {
+    [Topic::user(&token.user)].into_iter().chain(token.tenant.as_ref().map(Topic::tenant))
 }
 
 fn identity(

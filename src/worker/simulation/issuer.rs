@@ -264,6 +264,7 @@ impl<T: Copy> Issuer<T> {
             grant: Some(if withdrawn { GrantStatus::Revoked } else { GrantStatus::Current }),
             topics: topics.into(),
             lifetime: (renewable && !is_unseen(user)).then(|| end.saturating_sub(now).as_secs() as u32),
+            read_at: Some((Duration::from_secs(START) + now).as_micros() as u64),
             ..Answer::default()
         }
     }
