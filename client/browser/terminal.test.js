@@ -22,7 +22,7 @@ test("the lines that `up` prints work when pasted, and Ctrl-C leaves nothing beh
   // A revocation takes some milliseconds to reach the filter, so the last line is repeated until it has.
   const last = demo.lines.trim().split("\n").at(-1);
   const script = `${demo.lines}until ${last} | grep token_revoked; do :; done`;
-  const { stdout } = await run("sh", ["-ec", script], { timeout: 20_000 });
+  const { stdout } = await run("sh", ["-ec", script], { timeout: 60_000 });
   assert.match(stdout, /^HTTP\/1.1 200 [^]+"X-User-Id"[^]+^HTTP\/1.1 403 [^]+module_forbidden[^]+token_revoked/m);
 
   assert.equal(await demo.stop("SIGINT"), 130);

@@ -203,7 +203,7 @@ fn without_the_feed_staleness_is_still_bounded_and_polls_back_off() {
     traffic.until("200");
     stack.issuer().revoke(json!({"user": MANAGER}));
     assert_eq!(traffic.after(Instant::now() + Duration::from_secs(2)), [REVOKED]);
-    assert_eq!(stack.envoy().metric("feed_disconnected"), 1);
+    until("it shows", || stack.envoy().metric("feed_disconnected") == 1);
     assert!(stack.relay.seen(CHANGES).len() as u64 <= 7 + began.elapsed().as_secs());
     stack.relay.mend();
     until("the feed is back", || stack.envoy().metric("feed_connected") == 1);
@@ -216,6 +216,7 @@ fn grace_counts_only_while_the_issuer_is_unreachable() {
     let revoked = Traffic::of(&stack.call("/api/orders").by(&stack.sign_in(CLERK)));
     let kept = Traffic::of(&stack.call("/api/orders").by(&stack.sign_in(MANAGER)));
     revoked.until("200");
+    kept.until("200");
     stack.issuer().revoke(json!({"user": CLERK}));
     assert_eq!(revoked.after(Instant::now() + Duration::from_millis(500)), [REVOKED]);
 
@@ -223,5 +224,6 @@ fn grace_counts_only_while_the_issuer_is_unreachable() {
     let down = Instant::now();
     assert_eq!(kept.after(down + Duration::from_secs(1))[0], "200");
     assert_eq!(kept.after(down + Duration::from_millis(5500)), ["503 unavailable"]);
-    assert!(!revoked.after(down).contains(&"200".into()));
+    let verdicts = revoked.after(down);
+    assert!(verdicts.iter().all(|it| it == REVOKED || it == "503 unavailable"), "{verdicts:?}");
 }

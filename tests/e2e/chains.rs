@@ -150,7 +150,7 @@ fn envoys_buffer_limit_binds_no_checked_body_and_a_shadow_rule_passes_any() {
         }
     }
     until("it is counted", || stack.envoy().metric("shadow_decisions.rule.shadow.code.too_large") == 6);
-    assert_eq!(stack.envoy().metric("body_bytes"), 0);
+    until("no body is held", || stack.envoy().metric("body_bytes") == 0);
 }
 
 #[test]

@@ -27,10 +27,11 @@ fn a_crowd_with_unknown_keys_is_refused_and_crashes_nothing() {
 
 #[test]
 fn a_crowd_behind_a_frozen_redis_is_answered_whether_it_thaws_or_not() {
-    let mut plan = Plan::new().issuer(json!({"redis": {"timeout": "4s"}}));
-    plan.clusters.push(json!({"name": "service", "circuit_breakers": {"thresholds": [{"max_connections": 50}]}}));
-    let stack = plan.start();
     for (verdict, thaws) in [("200", true), ("503 unavailable", false)] {
+        // The crowd must have gathered before the timeout, if Redis is to thaw in time.
+        let mut plan = Plan::new().issuer(json!({"redis": {"timeout": if thaws { "10s" } else { "4s" }}}));
+        plan.clusters.push(json!({"name": "service", "circuit_breakers": {"thresholds": [{"max_connections": 50}]}}));
+        let stack = plan.start();
         let request = stack.call("POST /api/orders").by(&stack.sign_in(MANAGER)).json(json!({"with": "a body"}));
         stack.plan.redis.process.signal("STOP");
         let crowd = Vec::from_iter((0..CROWD).map(|_| request.open().unwrap()));

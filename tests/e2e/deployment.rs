@@ -39,7 +39,8 @@ fn the_erp_token_example_enforces_at_the_edge() {
     }
     // The exchange's lighter rule must never lead to the service.
     for path in ["/API/ERP/x", "/api/%65rp/x", "/api/erp%2Fx", "/api/erp;x", "/api/%2565rp/x"] {
-        assert_ne!(stack.call(path).bearer(&tokens.identity).send().status, 200, "{path}");
+        let reply = stack.call(path).bearer(&tokens.identity).send();
+        assert!((400..500).contains(&reply.status), "{path}: {reply:?}");
     }
     let large = stack.identity(MANAGER, json!({"padding": "x".repeat(20 << 10)}));
     stack.call("/api/sales").by(&stack.exchange(&large)).gets("200");

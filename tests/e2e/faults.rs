@@ -14,8 +14,15 @@ fn plan() -> Plan {
     Plan::new().filter(filter).issuer(json!({"redis": {"timeout": "1s"}}))
 }
 
+/// After a fault the issuer may still be connecting to Redis.
+fn sign_in(stack: &Stack, user: &str) -> Tokens {
+    let identity = stack.identity(user, json!({}));
+    let grant = stack.exchanging(&identity).gets_despite_outages("200").field("erpToken");
+    Tokens { identity, header: "x-erp-token", grant }
+}
+
 fn flowing(stack: &Stack, user: &str) -> Traffic {
-    let traffic = Traffic::of(&stack.call("/api/orders").by(&stack.sign_in(user)));
+    let traffic = Traffic::of(&stack.call("/api/orders").by(&sign_in(stack, user)));
     traffic.until("200");
     traffic
 }
@@ -42,7 +49,7 @@ fn redis_is_killed_and_comes_back_with_its_data() {
     stack.issuer().admin(json!({"user": CLERK})).gets(UNAVAILABLE);
     stack.plan.redis.restart();
     assert_recovery(&traffic);
-    stack.issuer().revoke(json!({"user": MANAGER}));
+    stack.issuer().admin(json!({"user": MANAGER})).gets_despite_outages("204");
     traffic.until(REVOKED);
 }
 
@@ -68,7 +75,7 @@ fn redis_comes_back_empty() {
     flowing(&stack, MANAGER);
     flowing(&stack, CLERK);
     for (traffic, since) in [(valid, emptied + STALENESS), (revoked, dead)] {
-        assert!(traffic.after(since).iter().all(|it| it == REVOKED || it == UNAVAILABLE), "{:?}", traffic.after(since));
+        traffic.assert_refused_after(since, REVOKED);
     }
 }
 
@@ -77,9 +84,11 @@ fn issuers_are_killed_one_after_the_other() {
     let mut stack = Plan { replicas: 2, ..plan() }.start();
     let (traffic, doomed) = (flowing(&stack, MANAGER), flowing(&stack, CLERK));
     stack.issuers[0].process().kill();
-    assert!(traffic.after(Instant::now() + 2 * STALENESS).contains(&"200".into()));
+    // By then no answer from before is left.
+    traffic.after(Instant::now() + 2 * STALENESS);
+    traffic.until("200");
     stack.issuers[1].revoke(json!({"user": CLERK}));
-    assert!(!doomed.after(Instant::now() + STALENESS).contains(&"200".into()));
+    doomed.assert_refused_after(Instant::now() + STALENESS, REVOKED);
     stack.issuers[1].process().kill();
     assert_outage(&traffic);
     stack.issuers[0].start();
@@ -90,7 +99,7 @@ fn issuers_are_killed_one_after_the_other() {
 fn the_issuer_is_slow_and_clients_hang_up() {
     let stack = plan().start();
     let traffic = flowing(&stack, MANAGER);
-    let tokens = stack.sign_in(CLERK);
+    let tokens = sign_in(&stack, CLERK);
     stack.relay.hold("/internal");
     for _ in 0..3 {
         let new = |_| {
@@ -127,7 +136,7 @@ fn the_issuer_answers_garbage() {
         (200, json!({"answers": [well, well]}).to_string()),
         (401, json!({"answers": [well]}).to_string()),
     ];
-    let unseen = stack.call("/api/orders").by(&stack.sign_in(CLERK));
+    let unseen = stack.call("/api/orders").by(&sign_in(&stack, CLERK));
     for (status, body) in garbage {
         stack.relay.answer("/internal", status, &body);
         assert_eq!(unseen.send().verdict(), UNAVAILABLE, "{body:.100}");
@@ -141,7 +150,7 @@ fn the_issuer_answers_garbage() {
 fn the_directory_goes_down_and_tokens_stay_valid() {
     let postgres = Postgres::start();
     let stack = plan().issuer(json!({"directory": {"url": postgres.url("postgres"), "timeout": "2s"}})).start();
-    let (tokens, doomed) = (stack.sign_in(MANAGER), flowing(&stack, CLERK));
+    let (tokens, doomed) = (sign_in(&stack, MANAGER), flowing(&stack, CLERK));
     let traffic = Traffic::of(&stack.call("/api/orders").by(&tokens));
     postgres.stop().ok();
     stack.exchanging(&tokens.identity).gets(UNAVAILABLE);
@@ -182,7 +191,7 @@ fn envoy_knows_no_issuer_and_fails_each_callout_at_once() {
         {"name": "shadow", "match": {"path": "/shadow"}, "mode": "shadow"},
     ]);
     let stack = Plan::new().filter(json!({"issuer_service": {"cluster": "absent"}})).rules(rules).start();
-    let tokens = stack.sign_in(MANAGER);
+    let tokens = sign_in(&stack, MANAGER);
     for _ in 0..2 {
         for path in ["/open", "/shadow"] {
             stack.call(path).by(&tokens).gets("200");

@@ -13,26 +13,30 @@ const SIGNED_OUT: &str = "498 identity_revoked";
 const UNAVAILABLE: &str = "503 unavailable";
 const STALENESS: Duration = Duration::from_secs(1);
 
-fn short_lived(plan: Plan) -> Plan {
+pub fn short_lived(plan: Plan) -> Plan {
     plan.filter(json!({"issuer_service": {"max_staleness": "1s", "timeout": "2s"}}))
 }
 
-/// Whether a request that follows a pause longer than `max_staleness` passes with no lookup.
-fn survives_a_pause(stack: &Stack, request: &Call) -> bool {
-    request.soon_gets("200");
+/// The lookups that a request costs after a pause longer than `max_staleness`. It must pass.
+fn lookups_after_a_pause(stack: &Stack, request: &Call) -> usize {
+    request.gets_despite_outages("200");
     let lookups = stack.lookups();
     sleep(STALENESS * 5 / 4);
-    request.send().status == 200 && stack.lookups() == lookups
+    request.gets_despite_outages("200");
+    stack.lookups() - lookups
 }
 
 /// A busy machine can delay a heartbeat, so this tries until one pause costs nothing.
-fn until_kept_alive(stack: &Stack, request: &Call) {
+pub fn until_kept_alive(stack: &Stack, request: &Call) {
+    request.gets_despite_outages("200");
     stack.warm(request);
-    until("an answer outlives max_staleness", || survives_a_pause(stack, request));
+    until("an answer outlives max_staleness", || lookups_after_a_pause(stack, request) == 0);
 }
 
 fn heartbeat(issuer: &Replica, cursor: &str) -> Option<u64> {
-    issuer.protocol(&format!("{CHANGES}?wait_ms=300&cursor={cursor}")).send().json()["complete_after_ms"].as_u64()
+    let reply = issuer.protocol(&format!("{CHANGES}?wait_ms=300&cursor={cursor}")).send();
+    assert!(reply.status == 200 || reply.verdict() == UNAVAILABLE, "{reply:?}");
+    reply.json()["complete_after_ms"].as_u64()
 }
 
 #[test]
@@ -165,7 +169,7 @@ fn where_tracking_is_refused_answers_lapse_and_the_issuer_says_so() {
     let stack = short_lived(Server::Redis7.plan(RELEASED_ACL)).start();
     let request = stack.call("/api/orders").by(&stack.sign_in(MANAGER));
     stack.warm(&request);
-    assert!(!survives_a_pause(&stack, &request));
+    assert!(lookups_after_a_pause(&stack, &request) > 0);
     stack.plan.redis.tell(&["DEL", &format!("erp:token:{MANAGER}")]);
     sleep(STALENESS);
     request.gets(REVOKED);
@@ -180,7 +184,7 @@ fn an_answer_that_the_feed_cannot_vouch_for_has_its_own_end() {
         .start();
     let (request, key) = (stack.call("/api/orders").by(&stack.sign_in(MANAGER)), format!("erp:token:{MANAGER}"));
     until_kept_alive(&stack, &request);
-    assert!(!survives_a_pause(&stack, &stack.call("/register").with("x-tenant", "globex")));
+    assert!(lookups_after_a_pause(&stack, &stack.call("/register").with("x-tenant", "globex")) > 0);
 
     // Redis tells of an expiry only when it notices it, which it now does only when the key is read.
     let redis = Redis::start("enable-debug-command yes");

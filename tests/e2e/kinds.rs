@@ -73,7 +73,9 @@ fn the_whole_matrix_holds(shared: bool) {
     }
     // Again in the filter, now that every token is cached under its own kind.
     for (door, expected) in &doors[..5] {
-        assert!(all.iter().all(|(kind, token)| (door(token).send().status == 200) == expected.contains(kind)));
+        for (kind, token) in &all {
+            assert_eq!(door(token).send().status, if expected.contains(kind) { 200 } else { 401 }, "{kind}");
+        }
     }
 }
 

@@ -9,7 +9,8 @@ use crate::harness::*;
 /// Sends one request over HTTP/2, and gives the head of the response.
 fn over_h2(port: u16, line: &str, headers: &[(&str, &str)], body: &'static [u8]) -> http::response::Parts {
     let (response, mut stream) = open_h2(port, line, headers);
-    stream.send_data(Bytes::from_static(body), true).unwrap();
+    // The headers alone may have been refused by now, which closes the stream. The response says so.
+    let _ = stream.send_data(Bytes::from_static(body), true);
     RUNTIME.block_on(response).unwrap().into_parts().0
 }
 

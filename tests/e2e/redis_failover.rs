@@ -233,6 +233,7 @@ fn run_failovers(server: Server, mut random: fastrand::Rng) {
     let request =
         |jti: &str| stack.call("/api/orders").by(&tokens).bearer(&stack.identity(MANAGER, json!({"jti": jti})));
     stack.issuer().revoke(json!({"jti": "first"}));
+    let began = Instant::now();
     let (valid, revoked) = (Traffic::of(&request("valid")), Traffic::of(&request("first")));
     let (log, stop) = (Mutex::new(Revocations::default()), AtomicBool::new(false));
     let until_more = |what: &str, count: fn(&Revocations) -> usize, more: usize| {
@@ -290,5 +291,5 @@ fn run_failovers(server: Server, mut random: fastrand::Rng) {
         }
     });
     assert!(valid.verdicts().iter().all(|it| it == "200" || it == UNAVAILABLE), "{:?}", valid.verdicts());
-    assert!(!revoked.verdicts().contains(&"200".into()));
+    revoked.assert_refused_after(began, "498 identity_revoked");
 }

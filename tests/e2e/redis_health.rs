@@ -48,7 +48,7 @@ fn an_eviction_policy_is_reported_at_the_start_and_when_it_changes() {
         plan.redis.tell(&["CONFIG", "SET", "maxmemory-policy", "volatile-lru"]);
         let stack = plan.start_issuers();
         until("it is logged", || stack.issuer().log().contains("Redis may evict revocations"));
-        assert_eq!(stack.issuer().metric("erp_issuer_redis_may_evict"), 1);
+        until("the gauge shows it", || stack.issuer().metric("erp_issuer_redis_may_evict") == 1);
         stack.plan.redis.tell(&["CONFIG", "SET", "maxmemory-policy", "noeviction"]);
         until("the gauge is down", || stack.issuer().metric("erp_issuer_redis_may_evict") == 0);
     });

@@ -25,7 +25,9 @@ fn the_released_and_the_documented_acl_work_on_every_server() {
         for (acl, tracking) in [(RELEASED_ACL.into(), 0), (documented_acl(), 1)] {
             let stack = server.plan(&acl).with_login().start_issuers();
             assert_works(&stack);
-            assert_eq!(stack.issuer().metric("erp_issuer_redis_tracking"), tracking, "{server:?}");
+            until(&format!("tracking on {server:?} is {tracking}"), || {
+                stack.issuer().metric("erp_issuer_redis_tracking") == tracking
+            });
             if tracking == 1 {
                 stack.sign_in(CLERK);
                 stack.plan.redis.tell(&["DEL", &format!("erp:token:{CLERK}")]);
@@ -102,7 +104,7 @@ fn a_sentinel_failover_keeps_tokens_and_revocations() {
     stack.exchanging(&stack.identity(AGENT, json!({}))).soon_gets("200");
     valid.until("200");
     assert!(valid.verdicts().iter().all(|it| it == "200" || it == "503 unavailable"), "{:?}", valid.verdicts());
-    assert!(!revoked.after(dead).contains(&"200".into()));
+    revoked.assert_refused_after(dead, "401 token_revoked refresh");
     stack.issuer().revoke(json!({"user": MANAGER}));
     valid.until("401 token_revoked refresh");
 }

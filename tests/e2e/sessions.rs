@@ -60,12 +60,8 @@ fn a_lost_redis_reply_during_a_refresh_does_not_end_the_login() {
     let stack = plan.issuer(json!({"redis": {"url": url, "timeout": "1s"}})).start_issuers();
     let refreshing = |token: &str| stack.call("POST /api/auth/refresh").json(json!({"refreshToken": token}));
     // As a client does: it sends the same token again after a 503.
-    let renew = |token: &str| {
-        let mut reply = None;
-        until("the store answers", || reply.insert(refreshing(token).send()).status != 503);
-        reply.unwrap().is("200").field("refreshToken")
-    };
-    let mut token = renew(&stack.logging_in("clerk").gets("200").field("refreshToken"));
+    let renew = |token: &str| refreshing(token).gets_despite_outages("200").field("refreshToken");
+    let mut token = renew(&stack.logging_in("clerk").gets_despite_outages("200").field("refreshToken"));
     let mut spent = Vec::new();
     for lost in [Loss::Reply("successor"), Loss::Reply("refresh"), Loss::Request("refresh")] {
         *loss.lock().unwrap() = Some(lost);
@@ -75,8 +71,8 @@ fn a_lost_redis_reply_during_a_refresh_does_not_end_the_login() {
         spent.push(std::mem::replace(&mut token, renew(&next)));
     }
     assert_has(&stack.issuer().log(), "may stay good until the next one is used");
-    refreshing(&spent[2]).gets("401 refresh_invalid");
-    refreshing(&token).gets("401 refresh_invalid");
+    refreshing(&spent[2]).gets_despite_outages("401 refresh_invalid");
+    refreshing(&token).gets_despite_outages("401 refresh_invalid");
 }
 
 #[test]
@@ -88,18 +84,18 @@ fn an_expired_token_or_the_cookie_ends_the_login() {
             .sign(&merged(part(&login.field("accessToken"), 1), json!({"iat": now() - 99, "exp": now() - 9})))
     };
     let cookie = |login: &Reply| format!("__Secure-erp_refresh={}", login.field("refreshToken"));
-    let is_open = |login: &Reply| stack.call("/api/auth/me").bearer(&login.field("accessToken")).send().status == 200;
+    let me = |login: &Reply| stack.call("/api/auth/me").bearer(&login.field("accessToken"));
     let [first, second] = [(); 2].map(|()| stack.logging_in("clerk").gets("200"));
 
     logout.gets("401 identity_missing");
     logout.clone().bearer(&expired(&first, &guid())).gets("401 identity_invalid");
     logout.clone().with("cookie", cookie(&first)).with("sec-fetch-site", "same-site").gets("401 identity_missing");
-    assert!(is_open(&first));
+    me(&first).gets("200");
     let by_token = logout.clone().bearer(&expired(&first, secret("ERP_MASTER_KEY")));
     for (request, login) in [(by_token, &first), (logout.with("cookie", cookie(&second)), &second)] {
-        assert!(is_open(login));
+        me(login).gets("200");
         assert_has(request.gets("204").header("set-cookie").unwrap(), "Max-Age=0");
-        assert!(!is_open(login));
+        me(login).gets("498 identity_revoked");
         request.gets("204");
     }
     assert_eq!(stack.issuer().metric("erp_issuer_revocations_total"), 2);

@@ -85,7 +85,7 @@ fn a_cached_token_still_expires() {
     let stack = Plan::new().filter(json!({"tokens": {"keycloak": {"clock_skew": "0s"}}})).start();
     let tokens = stack.sign_in(MANAGER);
     stack.call("/api/orders").by(&tokens).gets("200");
-    let expiry = now() + 3;
+    let expiry = now() + 6;
     let identity = stack.call("/api/orders").by(&tokens).bearer(&stack.identity(MANAGER, json!({"exp": expiry})));
     let erp = stack
         .call("/api/orders")

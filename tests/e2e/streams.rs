@@ -9,7 +9,7 @@ use tokio_tungstenite::tungstenite::{Message, client::IntoClientRequest};
 use crate::harness::*;
 
 #[derive(Debug, Clone, Copy)]
-enum Kind {
+pub enum Kind {
     Events(Protocol),
     Grpc,
     WebSocket,
@@ -18,11 +18,11 @@ enum Kind {
 const KINDS: [Kind; 4] = [Kind::Events(Protocol::Http1), Kind::Events(Protocol::Http2), Kind::Grpc, Kind::WebSocket];
 
 /// A task that reads a stream, and ends when the stream does.
-struct Stream(JoinHandle<()>);
+pub struct Stream(JoinHandle<()>);
 
 impl Stream {
     /// Returns once the first message has come. The host picks the rule.
-    fn open(stack: &Stack, kind: Kind, host: &str, tokens: &Tokens) -> Self {
+    pub fn open(stack: &Stack, kind: Kind, host: &str, tokens: &Tokens) -> Self {
         let bearer = format!("Bearer {}", tokens.identity);
         let mut headers = vec![("authorization", &*bearer), (tokens.header, &tokens.grant), ("host", host)];
         Self(match kind {
@@ -43,7 +43,7 @@ impl Stream {
                 let line = if is_grpc { "POST /grpc.Sales/Watch" } else { "GET /api/events" };
                 let (response, mut sending) = open_h2(stack.port, line, &headers);
                 // A gRPC client may keep its own half open.
-                sending.send_data(Default::default(), !is_grpc).unwrap();
+                let _ = sending.send_data(Default::default(), !is_grpc);
                 let mut body = RUNTIME.block_on(response).unwrap().into_body();
                 assert_eq!(RUNTIME.block_on(body.data()).unwrap().unwrap(), "data: 1\n\n");
                 RUNTIME.spawn(async move {
@@ -69,7 +69,7 @@ impl Stream {
     }
 
     #[track_caller]
-    fn until_ended(self) {
+    pub fn until_ended(self) {
         until("the stream ends", || !self.is_open());
         RUNTIME.block_on(self.0).unwrap();
     }

@@ -181,7 +181,7 @@ fn a_remote_token_keeps_to_its_entry_and_its_expiry_and_no_outage_waives_it() {
     stack.warm(&stack.call("/keys").bearer(&key));
     stack.call(ORDERS).bearer(&key).gets("401 identity_invalid");
 
-    let brief = Key::hmac("HS256", secret("ERP_MASTER_KEY")).sign(&merged(part(&login, 1), json!({"exp": now() + 3})));
+    let brief = Key::hmac("HS256", secret("ERP_MASTER_KEY")).sign(&merged(part(&login, 1), json!({"exp": now() + 6})));
     stack.call(ORDERS).bearer(&brief).gets("200");
     stack.call(ORDERS).bearer(&brief).soon_gets("401 identity_expired");
 

@@ -101,6 +101,14 @@ impl Call {
         self.send().is(verdict)
     }
 
+    /// For a short timeout, which a busy machine can miss: repeats the request after a 503, and after nothing else.
+    #[track_caller]
+    pub fn gets_despite_outages(&self, verdict: &str) -> Reply {
+        let mut reply = None;
+        until("an outage ends", || reply.insert(self.send()).verdict() != "503 unavailable");
+        reply.unwrap().is(verdict)
+    }
+
     /// For a change that reaches the filter by itself.
     #[track_caller]
     pub fn soon_gets(&self, verdict: &str) {
@@ -113,11 +121,8 @@ impl Call {
 pub struct Open(pub TcpStream);
 
 impl Open {
+    /// A server may refuse, and hang up, before it has read everything. Its reply says so.
     pub fn write(&mut self, bytes: impl AsRef<[u8]>) {
-        self.0.write_all(bytes.as_ref()).unwrap();
-    }
-
-    pub fn try_write(&mut self, bytes: impl AsRef<[u8]>) {
         let _ = self.0.write_all(bytes.as_ref());
     }
 

@@ -6,7 +6,10 @@ use std::{
     net::TcpListener,
     path::{Path, PathBuf},
     process::{Child, Command, ExitStatus, Stdio},
-    sync::atomic::{AtomicU32, Ordering},
+    sync::{
+        LazyLock,
+        atomic::{AtomicU32, Ordering},
+    },
     time::{Duration, Instant},
 };
 
@@ -20,9 +23,23 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// Below the range from which the kernel picks, so that a port stays ours across a restart.
 pub fn free_port() -> u16 {
+    /// More than the suite uses, so that only a soak test comes round to a port again.
+    const BLOCK: u16 = 4000;
     static NEXT: AtomicU32 = AtomicU32::new(0);
-    let next = || (11_000 + (std::process::id() * 997 + NEXT.fetch_add(1, Ordering::Relaxed)) % 20_000) as u16;
-    std::iter::repeat_with(next).find(|port| TcpListener::bind(("127.0.0.1", *port)).is_ok()).unwrap()
+    /// A listener on its first port claims a block, so that two runs of the tests never choose the same port.
+    static CLAIM: LazyLock<(u16, TcpListener)> = LazyLock::new(|| {
+        let claim = |first| Some((first, TcpListener::bind(("127.0.0.1", first)).ok()?));
+        (11_000..31_000).step_by(BLOCK.into()).find_map(claim).expect("five other runs have claimed all the ports")
+    });
+    let next = || CLAIM.0 + (NEXT.fetch_add(1, Ordering::Relaxed) % u32::from(BLOCK)) as u16;
+    std::iter::repeat_with(next).find(|port| is_free(*port)).unwrap()
+}
+
+/// It does not listen, since a child that another thread is starting would hold the port until it had started.
+fn is_free(port: u16) -> bool {
+    let socket = tokio::net::TcpSocket::new_v4().unwrap();
+    socket.set_reuseaddr(true).unwrap();
+    socket.bind(([127, 0, 0, 1], port).into()).is_ok()
 }
 
 #[track_caller]

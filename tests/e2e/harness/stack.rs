@@ -302,6 +302,11 @@ impl Stack {
 
     /// Repeats a request until the cache answers it, and every change made so far has been heard.
     pub fn warm(&self, request: &Call) {
+        // Redis reports even our own writes, a little later, and the report voids answers too.
+        until("Redis has reported every write", || {
+            let poll = self.issuer().protocol(&format!("{CHANGES}?wait_ms=60&cursor={}", call_cursor(self.issuer())));
+            self.issuer().metric("erp_issuer_redis_tracking") == 0 || poll.send().json()["complete_after_ms"].is_u64()
+        });
         let head = || call_cursor(self.issuer()).replace('.', "%2E");
         until("the filter has heard everything", || {
             request.gets("200");

@@ -50,6 +50,14 @@ impl Traffic {
         self.since(from).into_iter().collect()
     }
 
+    /// Requests sent from `from` on got this refusal or met an outage, and the refusal is what they get in the end.
+    #[track_caller]
+    pub fn assert_refused_after(&self, from: Instant, refusal: &str) {
+        self.until(refusal);
+        let verdicts = self.after(from);
+        assert!(verdicts.iter().all(|it| it == refusal || it == "503 unavailable"), "{verdicts:?}");
+    }
+
     /// Every verdict that was given, once.
     pub fn verdicts(&self) -> Vec<String> {
         self.log

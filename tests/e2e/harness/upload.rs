@@ -68,10 +68,8 @@ impl Upload {
     pub fn send(&mut self, bytes: &[u8]) {
         match &mut self.stream {
             _ if bytes.is_empty() => {}
-            Stream::Http1(open) if self.framing == Framing::Length => open.try_write(bytes),
-            Stream::Http1(open) => {
-                open.try_write([format!("{:x}\r\n", bytes.len()).as_bytes(), bytes, b"\r\n"].concat())
-            }
+            Stream::Http1(open) if self.framing == Framing::Length => open.write(bytes),
+            Stream::Http1(open) => open.write([format!("{:x}\r\n", bytes.len()).as_bytes(), bytes, b"\r\n"].concat()),
             Stream::Http2(_, body) => drop(body.send_data(Bytes::copy_from_slice(bytes), false)),
         }
     }
@@ -79,8 +77,8 @@ impl Upload {
     pub fn end(&mut self) {
         match (&mut self.stream, self.framing) {
             (Stream::Http1(_), Framing::Length) => {}
-            (Stream::Http1(open), Framing::Chunks) => open.try_write("0\r\n\r\n"),
-            (Stream::Http1(open), Framing::Trailers) => open.try_write("0\r\nx-sum: 1\r\n\r\n"),
+            (Stream::Http1(open), Framing::Chunks) => open.write("0\r\n\r\n"),
+            (Stream::Http1(open), Framing::Trailers) => open.write("0\r\nx-sum: 1\r\n\r\n"),
             (Stream::Http2(_, body), Framing::Trailers) => {
                 drop(body.send_trailers(http::HeaderMap::from_iter([("x-sum".parse().unwrap(), 1.into())])));
             }
