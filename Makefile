@@ -5,7 +5,7 @@ export ENVOY_BIN ?= $(CURDIR)/.tools/envoy-$(ENVOY)/envoy/_bin/envoy
 export KEYCLOAK_HOME ?= $(CURDIR)/.tools/keycloak-$(KEYCLOAK)
 FUZZ_SECONDS ?= 180
 # The last release, which `make test-upgrade` checks this tree against.
-RELEASED ?= b09555b
+RELEASED ?= c1f37bd
 DEV_BIN := $(CURDIR)/target/debug
 export PYTHONPATH := $(CURDIR)/scripts
 export PYTHONDONTWRITEBYTECODE := 1

@@ -1,50 +1,80 @@
-//! What the released issuer makes of the directory's newer content: never more than this one does.
+//! Issuers of both releases on one directory: each acts on what the other's admin API and commands wrote.
 
 use super::{
     stored::{on_each_storage, switch_to},
     *,
 };
 
-#[test]
-fn the_released_issuer_grants_nothing_for_a_role_by_place_and_its_import_removes_it() {
+/// Runs a test twice on each storage, with each release as the one that writes.
+fn both_ways(test: impl Fn(&Stack, &Replica, &Replica)) {
     on_each_storage(&released_issuer(), |stack| {
-        let accounting = |stack: &Stack| {
-            let at = |branch| {
-                part(&stack.context(&stack.identity(CLERK, json!({})), TRADING, branch).grant, 1)["modules"][0]["permissions"].take()
-            };
-            json!([RIYADH, JEDDAH].map(at))
-        };
-        stack.plan.directory["tenants"][0]["users"][1]["branches"] = json!([RIYADH, JEDDAH]);
-        switch_to(stack, ISSUER);
-        let (acme, clerk) = (format!("/{ACME}"), format!("/{ACME}/users/{CLERK}"));
-        let tenant = stack.issuer().tenants("GET", &acme).gets("200").json();
-        assert_eq!(tenant["licences"][0]["resources"], json!([{"id": "1"}, {"id": "5"}]));
-        stack.issuer().tenants("PUT", &acme).json(tenant).gets("200");
-        assert_eq!(stack.issuer().metric("erp_issuer_revocations_total"), 0);
-        let user = json!({"branches": [RIYADH, JEDDAH], "roles": ["clerk", {"role": "manager", "branch": JEDDAH}]});
-        stack.issuer().tenants("PUT", &clerk).json(user).gets("200");
-        assert_eq!(accounting(stack), json!([[], ["read"]]));
-
-        switch_to(stack, &released_issuer());
-        assert_eq!(accounting(stack), json!([[], []]));
-        assert_has(&stack.issuer().import(&stack.plan.directory).ok(), "revoked the tokens of 1 users");
-
-        switch_to(stack, ISSUER);
-        assert_eq!(accounting(stack), json!([[], []]));
-        assert_eq!(stack.issuer().tenants("GET", &clerk).gets("200").json()["roles"], json!(["clerk"]));
+        let mut new = Replica::new(&stack.plan.folder, &stack.plan.issuer);
+        new.start();
+        test(stack, stack.issuer(), &new);
+        test(stack, &new, stack.issuer());
     });
 }
 
 #[test]
-fn the_released_issuer_takes_no_ciphertext_for_a_key() {
-    let mut stack = plan_with_everything(&released_issuer()).start_issuers();
-    let claims = part(&stack.log_in("clerk"), 1);
-    let with_keys = merged(stack.plan.issuer.clone(), json!({"directory": {"encryption_keys": [{"value": guid()}]}}));
-    assert_has(
-        &Replica::new(&stack.plan.folder, &with_keys).run("encrypt-secrets", &[], "").ok(),
-        "encrypted 1 secrets",
-    );
-    stack.issuers[0].start();
-    let ciphertext = sql(&stack.database(), "SELECT secret FROM authz_tenant_keys").remove(0);
-    stack.call("/api/auth/me").bearer(&Key::hmac("HS512", &ciphertext).sign(&claims)).gets("503 unavailable");
+fn each_issuer_serves_the_roles_by_place_that_the_other_gave_and_took() {
+    both_ways(|stack, writer, reader| {
+        let accounting = || {
+            json!([RIYADH, JEDDAH].map(|branch| {
+                let request = stack
+                    .call("POST /auth/context")
+                    .to(reader.public)
+                    .bearer(&stack.identity(CLERK, json!({"iat": now() + 1})));
+                let reply = request.json(json!({"companyId": TRADING, "branchId": branch})).gets("200");
+                part(&reply.field("accessContextToken"), 1)["modules"][0]["permissions"].take()
+            }))
+        };
+        assert_eq!(accounting(), json!([[], ["read"]]));
+        let (acme, clerk) = (format!("/{ACME}"), format!("/{ACME}/users/{CLERK}"));
+        let token = stack.exchange(&stack.identity(CLERK, json!({"iat": now() + 1}))).grant;
+        for path in [&acme, &clerk] {
+            let read = reader.tenants("GET", path).gets("200");
+            writer.tenants("PUT", path).with("if-match", read.header("etag").unwrap()).json(read.json()).gets("200");
+        }
+        assert_eq!(stack.grant_status(&token), "current", "putting back what was read revokes nothing");
+
+        let roles = json!({"roles": ["clerk", {"role": "manager", "branch": RIYADH}]});
+        let user = merged(reader.tenants("GET", &clerk).gets("200").json(), roles);
+        let written = writer.tenants("PUT", &clerk).json(user).gets("200").json();
+        assert_eq!(reader.tenants("GET", &clerk).gets("200").json(), written);
+        assert_eq!(stack.grant_status(&token), "revoked");
+        assert_eq!(accounting(), json!([["read"], []]));
+
+        assert_has(&reader.import(&stack.plan.directory).ok(), "revoked the tokens of 1 users");
+        assert_has(&writer.import(&stack.plan.directory).ok(), "revoked the tokens of 0 users");
+    });
+}
+
+#[test]
+fn a_user_whom_one_issuer_adds_logs_in_at_the_other_until_removed() {
+    both_ways(|stack, writer, reader| {
+        let path = format!("/{ACME}/users/{}", guid());
+        let user =
+            json!({"email": "new@example.com", "password": PASSWORD, "roles": ["clerk"], "branches": [RIYADH, JEDDAH]});
+        writer.tenants("PUT", &path).json(user).gets("201");
+        let login = stack.logging_in("new").to(reader.public);
+        let me = stack.call("/api/auth/me").bearer(&login.gets("200").field("accountAccessToken"));
+        me.clone().to(writer.public).gets("200");
+        writer.tenants("DELETE", &path).gets("204");
+        me.to(reader.public).gets(SIGNED_OUT);
+        login.gets("401 login_failed");
+    });
+}
+
+#[test]
+fn each_issuer_reads_the_secrets_that_the_other_encrypted() {
+    for [writer, reader] in [[ISSUER, &released_issuer()], [&released_issuer(), ISSUER]] {
+        let mut stack = plan_with_everything(writer).start_issuers();
+        let me = stack.call("/api/auth/me").bearer(&stack.log_in("clerk"));
+        let with_keys =
+            merged(stack.plan.issuer.clone(), json!({"directory": {"encryption_keys": [{"value": guid()}]}}));
+        stack.issuers[0].configure(&stack.plan.folder, &with_keys);
+        assert_has(&stack.issuer().run("encrypt-secrets", &[], "").ok(), "encrypted 1 secrets");
+        switch_to(&mut stack, reader);
+        me.gets("200");
+    }
 }

@@ -1,6 +1,10 @@
 //! Filters and issuers of different releases, with every kind of query, answer and revocation.
 
 use super::*;
+use crate::{
+    heartbeat::{short_lived, until_kept_alive},
+    streams::{Kind, Stream},
+};
 
 #[test]
 fn the_released_filter_works_with_this_issuer() {
@@ -29,6 +33,25 @@ fn use_the_whole_protocol(plan: Plan) {
     erp_and_context_tokens(&stack);
     identity_tokens(&stack);
     tenants(&stack);
+}
+
+#[test]
+fn heartbeats_and_tracking_work_across_releases() {
+    for (issuer_program, wasm) in
+        [(ISSUER.into(), Some(released("programs/erp_authz.wasm"))), (released_issuer(), None)]
+    {
+        let mut plan = short_lived(Plan { issuer_program, ..plan() }).filter(json!({"streams": "until_revoked"}));
+        plan.listener.wasm = wasm;
+        let stack = plan.start();
+        let tokens = stack.sign_in(MANAGER);
+        let request = stack.call("/api/orders").by(&tokens);
+        until_kept_alive(&stack, &request);
+        let stream = Stream::open(&stack, Kind::WebSocket, "example.com", &tokens);
+        stack.plan.redis.tell(&["DEL", &format!("erp:token:{MANAGER}")]);
+        request.soon_gets(REVOKED);
+        stream.until_ended();
+        until("it is counted", || stack.envoy().metric("streams_ended.rule.rest.code.token_revoked") == 1);
+    }
 }
 
 /// The filter keeps an answer for ten minutes here, so only the feed can change the verdict.

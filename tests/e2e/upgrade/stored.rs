@@ -17,7 +17,9 @@ fn this_issuer_reads_all_that_the_released_one_wrote() {
 fn the_released_issuer_runs_after_this_one_has_migrated_and_written() {
     on_each_storage(&released_issuer(), |stack| {
         switch_to(stack, ISSUER);
-        assert_eq!(sql(&stack.database(), "SELECT CAST(MAX(version) AS TEXT) FROM authz_migrations"), ["3"]);
+        let migrations = std::fs::read_dir(format!("{ROOT}/src/issuer/directory/migrations")).unwrap().count();
+        let latest = sql(&stack.database(), "SELECT CAST(MAX(version) AS TEXT) FROM authz_migrations");
+        assert_eq!(latest, [migrations.to_string()]);
         stack.issuer().import(&stack.plan.directory).ok();
         let records = Records::write(stack);
         switch_to(stack, &released_issuer());
@@ -25,11 +27,15 @@ fn the_released_issuer_runs_after_this_one_has_migrated_and_written() {
     });
 }
 
-/// Both databases, and both Redis layouts.
+/// Both databases, both Redis layouts, and secrets in clear and encrypted. The clerk is a manager in one branch.
 pub fn on_each_storage(issuer_program: &str, test: impl Fn(&mut Stack)) {
     let postgres = Postgres::start();
-    for storage in [json!({}), json!({"directory": {"url": postgres.url("postgres")}, "redis": {"layout": "dotnet"}})] {
-        let plan = plan_with_everything(issuer_program).issuer(json!({"login": {"select_branch": true}}));
+    let encrypted = json!({"url": postgres.url("postgres"), "encryption_keys": [{"value": guid()}]});
+    for storage in [json!({}), json!({"directory": encrypted, "redis": {"layout": "dotnet"}})] {
+        let mut plan = plan_with_everything(issuer_program).issuer(json!({"login": {"select_branch": true}}));
+        let clerk = &mut plan.directory["tenants"][0]["users"][1];
+        (clerk["branches"], clerk["roles"]) =
+            (json!([RIYADH, JEDDAH]), json!(["clerk", {"role": "manager", "branch": JEDDAH}]));
         test(&mut plan.issuer(storage).start_issuers());
     }
 }
@@ -45,17 +51,20 @@ struct Records {
     limits_and_feed: LimitsAndFeed,
     /// A directory whose import was written, but whose revocations did not reach Redis.
     half_imported: Value,
+    /// The one whom that import changed.
+    agent: Tokens,
 }
 
 impl Records {
-    fn write(stack: &Stack) -> Self {
+    fn write(stack: &mut Stack) -> Self {
         let cursor = call_cursor(stack.issuer());
-        let records = Self {
-            tokens: IssuedTokens::write(stack),
-            logins: Logins::write(stack),
-            half_imported: import_without_redis(stack),
-            limits_and_feed: LimitsAndFeed::write(stack, &cursor),
-        };
+        let (tokens, logins) = (IssuedTokens::write(stack), Logins::write(stack));
+        // A new password has just ended the agent's identity tokens, up to this second.
+        let agent = stack.exchange(&stack.identity(AGENT, json!({"iat": now() + 1})));
+        let limits_and_feed = LimitsAndFeed::write(stack, &cursor);
+        // A running issuer could send the pending revocation.
+        stack.issuers[0].process().kill();
+        let records = Self { tokens, logins, limits_and_feed, agent, half_imported: import_without_redis(stack) };
         assert_every_kind_is_stored(stack);
         // An issuer sends these soon after it starts, which would race with the other checks.
         sql(
@@ -65,13 +74,19 @@ impl Records {
         records
     }
 
-    fn check(&self, stack: &Stack) {
-        self.limits_and_feed.check(stack);
+    fn check(&self, stack: &mut Stack) {
+        self.limits_and_feed.check();
         self.tokens.check(stack);
         self.logins.check(stack);
+        assert_eq!(status_of(stack, &self.agent), "current");
+        stack.issuers[0].process().kill();
         sql(&stack.database(), "INSERT INTO authz_pending_revocations SELECT * FROM set_aside");
-        // One user from the pending revocation. Any more would mean that the stored hashes are read differently.
-        assert_has(&stack.issuer().import(&self.half_imported).ok(), "revoked the tokens of 1 users");
+        stack.issuers[0].start();
+        until("nothing is pending", || {
+            sql(&stack.database(), "SELECT user_id FROM authz_pending_revocations").is_empty()
+        });
+        assert_eq!(status_of(stack, &self.agent), "revoked");
+        // Any revocation would mean that the stored rows are read differently.
         assert_has(&stack.issuer().import(&self.half_imported).ok(), "revoked the tokens of 0 users");
     }
 }
@@ -242,7 +257,6 @@ fn clerk_logging_in(stack: &Stack, code: &str) -> Call {
 struct LimitsAndFeed {
     limit: Call,
     poll: Call,
-    changes: Value,
 }
 
 impl LimitsAndFeed {
@@ -254,16 +268,12 @@ impl LimitsAndFeed {
         until("the issuer has read the whole feed", || call_cursor(stack.issuer()).ends_with(&head()));
         let changes = poll.gets("200").json();
         assert!(changes["topics"].as_array().unwrap().len() > 5, "{changes}");
-        Self { limit, poll, changes }
+        Self { limit, poll }
     }
 
-    fn check(&self, stack: &Stack) {
+    fn check(&self) {
         assert_eq!(self.limit.gets("200").json()["allowed"], false);
-        let changes = self.poll.gets("200").json();
-        // The released issuer tracked no other program's writes, so this one starts with a gap.
-        let upgraded = stack.issuer().program == ISSUER;
-        assert_eq!(changes["reset"], upgraded);
-        let is_told = |topic| changes["topics"].as_array().unwrap().contains(topic);
-        assert!(upgraded || self.changes["topics"].as_array().unwrap().iter().all(is_told), "{changes}");
+        // Nobody tracked other programs' writes between the two issuers, so the feed goes on after a gap.
+        until("the gap is told", || self.poll.gets("200").json()["reset"] == true);
     }
 }

@@ -1,0 +1,55 @@
+config: envoy.yaml
+principals:
+  manager: &manager
+    tokens: [keycloak, erp]
+    user: a0000000-0000-4000-8000-000000000001
+    tenant: 10000000-0000-4000-8000-000000000001
+    permissions: ["sales:read", "sales:write", "accounting:read", "hr:read"]
+    modules: [Accounting, Sales]
+    branches:
+      - {company: c0000000-0000-4000-8000-000000000001, branch: b0000000-0000-4000-8000-000000000001, default: true}
+  clerk: {<<: *manager, permissions: ["sales:read"]}
+  signed-in: {<<: *manager, tokens: [keycloak]}
+cases:
+  - name: a company alone means its default branch
+    principal: manager
+    request: {method: POST, path: /api/sales/invoices, headers: {X-Company-Id: c0000000-0000-4000-8000-000000000001}}
+    expect: {status: 200, rule: create-invoice, headers: {X-Branch-Id: b0000000-0000-4000-8000-000000000001}}
+  - name: an invoice needs a branch
+    principal: manager
+    request: {method: POST, path: /api/sales/invoices}
+    expect: {status: 403, code: branch_required}
+  - name: the identity token alone opens nothing
+    principal: signed-in
+    request: {path: /api/sales}
+    expect: {status: 401, code: token_missing}
+  - name: a superseded token passes with a hint
+    principal: manager
+    state: superseded
+    request: {path: /api/sales}
+    expect: {status: 200, refresh: true}
+  - name: an unlicensed module is refused
+    principal: manager
+    request: {path: /api/hr/employees}
+    expect: {status: 403, code: module_forbidden}
+  - name: a clerk cannot write an invoice
+    principal: clerk
+    request: {method: POST, path: /api/sales/invoices, headers: {X-Branch-Id: b0000000-0000-4000-8000-000000000001}}
+    expect: {status: 403, code: permission_forbidden}
+  - name: another branch is refused
+    principal: manager
+    request: {path: /api/sales, headers: {X-Branch-Id: b0000000-0000-4000-8000-000000000004}}
+    expect: {status: 403, code: branch_forbidden}
+  - name: a revoked token is refused
+    principal: manager
+    state: revoked
+    request: {path: /api/sales}
+    expect: {status: 401, code: token_revoked, refresh: true}
+  - name: an outage is no reason to sign out
+    principal: manager
+    state: unavailable
+    request: {path: /api/sales}
+    expect: {status: 503, code: unavailable}
+  - name: a public route drops a forged user
+    request: {path: /health, headers: {X-User-Id: admin}}
+    expect: {status: 200, headers: {X-User-Id: null}}
