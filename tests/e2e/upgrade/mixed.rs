@@ -52,7 +52,6 @@ fn both_filters_serve_through_an_upgrade_and_a_rollback() {
         stack.issuers[0].process().wait();
         stack.plan.redis.tell(&["DEL", &format!("erp:token:{CLERK}")]);
         stored::switch_to(&mut stack, program);
-        stack.issuer().until_heartbeat();
         deleted.iter().for_each(|request| request.soon_gets(REVOKED));
         spare.process().signal("TERM");
         spare.process().wait();

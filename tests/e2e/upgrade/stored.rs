@@ -43,6 +43,8 @@ pub fn on_each_storage(issuer_program: &str, test: impl Fn(&mut Stack)) {
 pub fn switch_to(stack: &mut Stack, issuer_program: &str) {
     stack.issuers[0].program = issuer_program.into();
     stack.issuers[0].start();
+    // It is ready before it knows whether the feed has a gap.
+    stack.issuer().until_heartbeat();
 }
 
 struct Records {
@@ -274,6 +276,6 @@ impl LimitsAndFeed {
     fn check(&self) {
         assert_eq!(self.limit.gets("200").json()["allowed"], false);
         // Nobody tracked other programs' writes between the two issuers, so the feed goes on after a gap.
-        until("the gap is told", || self.poll.gets("200").json()["reset"] == true);
+        assert_eq!(self.poll.gets("200").json()["reset"], true);
     }
 }
