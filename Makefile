@@ -4,13 +4,14 @@ export KEYCLOAK ?= 26.7.3
 export ENVOY_BIN ?= $(CURDIR)/.tools/envoy-$(ENVOY)/envoy/_bin/envoy
 export KEYCLOAK_HOME ?= $(CURDIR)/.tools/keycloak-$(KEYCLOAK)
 FUZZ_SECONDS ?= 180
+SOAK_SECONDS ?= 600
 # The last release, which `make test-upgrade` checks this tree against.
 RELEASED ?= b09555b
 DEV_BIN := $(CURDIR)/target/debug
 export PYTHONPATH := $(CURDIR)/scripts
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build dev-build filter client demo up test test-upgrade test-keycloak test-istio lint bench fuzz image dist
+.PHONY: build dev-build filter client demo up test soak test-upgrade test-keycloak test-istio lint bench fuzz image dist
 .NOTPARALLEL:
 
 build: filter
@@ -48,6 +49,11 @@ test: filter dev-build client
 	@echo "Building the tests: about 2 minutes on two cores the first time."
 	cargo test --locked -- --skip keycloak:: --skip upgrade::
 	cd client && npm test && ERP_AUTHZ_BIN=$(DEV_BIN) npm run test:browser
+
+# Fresh histories against the model of who may do what. `make test` runs a few fixed ones.
+soak: filter
+	@scripts/setup run tests
+	SOAK_SECONDS=$(SOAK_SECONDS) cargo test --locked --test e2e model::soak -- --ignored --nocapture
 
 test-upgrade: filter
 	@scripts/setup run client tests

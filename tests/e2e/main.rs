@@ -44,6 +44,7 @@ mod kinds;
 mod login;
 mod manual;
 mod mesh;
+mod model;
 mod observability;
 mod oidc;
 mod params;

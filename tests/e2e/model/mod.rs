@@ -1,0 +1,114 @@
+//! Generated histories of what operators, users and providers do, run on the real stack and held against a model.
+//!
+//! [`reference`] is the specification. A failure prints a short history, which `replay` runs again:
+//!
+//! ```sh
+//! MODEL_HISTORY=history.json cargo test --test e2e model::replay -- --ignored
+//! ```
+
+mod check;
+mod directory;
+mod driver;
+mod generate;
+mod names;
+mod reference;
+mod steps;
+mod system;
+
+use std::time::{Duration, Instant};
+
+use check::Fault;
+use steps::History;
+use system::{Database, System};
+
+/// For a stored change to take effect, or a stream to end, on a busy machine.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// Still longer than anything may take. While shrinking, each try that fails can cost this much.
+const SHRINKING_PATIENCE: Duration = Duration::from_secs(7);
+const DATABASES: [Database; 2] = [Database::Sqlite, Database::Postgres];
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|it| it.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
+}
+
+/// Drops ever smaller runs of steps while the same kind of fault remains, for `MODEL_SHRINK_SECONDS` at most.
+fn shrink(system: &mut System, mut fault: Fault) -> Fault {
+    let deadline = Instant::now() + Duration::from_secs(setting("MODEL_SHRINK_SECONDS").unwrap_or(120));
+    let mut size = fault.history.len();
+    while size > 1 {
+        size = size.div_ceil(2);
+        // From the end, since later steps need earlier ones. The last step stays.
+        let mut end = fault.history.len() - 1;
+        while end > 0 && Instant::now() < deadline {
+            let start = end.saturating_sub(size);
+            let shorter = [&fault.history[..start], &fault.history[end..]].concat();
+            let same = check::run(system, &shorter, SHRINKING_PATIENCE).err().filter(|it| it.kind == fault.kind);
+            fault = same.unwrap_or(fault);
+            end = start.min(fault.history.len() - 1);
+        }
+    }
+    fault
+}
+
+/// Gives the number of steps taken, or the report of a fault.
+fn try_seed(system: &mut System, database: Database, seed: u64) -> Result<usize, String> {
+    println!("seed {seed} on {database:?}");
+    let outcome = check::run(system, &generate::history(seed), PATIENCE);
+    outcome.map_err(|fault| format!("seed {seed} on {database:?}: {}", shrink(system, fault)))
+}
+
+fn try_seeds(database: Database, seeds: std::ops::Range<u64>) {
+    let mut system = System::start(database);
+    for seed in seeds {
+        let steps = try_seed(&mut system, database, seed).unwrap_or_else(|report| panic!("{report}"));
+        assert!(steps > 20, "seed {seed} took only {steps} steps");
+    }
+}
+
+#[test]
+fn fixed_histories_agree_with_the_model_on_sqlite() {
+    try_seeds(Database::Sqlite, 0..4);
+}
+
+#[test]
+fn fixed_histories_agree_with_the_model_on_postgres() {
+    try_seeds(Database::Postgres, 4..8);
+}
+
+/// Runs both databases side by side, and goes on after a fault. `MODEL_SEED` is the first seed, in place of a fresh one.
+#[test]
+#[ignore = "`make soak` runs it"]
+fn soak() {
+    let deadline = Instant::now() + Duration::from_secs(setting("SOAK_SECONDS").expect("set SOAK_SECONDS"));
+    let first = setting("MODEL_SEED").unwrap_or(u64::from(uuid::Uuid::new_v4().as_fields().0));
+    let soak = |database: Database| {
+        let (mut system, mut outcomes) = (System::start(database), Vec::new());
+        for seed in (first + database as u64..).step_by(DATABASES.len()).take_while(|_| Instant::now() < deadline) {
+            // The mocks and the logs keep every request.
+            if outcomes.len() % 50 == 49 {
+                system = System::start(database);
+            }
+            outcomes.push(try_seed(&mut system, database, seed).inspect_err(|report| println!("{report}")));
+        }
+        outcomes
+    };
+    let outcomes =
+        std::thread::scope(|scope| DATABASES.map(|it| scope.spawn(move || soak(it))).map(|it| it.join().unwrap()))
+            .concat();
+    let (steps, faults): (usize, _) =
+        (outcomes.iter().flatten().sum(), outcomes.iter().filter(|it| it.is_err()).count());
+    println!("{} histories from seed {first}: {faults} failed, and the others took {steps} steps", outcomes.len());
+    assert_eq!(faults, 0);
+}
+
+#[test]
+#[ignore = "it needs a history"]
+fn replay() {
+    let file = std::fs::read_to_string(std::env::var("MODEL_HISTORY").expect("set MODEL_HISTORY")).unwrap();
+    let history: History = serde_json::from_str(&file).unwrap();
+    for database in DATABASES {
+        if let Err(fault) = check::run(&mut System::start(database), &history, PATIENCE) {
+            panic!("on {database:?}: {fault}");
+        }
+    }
+}

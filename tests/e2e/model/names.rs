@@ -1,0 +1,176 @@
+//! How the model's names and rows are written for the product.
+
+use std::{collections::BTreeSet, sync::LazyLock};
+
+use super::{directory::Directory, reference::Told, steps::*};
+use crate::harness::{Reply, Value, json};
+
+/// Each run of a history has names of its own, so that one stack serves many.
+#[derive(Clone, Copy)]
+pub struct Names(pub u32);
+
+pub fn password(password: Password) -> String {
+    format!("the {} password", word(password))
+}
+
+fn module_id(module: Module) -> u8 {
+    match module {
+        Module::Hr => 2,
+        Module::Sales => 5,
+    }
+}
+
+fn permission(module: Module) -> String {
+    format!("{}:read", word(module))
+}
+
+impl Names {
+    fn guid(self, kind: char, number: u8) -> String {
+        format!("{kind}0000000-0000-4000-8000-{:010}{number:02}", self.0)
+    }
+
+    /// For a subdomain, a session or a device.
+    pub fn text(self, name: impl std::fmt::Debug) -> String {
+        format!("{}-{}", word(name), self.0)
+    }
+
+    pub fn tenant(self, tenant: Tenant) -> String {
+        self.guid('1', tenant as u8)
+    }
+
+    pub fn tenant_name(self, name: TenantName) -> String {
+        match name {
+            TenantName::Id(tenant) => self.tenant(tenant),
+            TenantName::Subdomain(subdomain) => self.text(subdomain),
+        }
+    }
+
+    pub fn user(self, user: UserId) -> String {
+        self.guid('a', user as u8)
+    }
+
+    pub fn subject(self, user: UserId) -> String {
+        format!("sub-{}", self.user(user))
+    }
+
+    pub fn email(self, email: Email) -> String {
+        format!("{}@example.com", self.text(email))
+    }
+
+    pub fn company(self, tenant: Tenant) -> String {
+        self.guid('c', tenant as u8)
+    }
+
+    pub fn branch(self, tenant: Tenant, branch: Branch) -> String {
+        self.guid('b', tenant as u8 * 10 + branch as u8)
+    }
+
+    /// Below `/admin/v1/tenants`.
+    pub fn user_path(self, (tenant, user): User) -> String {
+        format!("/{}/users/{}", self.tenant(tenant), self.user(user))
+    }
+
+    pub fn tenant_json(self, directory: &Directory, tenant: Tenant) -> Value {
+        let row = &directory.tenants[&tenant];
+        let resources = Value::from_iter(row.modules.iter().map(|it| json!({"id": module_id(*it).to_string()})));
+        let prefix = if row.has_new_branch_names { "New" } else { "Old" };
+        let branch = |it: &Branch| json!({"id": self.branch(tenant, *it), "name": format!("{prefix} {it:?}")});
+        let role = |role: &Role| {
+            let permissions = directory.permissions(tenant, &[*role].into()).into_iter().map(|it| permission(it.1));
+            json!({"name": word(role), "scope": "self", "permissions": Value::from_iter(permissions)})
+        };
+        json!({
+            "id": self.tenant(tenant), "subdomain": self.text(row.subdomain), "active": row.active,
+            "licences": [{"type": "module", "payment": "completed", "resources": resources}],
+            "companies": [{"id": self.company(tenant), "name": "Trading", "branches": Value::from_iter(Branch::ALL.iter().map(branch))}],
+            "roles": Value::from_iter(Role::ALL.iter().map(role)),
+        })
+    }
+
+    pub fn user_json(self, directory: &Directory, user: User) -> Value {
+        static HASHES: LazyLock<Vec<String>> =
+            LazyLock::new(|| Password::ALL.iter().map(|it| bcrypt::hash(password(*it), 4).unwrap()).collect());
+        let row = &directory.users[&user];
+        let always = json!({
+            "id": self.user(user.1), "email": self.email(row.email), "active": row.active,
+            "password_hash": HASHES[row.password as usize], "roles": Value::from_iter(row.roles.iter().map(word)),
+            "branches": Value::from_iter(row.branches.iter().map(|it| self.branch(user.0, *it))),
+        });
+        let id = |kind, has: bool| has.then(|| self.guid(kind, user.1 as u8));
+        crate::harness::merged(always, json!({"entity": id('e', row.has_entity), "member": id('d', row.has_member)}))
+    }
+
+    pub fn import_file(self, directory: &Directory) -> Value {
+        let tenant = |tenant: &Tenant| {
+            let mut entry = self.tenant_json(directory, *tenant);
+            entry["users"] =
+                directory.users_of(*tenant).iter().map(|it| self.user_json(directory, (*tenant, *it))).collect();
+            entry
+        };
+        json!({"tenants": Value::from_iter(directory.tenants.keys().map(tenant))})
+    }
+
+    pub fn sql(self, edit: Edit) -> String {
+        let row = |table: &str, columns: &str, values: String, is_in: bool| match is_in {
+            true => format!("INSERT INTO authz_{table} ({columns}) VALUES ({values})"),
+            false => format!("DELETE FROM authz_{table} WHERE ({columns}) = ({values})"),
+        };
+        match edit {
+            Edit::Tenant(tenant, edit) => {
+                let id = self.tenant(tenant);
+                let set = |cells: String| format!("UPDATE authz_tenants SET {cells} WHERE id = '{id}'");
+                match edit {
+                    TenantEdit::Rename(to) => set(format!("subdomain = '{}'", self.text(to))),
+                    TenantEdit::Active(on) => set(format!("active = {}", u8::from(on))),
+                    TenantEdit::Module(it, on) => {
+                        row("modules", "tenant_id, module", format!("'{id}', {}", module_id(it)), on)
+                    }
+                    TenantEdit::Permission(role, module, on) => {
+                        let values = format!("'{id}', '{}', '{}'", word(role), permission(module));
+                        row("permissions", "tenant_id, role, permission", values, on)
+                    }
+                    _ => panic!("no SQL is written for {edit:?}"),
+                }
+            }
+            Edit::User((tenant, user), edit) => {
+                let id = self.user(user);
+                let set = |cells: String| format!("UPDATE authz_users SET {cells} WHERE id = '{id}'");
+                match edit {
+                    UserEdit::Active(on) => set(format!("active = {}", u8::from(on))),
+                    UserEdit::Email(to) => set(format!("email = '{0}', folded_email = '{0}'", self.email(to))),
+                    UserEdit::Role(it, on) => row("user_roles", "user_id, role", format!("'{id}', '{}'", word(it)), on),
+                    UserEdit::Branch(it, on) => {
+                        row("user_branches", "user_id, branch_id", format!("'{id}', '{}'", self.branch(tenant, it)), on)
+                    }
+                    UserEdit::Remove => [("users", "id"), ("user_roles", "user_id"), ("user_branches", "user_id")]
+                        .map(|(table, column)| row(table, column, format!("'{id}'"), false))
+                        .join("; "),
+                    _ => panic!("no SQL is written for {edit:?}"),
+                }
+            }
+        }
+    }
+
+    /// What the service was told, in the model's words. A value that is none of this run's names stays as it is.
+    pub fn told(self, reply: &Reply) -> Told {
+        fn spell<T: Copy + std::fmt::Debug>(pool: &[T], write: impl Fn(T) -> String) -> Vec<(String, String)> {
+            pool.iter().map(|it| (write(*it), word(it))).collect()
+        }
+        let headers = reply.json()["headers"].take();
+        let tenant = Tenant::ALL.iter().find(|it| headers["x-tenant-id"] == self.tenant(**it));
+        let fields = [
+            ("tenant", "x-tenant-id", spell(Tenant::ALL, |it| self.tenant(it))),
+            ("user", "x-user-id", spell(UserId::ALL, |it| self.user(it))),
+            ("email", "x-user-email", spell(Email::ALL, |it| self.email(it))),
+            ("roles", "x-roles", Vec::new()),
+            ("permissions", "x-permissions", spell(Module::ALL, permission)),
+            ("modules", "x-modules", spell(Module::ALL, |it| module_id(it).to_string())),
+            ("branch", "x-branch-id", tenant.map_or(Vec::new(), |of| spell(Branch::ALL, |it| self.branch(*of, it)))),
+        ];
+        let read = |(field, header, spellings): (_, &str, Vec<(String, String)>)| {
+            let name = |value: &str| spellings.iter().find(|it| it.0 == value).map_or(value.into(), |it| it.1.clone());
+            Some((field, BTreeSet::from_iter(headers[header].as_str()?.split(',').map(name))))
+        };
+        fields.into_iter().filter_map(read).collect()
+    }
+}

@@ -1,0 +1,290 @@
+//! What each step does.
+
+use super::{Life::*, *};
+use crate::model::directory::Account;
+
+impl Model {
+    /// `succeeded` is what the step got, which [`Self::answer`] allowed.
+    pub fn apply(&mut self, id: Id, step: &Step, succeeded: bool) {
+        match step {
+            // It fails after writing.
+            Step::ImportWithoutRedis(edits) => self.import(edits),
+            // A spent refresh token ends its login.
+            Step::Refresh(token) if self.login_of(*token).1.newest != *token => {
+                let (session, login) = self.login_of(*token);
+                self.end_login(session, login.life);
+            }
+            _ if succeeded => self.succeed(id, step),
+            _ => {}
+        }
+        for (id, (request, life)) in self.streams.clone() {
+            self.streams.insert(id, (request, life.max(self.stream_life(request))));
+        }
+    }
+
+    fn succeed(&mut self, id: Id, step: &Step) {
+        match *step {
+            Step::Import(ref edits) | Step::ImportWithoutRedis(ref edits) => self.import(edits),
+            Step::Admin(edit) | Step::AdminKilled(edit) => self.admin(edit),
+            Step::Sql(edit) => self.sql(edit),
+            Step::Backup => {
+                let Self { directory, holders, edited, .. } = self.clone();
+                self.backup = Some(Backup { directory, holders, edited });
+            }
+            Step::Restore => self.restore(),
+            Step::Configure(features) => self.features = features,
+            Step::Reset((_, user), reset) => {
+                let account = self.directory.accounts.get_mut(&user).unwrap();
+                match reset {
+                    Reset::ByApi(password) | Reset::ByCommand(password) => account.password = password,
+                    Reset::Totp(on) => account.has_totp = on,
+                }
+                self.end_logins(Tie::User(user), Dead);
+                self.strike(Tie::User(user), &[Kind::Key], Dead);
+                self.strike(Tie::User(user), &[Kind::Provider], Doubtful);
+            }
+            Step::Revoke(revocation) => self.revoke(revocation),
+            Step::Mint(claims) => self.mint(id, claims),
+            Step::BackchannelLogout { sub, sid } => {
+                let subject = sub.map(if sid.is_some() { Tie::Sessionless } else { Tie::Subject });
+                for tie in sid.map(|sid| Tie::Session(Session::Provider(sid))).into_iter().chain(subject) {
+                    self.strike(tie, EVERYTHING, Dead);
+                }
+            }
+            Step::Login(tenant, email, _) => {
+                self.logins.insert(id, Login { user: self.account(tenant, email).unwrap(), life: Alive, newest: id });
+                self.issue_login_token(id, id);
+            }
+            Step::Refresh(token) => self.issue_login_token(id, self.login_of(token).0),
+            Step::Logout(token) => self.end_login(self.login_of(token).0, self.credentials[&token].life),
+            Step::ChangePassword { by, new, .. } => {
+                let (spared, before) = (self.login_of(by).0, self.clone());
+                let user = self.credentials[&by].user;
+                self.directory.accounts.get_mut(&user).unwrap().password = new;
+                self.end_logins(Tie::User(user), Dead);
+                self.logins.insert(spared, before.logins[&spared].clone());
+                let its_tokens = |it: &Credential| it.kind == Kind::Login && it.source == Some(spared);
+                self.credentials.extend(before.credentials.into_iter().filter(|(_, it)| its_tokens(it)));
+            }
+            Step::CreateKey(by, ref roles) => {
+                let Credential { user, tenant, .. } = self.credentials[&by];
+                let key = Credential { roles: roles.clone(), ..Credential::new(id, Kind::Key, user, tenant) };
+                self.credentials.insert(id, key);
+                self.directory.keys.insert(id);
+            }
+            Step::DeleteKey { key, .. } => self.revoke(Revocation::Jti(key)),
+            Step::Exchange(by) => self.issue_grant(id, by, None),
+            Step::Exchange40(by) => forty(id).for_each(|id| self.issue_grant(id, by, None)),
+            Step::Context(by, branch) => self.issue_grant(id, by, Some(branch)),
+            Step::RefreshContext { by, context } => {
+                self.issue_grant(id, by, self.credentials[&context].branches.first().copied());
+            }
+            Step::RevokeOwnGrants(by) => self.strike(Tie::User(self.credentials[&by].user), GRANTS, Dead),
+            Step::OpenStream(request) => drop(self.streams.insert(id, (request, Alive))),
+        }
+    }
+
+    fn revoke(&mut self, revocation: Revocation) {
+        let kinds = |identity| if identity { EVERYTHING } else { GRANTS };
+        match revocation {
+            Revocation::User { id, identity } => self.strike(Tie::User(id), kinds(identity), Dead),
+            Revocation::Email { email, identity } => {
+                for (_, id) in self.directory.users_with(email) {
+                    self.strike(Tie::User(id), kinds(identity), Dead);
+                }
+            }
+            Revocation::Tenant { name, identity } => {
+                self.strike(self.tenant_tie(name).unwrap(), kinds(identity), Dead);
+                let held = self.directory.tenant(name).map(|it| self.directory.tenants[&it].subdomain);
+                if let Some(subdomain) = held.filter(|_| identity) {
+                    self.dispute(subdomain, false);
+                }
+            }
+            Revocation::Subject(user) => self.strike(Tie::Subject(user), EVERYTHING, Dead),
+            Revocation::Session(session) => self.strike(Tie::Session(session), EVERYTHING, Dead),
+            Revocation::Device(device) => self.strike(Tie::Device(device), EVERYTHING, Dead),
+            Revocation::Jti(id) => self.strike(Tie::Jti(id), EVERYTHING, Dead),
+        }
+    }
+
+    /// With `login` on, providers' tokens end too. API keys stay.
+    fn end_logins(&mut self, tie: Tie, life: Life) {
+        let kinds = if self.features.login { ALL_BUT_KEYS } else { &[Kind::Erp, Kind::Context, Kind::Login] };
+        self.strike(tie, kinds, life);
+    }
+
+    /// A token that is itself revoked need not be able to end its login.
+    fn end_login(&mut self, login: Id, presented: Life) {
+        self.strike(Tie::Session(Session::Login(login)), EVERYTHING, if presented == Alive { Dead } else { Doubtful });
+    }
+
+    fn import(&mut self, edits: &[Edit]) {
+        self.change(edits);
+        self.edited.clear();
+    }
+
+    /// A DELETE also takes passwords and API keys, and a user whom a PUT creates inherits no password.
+    fn admin(&mut self, edit: Edit) {
+        let (tenant, erased) = match edit {
+            Edit::Tenant(tenant, TenantEdit::Remove) => {
+                self.strike(Tie::Tenant(tenant), &[Kind::Key], Dead);
+                (None, self.directory.users_of(tenant))
+            }
+            Edit::User((tenant, user), UserEdit::Remove) => (Some(TenantName::Id(tenant)), vec![user]),
+            Edit::User((_, user), UserEdit::Create(_)) => (None, vec![user]),
+            _ => (None, Vec::new()),
+        };
+        self.directory.accounts.retain(|user, _| !erased.contains(user));
+        for key in self.credentials.values_mut().filter(|it| it.kind == Kind::Key && erased.contains(&it.user)) {
+            // Nothing is promised of the keys that an import left behind under the same id.
+            key.life = key.life.max(if Some(key.tenant) == tenant { Dead } else { Unspecified });
+        }
+        self.change(&[edit]);
+    }
+
+    /// Revocations follow from the rows before and after, whoever wrote those before.
+    fn change(&mut self, edits: &[Edit]) {
+        let after = self.directory.with(edits).unwrap();
+        let (logins, grants) = outdated(&self.directory, &after);
+        for tie in logins {
+            self.end_logins(tie, Dead);
+            // A tenant's users may be revoked one by one, and so in whichever tenant a token names.
+            if let Tie::Tenant(tenant) = tie {
+                self.directory.users_of(tenant).into_iter().for_each(|it| self.end_logins(Tie::User(it), Doubtful));
+            }
+        }
+        grants.into_iter().for_each(|tie| self.strike(tie, GRANTS, Dead));
+        self.edited.clone().into_iter().for_each(|tie| self.end_logins(tie, Doubtful));
+        self.directory = after;
+        for ((_, user), row) in &self.directory.users {
+            let new = Account { last_given: row.password, password: row.password, has_totp: false };
+            let account = self.directory.accounts.entry(*user).or_insert(new);
+            if account.last_given != row.password {
+                (account.last_given, account.password) = (row.password, row.password);
+            }
+        }
+        self.note_holders();
+    }
+
+    /// It revokes nothing, but for a subdomain that changes hands.
+    fn sql(&mut self, edit: Edit) {
+        match edit {
+            Edit::Tenant(_, TenantEdit::Rename(_)) => {}
+            Edit::Tenant(tenant, _) => {
+                self.edited.insert(Tie::Tenant(tenant));
+                self.edited.extend(self.directory.users_of(tenant).into_iter().map(Tie::User));
+            }
+            Edit::User((_, user), _) => drop(self.edited.insert(Tie::User(user))),
+        }
+        self.directory = self.directory.with(&[edit]).unwrap();
+        self.note_holders();
+    }
+
+    fn note_holders(&mut self) {
+        for (tenant, row) in self.directory.tenants.clone() {
+            let last = self.last_holder(row.subdomain);
+            if last != Some(tenant) {
+                self.strike(Tie::Subdomain(row.subdomain), &[Kind::Provider], last.map_or(Doubtful, |_| Dead));
+                self.holders.entry(row.subdomain).or_default().push(tenant);
+            }
+        }
+    }
+
+    /// It revokes nothing and revives nothing.
+    fn restore(&mut self) {
+        let Backup { directory, holders, edited } = self.backup.clone().unwrap();
+        for subdomain in Subdomain::ALL {
+            if holders.get(subdomain) != self.holders.get(subdomain) {
+                self.dispute(*subdomain, true);
+            }
+        }
+        (self.directory, self.holders, self.edited) = (directory, holders, edited);
+    }
+
+    fn dispute(&mut self, subdomain: Subdomain, is_disputed: bool) {
+        self.disputed.remove(&subdomain);
+        self.disputed.extend(is_disputed.then_some(subdomain));
+        let tokens = self.credentials.values_mut().filter(|it| it.tenant == TenantName::Subdomain(subdomain));
+        tokens.for_each(|it| it.is_disputed = is_disputed);
+    }
+
+    fn mint(&mut self, id: Id, Claims { user, tenant, sid, device, postdated }: Claims) {
+        let mut token = Credential::new(id, Kind::Provider, user, tenant);
+        let session = sid.map_or(Tie::Sessionless(user), |sid| Tie::Session(Session::Provider(sid)));
+        token.ties.extend([Tie::Subject(user), session].into_iter().chain(device.map(Tie::Device)));
+        if let TenantName::Subdomain(subdomain) = tenant {
+            token.ties.insert(Tie::Subdomain(subdomain));
+            token.is_disputed = self.disputed.contains(&subdomain);
+        }
+        for (tie, life) in &self.marks {
+            if token.ties.contains(tie) || self.tenant_tie(tenant) == Some(*tie) {
+                token.life = token.life.max(match tie {
+                    Tie::Session(_) | Tie::Device(_) => *life,
+                    _ if !postdated => Alive,
+                    Tie::Subdomain(_) | Tie::Sessionless(_) => Doubtful,
+                    _ => *life,
+                });
+            }
+        }
+        self.credentials.insert(id, token);
+    }
+
+    fn issue_login_token(&mut self, id: Id, session: Id) {
+        let login = self.logins.get_mut(&session).unwrap();
+        let (user, mut token) =
+            (login.user, Credential::new(id, Kind::Login, login.user.1, TenantName::Id(login.user.0)));
+        (login.newest, token.source) = (id, Some(session));
+        token.ties.insert(Tie::Session(Session::Login(session)));
+        token.carries = identity_claims(&self.directory, user, &self.directory.users[&user].roles);
+        self.credentials.insert(id, token);
+    }
+
+    /// A context token if it is for one branch, and otherwise an ERP token.
+    fn issue_grant(&mut self, id: Id, by: Id, branch: Option<Branch>) {
+        let (source, user) = (self.credentials[&by].clone(), self.caller(by).unwrap());
+        let (row, modules) = (&self.directory.users[&user], &self.directory.tenants[&user.0].modules);
+        let mut grant =
+            Credential::new(id, branch.map_or(Kind::Erp, |_| Kind::Context), user.1, TenantName::Id(user.0));
+        // It dies with its source's session, device and subject, and with an API key, but not with one identity token.
+        let is_inherited = |tie: &&Tie| source.kind == Kind::Key || !matches!(tie, Tie::Jti(_) | Tie::Subdomain(_));
+        grant.ties.extend(source.ties.iter().filter(is_inherited));
+        (grant.source, grant.branches) = (Some(by), branch.map_or(row.branches.clone(), |it| [it].into()));
+        grant.carries.insert("modules", words(modules));
+        if branch.is_some() {
+            let roles = if source.kind == Kind::Key { &row.roles & &source.roles } else { row.roles.clone() };
+            let permissions = self.directory.permissions(user.0, &roles).into_iter().map(|it| it.1);
+            grant.carries.insert("permissions", words(permissions.filter(|it| modules.contains(it))));
+        } else {
+            for earlier in self.credentials.values_mut().filter(|it| it.kind == Kind::Erp && it.user == user.1) {
+                earlier.successors += 1;
+                // A user's ERP tokens are kept for one tenant at a time.
+                earlier.life = earlier.life.max(if earlier.tenant == grant.tenant { Alive } else { Doubtful });
+            }
+        }
+        self.credentials.insert(id, grant);
+    }
+}
+
+/// Whose logins and grants a change ends, and whose grants alone.
+pub(super) fn outdated(before: &Directory, after: &Directory) -> (Vec<Tie>, Vec<Tie>) {
+    let (mut logins, mut grants) = (Vec::new(), Vec::new());
+    for (tenant, old) in &before.tenants {
+        match after.tenants.get(tenant).filter(|new| new.active == old.active) {
+            None => logins.push(Tie::Tenant(*tenant)),
+            Some(new) => grants.extend((new.modules != old.modules).then_some(Tie::Tenant(*tenant))),
+        }
+    }
+    for (user, old) in &before.users {
+        if !after.tenants.contains_key(&user.0) && after.users.keys().all(|it| it.1 != user.1) {
+            // The user goes with the tenant.
+        } else if before.identity(*user) != after.identity(*user) {
+            logins.push(Tie::User(user.1));
+        } else if old.branches != after.users[user].branches {
+            grants.push(Tie::User(user.1));
+        }
+    }
+    for ((_, user), new) in &after.users {
+        logins.extend(before.accounts.get(user).filter(|it| it.last_given != new.password).map(|_| Tie::User(*user)));
+    }
+    (logins, grants)
+}

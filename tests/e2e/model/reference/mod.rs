@@ -1,0 +1,203 @@
+//! The specification of who may do what: plain maps, no clock, no cache and no I/O.
+//!
+//! This file has the state, and what a revocation reaches. [`effects`] says what each step does to that state, and
+//! [`verdicts`] what a request or a step must then get.
+
+mod effects;
+mod verdicts;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+pub use verdicts::Answer;
+
+use super::{directory::Directory, steps::*};
+
+/// A credential only ever moves down this list.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Life {
+    Alive,
+    /// The issuer may have revoked it. Once it is seen dead, it is dead.
+    Doubtful,
+    Unspecified,
+    Dead,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Kind {
+    Provider,
+    /// A local login's access token.
+    Login,
+    Key,
+    Erp,
+    Context,
+}
+
+const GRANTS: &[Kind] = &[Kind::Erp, Kind::Context];
+const ALL_BUT_KEYS: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provider];
+const EVERYTHING: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provider, Kind::Key];
+
+/// What a credential can be revoked with.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Tie {
+    Jti(Id),
+    User(UserId),
+    Tenant(Tenant),
+    Subdomain(Subdomain),
+    Session(Session),
+    Device(Device),
+    /// A provider's `sub`.
+    Subject(UserId),
+    /// The same, for tokens that have no session.
+    Sessionless(UserId),
+}
+
+/// The trusted headers, each as a set of words.
+pub type Told = BTreeMap<&'static str, BTreeSet<String>>;
+
+#[derive(Clone)]
+pub struct Credential {
+    pub kind: Kind,
+    pub user: UserId,
+    pub tenant: TenantName,
+    pub life: Life,
+    ties: BTreeSet<Tie>,
+    /// What it says of its holder, as of its issue. An API key is read afresh each time, and has only `roles`.
+    carries: Told,
+    roles: BTreeSet<Role>,
+    pub branches: BTreeSet<Branch>,
+    /// For a grant, what it was exchanged from. For a login's token, the login.
+    pub source: Option<Id>,
+    /// For an ERP token, how many its user has got since.
+    successors: usize,
+    /// It names a subdomain that a restore has left in doubt.
+    is_disputed: bool,
+}
+
+#[derive(Clone)]
+pub struct Login {
+    pub user: User,
+    pub life: Life,
+    /// The access token whose refresh token is not spent.
+    pub newest: Id,
+}
+
+#[derive(Clone)]
+struct Backup {
+    directory: Directory,
+    holders: BTreeMap<Subdomain, Vec<Tenant>>,
+    edited: BTreeSet<Tie>,
+}
+
+#[derive(Clone)]
+pub struct Model {
+    pub features: Features,
+    pub directory: Directory,
+    pub credentials: BTreeMap<Id, Credential>,
+    pub logins: BTreeMap<Id, Login>,
+    pub streams: BTreeMap<Id, (Request, Life)>,
+    /// Each revocation of providers' tokens. Some reach tokens that are minted later.
+    marks: Vec<(Tie, Life)>,
+    /// The tenants that have held each subdomain, in order.
+    holders: BTreeMap<Subdomain, Vec<Tenant>>,
+    /// The subdomains that changed hands between a backup and its restore.
+    disputed: BTreeSet<Subdomain>,
+    /// The users and tenants whose rows SQL has edited since the last import.
+    edited: BTreeSet<Tie>,
+    backup: Option<Backup>,
+}
+
+impl Model {
+    /// Where every history begins: two tenants and three users, with every feature on.
+    pub fn new() -> Self {
+        let mut model = Self {
+            features: Features { login: true, api_keys: true },
+            directory: Directory::default(),
+            credentials: BTreeMap::new(),
+            logins: BTreeMap::new(),
+            streams: BTreeMap::new(),
+            marks: Vec::new(),
+            holders: [(Subdomain::North, vec![Tenant::A]), (Subdomain::South, vec![Tenant::B])].into(),
+            disputed: BTreeSet::new(),
+            edited: BTreeSet::new(),
+            backup: None,
+        };
+        let edits = vec![
+            Edit::Tenant(Tenant::A, TenantEdit::Create(Subdomain::North)),
+            Edit::Tenant(Tenant::B, TenantEdit::Create(Subdomain::South)),
+            Edit::User((Tenant::A, UserId::Ann), UserEdit::Create(Email::Info)),
+            Edit::User((Tenant::A, UserId::Bob), UserEdit::Create(Email::Boss)),
+            Edit::User((Tenant::B, UserId::Cy), UserEdit::Create(Email::Info)),
+        ];
+        model.apply(0, &Step::Import(edits), true);
+        model
+    }
+
+    /// Moves every credential of these kinds that has this tie down to `life`.
+    fn strike(&mut self, tie: Tie, kinds: &[Kind], life: Life) {
+        let tenants = BTreeMap::from_iter(self.credentials.iter().map(|(id, it)| (*id, self.tenant_tie(it.tenant))));
+        for (id, credential) in &mut self.credentials {
+            if kinds.contains(&credential.kind) && (credential.ties.contains(&tie) || tenants[id] == Some(tie)) {
+                credential.life = credential.life.max(life);
+            }
+        }
+        for (id, login) in self.logins.iter_mut().filter(|_| kinds.contains(&Kind::Login)) {
+            if [Tie::Tenant(login.user.0), Tie::User(login.user.1), Tie::Session(Session::Login(*id))].contains(&tie) {
+                login.life = login.life.max(life);
+            }
+        }
+        self.marks.extend(kinds.contains(&Kind::Provider).then_some((tie, life)));
+    }
+
+    /// A token that names a subdomain belongs to its last holder, even while nobody holds it.
+    fn tenant_tie(&self, name: TenantName) -> Option<Tie> {
+        match name {
+            TenantName::Id(tenant) => Some(Tie::Tenant(tenant)),
+            TenantName::Subdomain(subdomain) => self.last_holder(subdomain).map(Tie::Tenant),
+        }
+    }
+
+    pub fn last_holder(&self, subdomain: Subdomain) -> Option<Tenant> {
+        self.holders.get(&subdomain)?.last().copied()
+    }
+
+    /// How many revocations went by the time of issue. A provider's token from the same second falls under one.
+    pub fn dated_revocations(&self) -> usize {
+        self.marks.iter().filter(|(tie, _)| !matches!(tie, Tie::Jti(_) | Tie::Session(_) | Tie::Device(_))).count()
+    }
+
+    /// Settles a doubt: what was refused as revoked stays dead.
+    pub fn saw_refusal(&mut self, request: Request, status: u16) {
+        let ((Some(id), None, 498) | (None, Some(id), 401)) = (request.identity, request.grant, status) else { return };
+        let credential = self.credentials.get_mut(&id).unwrap();
+        if credential.life == Life::Doubtful && !credential.is_pushed_out() {
+            credential.life = Life::Dead;
+        }
+    }
+}
+
+impl Credential {
+    fn new(id: Id, kind: Kind, user: UserId, tenant: TenantName) -> Self {
+        let (carries, roles, branches, source, successors, is_disputed) = Default::default();
+        let (life, ties) = (Life::Alive, [Tie::Jti(id), Tie::User(user)].into());
+        Self { kind, user, tenant, life, ties, carries, roles, branches, source, successors, is_disputed }
+    }
+
+    pub fn is_grant(&self) -> bool {
+        GRANTS.contains(&self.kind)
+    }
+
+    /// Only a user's latest 32 ERP tokens are kept.
+    pub fn is_pushed_out(&self) -> bool {
+        self.successors >= 32
+    }
+}
+
+fn words<T: std::fmt::Debug>(names: impl IntoIterator<Item = T>) -> BTreeSet<String> {
+    names.into_iter().map(word).collect()
+}
+
+/// What a login's token or an API key says of a user who acts in these roles.
+fn identity_claims(directory: &Directory, user: User, roles: &BTreeSet<Role>) -> Told {
+    let permissions = words(directory.permissions(user.0, roles).iter().map(|it| it.1));
+    [("email", words([directory.users[&user].email])), ("roles", words(roles)), ("permissions", permissions)].into()
+}

@@ -1,0 +1,192 @@
+//! What a request must get, and whether a step must succeed.
+
+use super::{Life::*, effects::outdated, *};
+
+/// Everything that a request may get.
+#[derive(Debug)]
+pub struct Verdict {
+    /// What the service is told, if the request may pass.
+    pub pass: Option<Told>,
+    /// The statuses with which it may be refused.
+    pub refusals: Vec<u16>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Answer {
+    Succeeds,
+    Fails,
+    Either,
+}
+
+impl Answer {
+    fn only_if(self, condition: bool) -> Self {
+        if condition { self } else { Self::Fails }
+    }
+}
+
+impl Verdict {
+    fn refused(statuses: &[u16]) -> Self {
+        Self { pass: None, refusals: statuses.into() }
+    }
+
+    fn answer(&self) -> Answer {
+        (if self.refusals.is_empty() { Answer::Succeeds } else { Answer::Either }).only_if(self.pass.is_some())
+    }
+}
+
+impl Model {
+    /// `None` where nothing is specified.
+    pub fn verdict(&self, request: Request) -> Option<Verdict> {
+        let mut verdict = Verdict { pass: Some(Told::new()), refusals: Vec::new() };
+        for id in [request.identity, request.grant].into_iter().flatten() {
+            let Verdict { pass, refusals } = self.alone(id)?;
+            verdict.refusals.extend(refusals);
+            let (Some(told), Some(more)) = (&mut verdict.pass, pass) else {
+                return Some(Verdict::refused(&verdict.refusals));
+            };
+            if ["user", "tenant"].iter().any(|name| told.get(name).is_some_and(|it| *it != more[name])) {
+                return Some(Verdict::refused(&[verdict.refusals, vec![401]].concat()));
+            }
+            // A context token's permissions replace the identity token's.
+            told.extend(more);
+        }
+        let told = verdict.pass.as_mut()?;
+        if let Some(grant) = request.grant.map(|id| &self.credentials[&id]) {
+            if request.branch.is_some_and(|it| !grant.branches.contains(&it)) {
+                return Some(Verdict::refused(&[verdict.refusals, vec![403]].concat()));
+            }
+            let fixed = grant.branches.first().copied().filter(|_| grant.kind == Kind::Context);
+            told.insert("branch", words(request.branch.or(fixed)));
+        }
+        told.retain(|_, words| !words.is_empty());
+        Some(verdict)
+    }
+
+    /// The verdict on one credential.
+    fn alone(&self, id: Id) -> Option<Verdict> {
+        let it = self.credentials.get(&id)?;
+        if self.life(it) == Unspecified {
+            return None;
+        }
+        let revoked: &[u16] = match it.kind {
+            Kind::Provider | Kind::Login => &[498],
+            Kind::Erp | Kind::Context => &[401],
+            Kind::Key => &[401, 403, 498],
+        };
+        let Some(user) = self.caller(id) else { return Some(Verdict::refused(&[403])) };
+        let mut told = it.carries.clone();
+        if it.kind == Kind::Key {
+            let works = self.features.api_keys && self.directory.keys.contains(&id);
+            let Some(owner) = self.directory.active_user(user).filter(|_| works) else {
+                return Some(Verdict::refused(revoked));
+            };
+            told = identity_claims(&self.directory, user, &(&it.roles & &owner.roles));
+        }
+        if it.life == Dead || it.is_pushed_out() {
+            return Some(Verdict::refused(revoked));
+        }
+        told.extend([("tenant", words([user.0])), ("user", words([user.1]))]);
+        Some(Verdict { pass: Some(told), refusals: if it.life == Doubtful { revoked.into() } else { Vec::new() } })
+    }
+
+    fn life(&self, it: &Credential) -> Life {
+        if it.is_disputed || it.kind == Kind::Login && !self.features.login { Unspecified } else { it.life }
+    }
+
+    /// Whom a credential speaks for. A subdomain needs an active holder, and a tenant's id is taken at its word.
+    pub fn caller(&self, id: Id) -> Option<User> {
+        let it = self.credentials.get(&id)?;
+        match it.tenant {
+            TenantName::Id(tenant) => Some((tenant, it.user)),
+            name => Some((self.directory.active_tenant(name)?, it.user)),
+        }
+    }
+
+    /// A stream ends with a revoked token, and may end with a refused one. Being pushed out ends nothing.
+    pub(super) fn stream_life(&self, request: Request) -> Life {
+        let lives = [request.identity, request.grant].into_iter().flatten().map(|id| self.life(&self.credentials[&id]));
+        let is_refused = request.identity.is_some_and(|id| self.alone(id).is_some_and(|it| it.pass.is_none()));
+        lives.fold(if is_refused { Doubtful } else { Alive }, Life::max)
+    }
+
+    pub(super) fn login_of(&self, token: Id) -> (Id, &Login) {
+        let session = self.credentials[&token].source.unwrap();
+        (session, &self.logins[&session])
+    }
+
+    pub(super) fn account(&self, tenant: TenantName, email: Email) -> Option<User> {
+        let tenant = self.directory.tenant(tenant)?;
+        self.directory.users_with(email).into_iter().find(|user| user.0 == tenant)
+    }
+
+    /// `None` for a step that cannot be taken now, or of which nothing is specified.
+    pub fn answer(&self, step: &Step) -> Option<Answer> {
+        let (directory, yes) = (&self.directory, Answer::Succeeds);
+        let bearer = |id| self.alone(id).map(|it| it.answer());
+        let is = |id, kind| self.credentials.get(&id).filter(|it| it.kind == kind);
+        let login = |id| is(id, Kind::Login).and(bearer(id));
+        let row = |id| directory.active_user(self.caller(id)?);
+        let changed = |edits: &[Edit]| directory.with(edits).filter(|it| it.is_valid() && it != directory);
+        Some(match *step {
+            Step::Import(ref edits) => yes.only_if(directory.with(edits)?.is_valid()),
+            Step::ImportWithoutRedis(ref edits) => {
+                let after = changed(edits)?;
+                let (logins, grants) = outdated(directory, &after);
+                let subdomain = |of: &Directory, tenant| of.tenants.get(tenant).map(|it| it.subdomain);
+                let renames = directory.tenants.keys().any(|it| subdomain(directory, it) != subdomain(&after, it));
+                Answer::Either.only_if(logins.is_empty() && grants.is_empty() && !renames)
+            }
+            Step::Admin(edit) => yes.only_if(directory.with(&[edit])?.is_valid()),
+            Step::AdminKilled(edit) | Step::Sql(edit) => changed(&[edit]).and(Some(yes))?,
+            Step::Backup | Step::Mint(_) | Step::BackchannelLogout { .. } => yes,
+            Step::Restore => self.backup.as_ref().and(Some(yes))?,
+            Step::Configure(features) => (features != self.features).then_some(yes)?,
+            Step::Reset(user, _) => directory.users.get(&user).and(Some(yes))?,
+            Step::Revoke(Revocation::Tenant { name: name @ TenantName::Subdomain(_), .. }) => {
+                yes.only_if(directory.tenant(name).is_some())
+            }
+            Step::Revoke(Revocation::Session(Session::Login(id))) => self.logins.get(&id).and(Some(yes))?,
+            Step::Revoke(Revocation::Jti(id)) => {
+                self.credentials.get(&id).filter(|it| it.kind != Kind::Erp).and(Some(yes))?
+            }
+            Step::Revoke(_) => yes,
+            Step::Login(tenant, email, password) => {
+                let user = self.account(tenant, email).filter(|user| directory.active_user(*user).is_some());
+                let account = user.map(|user| &directory.accounts[&user.1]);
+                // No step sends a one-time code.
+                yes.only_if(self.features.login && account.is_some_and(|it| it.password == password && !it.has_totp))
+            }
+            Step::Refresh(token) => {
+                let (_, login) = login(token).map(|_| self.login_of(token))?;
+                let answer = if login.life == Alive { yes } else { Answer::Either };
+                answer.only_if(login.life != Dead && login.newest == token && row(token).is_some())
+            }
+            Step::Logout(token) => login(token).and(Some(yes))?,
+            Step::ChangePassword { by, old, .. } => {
+                login(by)?.only_if(directory.accounts[&row(by).and(self.caller(by))?.1].password == old)
+            }
+            Step::CreateKey(by, ref roles) => {
+                login(by)?.only_if(self.features.api_keys && row(by).is_some_and(|it| it.roles.is_superset(roles)))
+            }
+            Step::DeleteKey { by, key } => {
+                let (answer, it) = (login(by)?, is(key, Kind::Key)?);
+                let is_own = it.user == self.credentials[&by].user && directory.keys.contains(&key);
+                // A dead key's row may or may not be there.
+                let is_plain = it.life == Alive && self.caller(key) == self.caller(by) || answer == Answer::Fails;
+                (if is_plain { answer } else { Answer::Either }).only_if(self.features.api_keys && is_own)
+            }
+            Step::Exchange(by) | Step::Exchange40(by) => bearer(by)?.only_if(row(by).is_some()),
+            Step::Context(by, branch) => bearer(by)?.only_if(row(by).is_some_and(|it| it.branches.contains(&branch))),
+            Step::RefreshContext { by, context } => {
+                let branches = &bearer(by).and(is(context, Kind::Context))?.branches;
+                let both = self.verdict(Request { identity: Some(by), grant: Some(context), branch: None })?;
+                both.answer().only_if(row(by).is_some_and(|it| it.branches.is_superset(branches)))
+            }
+            Step::RevokeOwnGrants(by) => bearer(by)?,
+            Step::OpenStream(request) => {
+                let mut tokens = [request.identity, request.grant].into_iter().flatten();
+                tokens.all(|id| self.credentials.contains_key(&id)).then(|| self.verdict(request))??.answer()
+            }
+        })
+    }
+}

@@ -1,0 +1,186 @@
+//! The names in a history, and the steps that it is made of.
+
+use std::collections::BTreeSet;
+
+use serde::{Deserialize, Serialize};
+
+/// The pools are small, so that names collide and change hands.
+macro_rules! pools {
+    ($($pool:ident: $($name:ident)+;)+) => {$(
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+        pub enum $pool { $($name),+ }
+
+        impl $pool {
+            pub const ALL: &[Self] = &[$(Self::$name),+];
+        }
+    )+};
+}
+
+pools! {
+    Tenant: A B C;
+    UserId: Ann Bob Cy Di;
+    Subdomain: North South East;
+    Email: Info Boss Help;
+    Password: First Second Third;
+    Role: Clerk Manager;
+    Module: Hr Sales;
+    Branch: Main Annex;
+    Sid: S1 S2 S3 S4;
+    Device: Phone Till;
+}
+
+/// A name as the product is given it.
+pub fn word(name: impl std::fmt::Debug) -> String {
+    format!("{name:?}").to_lowercase()
+}
+
+pub type User = (Tenant, UserId);
+
+/// A step's number. It also names the token, login, key or stream that the step makes.
+pub type Id = u32;
+
+pub type History = Vec<(Id, Step)>;
+
+/// The names of the ERP tokens that [`Step::Exchange40`] makes.
+pub fn forty(step: Id) -> impl Iterator<Item = Id> {
+    (1..=40).map(move |n| step * 1000 + n)
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum TenantName {
+    Id(Tenant),
+    Subdomain(Subdomain),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Session {
+    Provider(Sid),
+    Login(Id),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub struct Features {
+    pub login: bool,
+    pub api_keys: bool,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum Edit {
+    Tenant(Tenant, TenantEdit),
+    User(User, UserEdit),
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum TenantEdit {
+    Create(Subdomain),
+    Remove,
+    Rename(Subdomain),
+    Active(bool),
+    Module(Module, bool),
+    /// Whether the role may read the module.
+    Permission(Role, Module, bool),
+    RenameBranches,
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum UserEdit {
+    Create(Email),
+    Remove,
+    Move(Tenant),
+    Active(bool),
+    Email(Email),
+    Password(Password),
+    Role(Role, bool),
+    Branch(Branch, bool),
+    Entity(bool),
+    Member(bool),
+}
+
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum Reset {
+    ByApi(Password),
+    ByCommand(Password),
+    Totp(bool),
+}
+
+/// What an operator revokes.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub enum Revocation {
+    User { id: UserId, identity: bool },
+    Email { email: Email, identity: bool },
+    Tenant { name: TenantName, identity: bool },
+    Subject(UserId),
+    Session(Session),
+    Device(Device),
+    Jti(Id),
+}
+
+/// A provider's token. The provider vouches for whom it likes, whatever the directory says.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Claims {
+    pub user: UserId,
+    pub tenant: TenantName,
+    pub sid: Option<Sid>,
+    pub device: Option<Device>,
+    /// Its `iat` is three hours ahead.
+    pub postdated: bool,
+}
+
+/// A request to the service, on the rule that requires just the tokens that it has.
+#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+pub struct Request {
+    pub identity: Option<Id>,
+    pub grant: Option<Id>,
+    pub branch: Option<Branch>,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub enum Step {
+    // An operator.
+    /// The file is the directory as it is, with these edits.
+    Import(Vec<Edit>),
+    ImportWithoutRedis(Vec<Edit>),
+    /// A PUT or a DELETE.
+    Admin(Edit),
+    /// The same, and the issuer is killed between its commit and Redis.
+    AdminKilled(Edit),
+    Sql(Edit),
+    Backup,
+    Restore,
+    /// Both issuers start again.
+    Configure(Features),
+    Reset(User, Reset),
+    Revoke(Revocation),
+
+    // An identity provider.
+    Mint(Claims),
+    BackchannelLogout {
+        sub: Option<UserId>,
+        sid: Option<Sid>,
+    },
+
+    // A user. The first id is the identity token or API key that they present.
+    Login(TenantName, Email, Password),
+    /// With the refresh token that came with this access token.
+    Refresh(Id),
+    Logout(Id),
+    ChangePassword {
+        by: Id,
+        old: Password,
+        new: Password,
+    },
+    CreateKey(Id, BTreeSet<Role>),
+    DeleteKey {
+        by: Id,
+        key: Id,
+    },
+    Exchange(Id),
+    Exchange40(Id),
+    Context(Id, Branch),
+    RefreshContext {
+        by: Id,
+        context: Id,
+    },
+    RevokeOwnGrants(Id),
+    OpenStream(Request),
+}

@@ -1,0 +1,153 @@
+//! The real stack that histories run on: Envoy, two issuers, Redis and a database.
+
+use super::steps::Features;
+use crate::harness::*;
+
+/// The audience of the provider's tokens that name their tenant by subdomain.
+pub const BY_SUBDOMAIN: &str = "erp-by-subdomain";
+/// A user and a tenant that no history knows.
+pub const BYSTANDER: &str = "f0000000-0000-4000-8000-000000000000";
+
+#[derive(Debug, Clone, Copy)]
+pub enum Database {
+    Sqlite,
+    Postgres,
+}
+
+pub struct System {
+    pub stack: Stack,
+    /// The first issuer's way to Redis.
+    link: Forwarder,
+    /// For commands that cannot reach Redis, with the link that refuses them.
+    cut_off: (Replica, Forwarder),
+    /// `None` while the first issuer is dead.
+    features: Option<Features>,
+    _postgres: Option<Postgres>,
+}
+
+fn plan() -> Plan {
+    let plan = Plan::new().with_login().with_context();
+    let by_subdomain = json!({"audiences": [BY_SUBDOMAIN], "tenant_by": "subdomain"});
+    let by_subdomain = merged(plan.issuer["tokens"]["keycloak"].clone(), by_subdomain);
+    let api_keys = json!({"kind": "identity", "issuer": format!("{LOGIN_ISSUER}/api-keys"), "audiences": ["erp-api"], "remote": true});
+    let keys = plan.issuer["erp_token"]["keys"].clone();
+    let (identity, grant) = (json!(["keycloak", "by-subdomain", "login", "api-key"]), json!(["erp", "context"]));
+    let rule = |name: &str, require| json!({"name": name, "match": {"hosts": [name]}, "require": require});
+    let ample = json!({"limit": 100_000, "window": "1s"});
+    let plan = plan
+        .filter(json!({
+            "tokens": {"by-subdomain": by_subdomain, "api-key": api_keys, "context": {"jwks": null, "keys": keys}},
+            "require": [identity, grant], "streams": "until_revoked",
+            "rules": [rule("identity", json!([identity])), rule("grant", json!([grant])), rule("both", json!([identity, grant]))],
+        }))
+        .issuer(json!({
+            "tokens": {"by-subdomain": by_subdomain}, "context_token": {"keys": keys}, "login": {"api_keys": true},
+            "backchannel_logout": {"audiences": ["erp-web"]},
+            "rate_limits": {"login": ample, "login_address": ample, "exchange": ample},
+        }));
+    Plan { replicas: 2, directory: json!({"tenants": []}), ..plan }
+}
+
+impl System {
+    /// `MODEL_ISSUER` and `MODEL_FILTER` name another build's `erp-issuer` and `erp_authz.wasm`.
+    pub fn start(database: Database) -> Self {
+        let postgres = matches!(database, Database::Postgres).then(Postgres::start);
+        let mut plan = plan();
+        if let Some(server) = &postgres {
+            plan = plan.issuer(json!({"directory": {"url": server.url("postgres")}}));
+        }
+        plan.issuer_program = std::env::var("MODEL_ISSUER").unwrap_or(plan.issuer_program);
+        plan.listener.wasm = std::env::var("MODEL_FILTER").ok();
+        let [link, dead_end] = [(); 2].map(|()| Forwarder::to(plan.redis.port));
+        dead_end.stall();
+        let mut cut_off = Replica::new(&plan.folder, &plan.issuer);
+        cut_off.program = plan.issuer_program.clone();
+        let stack = plan.start();
+        let mut system = Self { stack, link, cut_off: (cut_off, dead_end), features: None, _postgres: postgres };
+        system.configure(Features { login: true, api_keys: true });
+        system
+    }
+
+    /// Stops both issuers before it starts either, so that the filter keeps no answer of the old configuration.
+    pub fn configure(&mut self, features: Features) {
+        if self.features.replace(features) == Some(features) {
+            return;
+        }
+        let Stack { plan, issuers, .. } = &mut self.stack;
+        let login = features.login.then(|| json!({"api_keys": features.api_keys}));
+        let config = merged(plan.issuer.clone(), json!({"login": login}));
+        let through = |link: &Forwarder| merged(config.clone(), json!({"redis": {"url": link.url()}}));
+        self.cut_off
+            .0
+            .configure(&plan.folder, &merged(through(&self.cut_off.1), json!({"redis": {"timeout": "100ms"}})));
+        issuers[0].configure(&plan.folder, &through(&self.link));
+        issuers[1].configure(&plan.folder, &config);
+        issuers.iter_mut().for_each(|it| it.process().kill());
+        self.link.switch_to(plan.redis.port);
+        issuers.iter_mut().for_each(Replica::start);
+    }
+
+    pub fn import_without_redis(&self, file: &Value) -> Finished {
+        self.cut_off.0.import(file)
+    }
+
+    /// Sends a change to the first issuer, and kills that issuer between its commit and Redis.
+    pub fn kill_during(&mut self, change: Call) {
+        let changes = |system: &Self| system.sql("SELECT CAST(count AS TEXT) FROM authz_imports");
+        let before = changes(self);
+        self.link.stall();
+        let _request = change.to(self.stack.issuers[0].internal).open().unwrap();
+        until("the change is stored", || changes(self) != before);
+        self.stack.issuers[0].process().kill();
+        self.features = None;
+    }
+
+    pub fn revive(&mut self, features: Features) {
+        self.link.switch_to(self.stack.plan.redis.port);
+        self.stack.issuers[0].start();
+        self.features = Some(features);
+    }
+
+    pub fn sql(&self, statements: &str) -> Vec<String> {
+        sql(&self.stack.database(), statements)
+    }
+
+    /// Runs statements for each of the issuer's tables, in one transaction.
+    fn for_each_table(&self, statements: impl Fn(&String) -> String) {
+        let tables = self.sql(match self.stack.database().starts_with("sqlite") {
+            true => "SELECT name FROM sqlite_master WHERE type = 'table' AND name LIKE 'authz%'",
+            false => "SELECT CAST(tablename AS TEXT) FROM pg_tables WHERE tablename LIKE 'authz%'",
+        });
+        // As the issuer does, so that this takes its turn.
+        let turn = "UPDATE authz_imports SET count = count";
+        self.sql(&format!("BEGIN; {turn}; {} COMMIT", String::from_iter(tables.iter().map(statements))));
+    }
+
+    pub fn back_up(&self) {
+        self.for_each_table(|it| {
+            format!("DROP TABLE IF EXISTS old_{it}; CREATE TABLE old_{it} AS SELECT * FROM {it};")
+        });
+    }
+
+    pub fn restore(&self) {
+        self.for_each_table(|it| format!("DELETE FROM {it}; INSERT INTO {it} SELECT * FROM old_{it};"));
+    }
+
+    /// Makes an unrelated change. That sends any revocation which still waits, and has the filter drop what it knows
+    /// of tenants and API keys, which it would otherwise keep for minutes after an edit by SQL.
+    pub fn nudge(&self) {
+        let (issuer, path) = (&self.stack.issuers[1], format!("/{BYSTANDER}"));
+        issuer.tenants("PUT", &path).json(json!({"subdomain": "bystander"})).gets("201");
+        issuer.tenants("DELETE", &path).gets("204");
+    }
+
+    /// Waits until the filter has heard of all that Redis has. The feed is in order, so a new revocation marks its end.
+    pub fn catch_up(&self) {
+        let session = guid();
+        let token = self.stack.identity(BYSTANDER, json!({"sid": session}));
+        let request = self.stack.call("/api/orders").with("host", "identity").bearer(&token);
+        request.soon_gets("200");
+        self.stack.issuers[1].revoke(json!({"session": session}));
+        request.soon_gets("498 identity_revoked");
+    }
+}
