@@ -186,6 +186,8 @@ impl Run<'_> {
                 requests.push(Request { identity: newest.map(|(id, _)| *id), grant, branch: Some(Branch::Annex) });
             }
         }
+        // A fault is plainest in a request with one token.
+        requests.sort_by_key(|it| it.identity.and(it.grant).is_some());
         requests
     }
 

@@ -40,9 +40,8 @@ const ISSUING: &[(u32, Make)] = &[
         };
         Some(Step::OpenStream(Request { identity, grant: id, branch: None }))
     }),
-    (2, |dice| {
-        let (request, _) = dice.pick(dice.model.streams.clone().into_values().filter(|it| it.1 == Life::Alive))?;
-        let grant = dice.model.credentials.get(&request.grant?).filter(|it| !it.is_pushed_out())?;
+    (4, |dice| {
+        let grant = dice.streaming_grant().filter(|it| it.kind == Kind::Erp && !it.is_pushed_out())?;
         Some(Step::Exchange40(grant.source?))
     }),
 ];
@@ -65,6 +64,13 @@ const CHANGING: &[(u32, Make)] = &[
         Some(Step::Reset(dice.user(), dice.any(&resets)))
     }),
     (14, |dice| Some(Step::Revoke(dice.revocation()?))),
+    (6, |dice| Some(Step::Revoke(Revocation::Session(dice.streaming_grant()?.session()?)))),
+    // What is withdrawn while its feature is off must stay withdrawn.
+    (20, |dice| {
+        let owner = dice.credential(|it| it.kind == Kind::Key).filter(|_| !dice.model.features.api_keys)?;
+        Some(Step::Revoke(Revocation::User { id: dice.model.credentials[&owner].user, identity: true }))
+    }),
+    (8, |dice| (!dice.model.features.api_keys).then_some(Step::Configure(Features { login: true, api_keys: true }))),
     (4, |dice| {
         let (sub, sid) = (Some(dice.user().1), Some(dice.any(Sid::ALL)));
         let (sub, sid) = dice.any(&[(sub, sid), (sub, sid), (sub, None), (None, sid)]);
@@ -148,6 +154,13 @@ impl Dice {
 
     fn login(&mut self) -> Option<Id> {
         self.credential(|it| it.kind == Kind::Login)
+    }
+
+    /// The ERP or context token of a stream that is open.
+    fn streaming_grant(&mut self) -> Option<Credential> {
+        let open = self.model.streams.values().filter(|(_, life)| *life == Life::Alive);
+        let id = self.pick(Vec::from_iter(open.filter_map(|(request, _)| request.grant)))?;
+        Some(self.model.credentials[&id].clone())
     }
 
     /// Mostly one who holds a credential, or at least exists.

@@ -186,6 +186,10 @@ impl Credential {
         GRANTS.contains(&self.kind)
     }
 
+    pub fn session(&self) -> Option<Session> {
+        self.ties.iter().find_map(|tie| if let Tie::Session(session) = tie { Some(*session) } else { None })
+    }
+
     /// Only a user's latest 32 ERP tokens are kept.
     pub fn is_pushed_out(&self) -> bool {
         self.successors >= 32
