@@ -7,6 +7,7 @@
 //! ```
 
 mod check;
+mod dice;
 mod directory;
 mod driver;
 mod generate;
