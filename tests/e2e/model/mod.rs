@@ -16,7 +16,10 @@ mod reference;
 mod steps;
 mod system;
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use check::Fault;
 use steps::History;
@@ -27,6 +30,8 @@ const PATIENCE: Duration = Duration::from_secs(30);
 /// Still longer than anything may take. While shrinking, each try that fails can cost this much.
 const SHRINKING_PATIENCE: Duration = Duration::from_secs(7);
 const DATABASES: [Database; 2] = [Database::Sqlite, Database::Postgres];
+/// For each database. They were chosen for their variety, and a change to the generator gives them other histories.
+const SEEDS: [[u64; 4]; 2] = [[989, 602, 2691, 1365], [2472, 3958, 2350, 745]];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|it| it.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
@@ -58,7 +63,7 @@ fn try_seed(system: &mut System, database: Database, seed: u64) -> Result<usize,
     outcome.map_err(|fault| format!("seed {seed} on {database:?}: {}", shrink(system, fault)))
 }
 
-fn try_seeds(database: Database, seeds: std::ops::Range<u64>) {
+fn try_seeds(database: Database, seeds: [u64; 4]) {
     let mut system = System::start(database);
     for seed in seeds {
         let steps = try_seed(&mut system, database, seed).unwrap_or_else(|report| panic!("{report}"));
@@ -68,12 +73,19 @@ fn try_seeds(database: Database, seeds: std::ops::Range<u64>) {
 
 #[test]
 fn fixed_histories_agree_with_the_model_on_sqlite() {
-    try_seeds(Database::Sqlite, 0..4);
+    try_seeds(Database::Sqlite, SEEDS[0]);
 }
 
 #[test]
 fn fixed_histories_agree_with_the_model_on_postgres() {
-    try_seeds(Database::Postgres, 4..8);
+    try_seeds(Database::Postgres, SEEDS[1]);
+}
+
+#[test]
+fn the_fixed_histories_have_every_kind_of_step() {
+    let steps = SEEDS.concat().into_iter().flat_map(generate::history);
+    let kinds = HashSet::<_>::from_iter(steps.map(|(_, step)| std::mem::discriminant(&step)));
+    assert_eq!(kinds.len(), steps::KINDS_OF_STEP);
 }
 
 /// Runs both databases side by side, and goes on after a fault. `MODEL_SEED` is the first seed, in place of a fresh one.
@@ -84,12 +96,15 @@ fn soak() {
     let first = setting("MODEL_SEED").unwrap_or(u64::from(uuid::Uuid::new_v4().as_fields().0));
     let soak = |database: Database| {
         let (mut system, mut outcomes) = (System::start(database), Vec::new());
-        for seed in (first + database as u64..).step_by(DATABASES.len()).take_while(|_| Instant::now() < deadline) {
+        for seed in (first + database as u64..).step_by(DATABASES.len()) {
             // The mocks and the logs keep every request.
             if outcomes.len() % 50 == 49 {
                 system = System::start(database);
             }
             outcomes.push(try_seed(&mut system, database, seed).inspect_err(|report| println!("{report}")));
+            if Instant::now() >= deadline {
+                break;
+            }
         }
         outcomes
     };

@@ -134,6 +134,8 @@ pub struct Request {
     pub branch: Option<Branch>,
 }
 
+pub const KINDS_OF_STEP: usize = 24;
+
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Step {
     // An operator.
