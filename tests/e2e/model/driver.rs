@@ -60,11 +60,14 @@ impl Driver<'_> {
             Step::Import(ref edits) => return issuer.import(&file(edits)).into(),
             Step::ImportWithoutRedis(ref edits) => return self.system.import_without_redis(&file(edits)).into(),
             Step::Admin(edit) => (self.admin_call(model, issuer, edit), None),
-            Step::AdminKilled(edit) => return done(self.system.kill_during(self.admin_call(model, issuer, edit))),
-            Step::Sql(edit) => return done(self.system.sql(&format!("BEGIN; {}; COMMIT", names.sql(edit)))),
-            Step::Backup => return done(self.system.back_up()),
-            Step::Restore => return done(self.system.restore()),
-            Step::Configure(features) => return done(self.system.configure(features)),
+            Step::AdminKilled(edit) => {
+                let change = self.admin_call(model, issuer, edit);
+                return done(|| self.system.kill_during(change));
+            }
+            Step::Sql(edit) => return done(|| self.system.sql(&format!("BEGIN; {}; COMMIT", names.sql(edit)))),
+            Step::Backup => return done(|| self.system.back_up()),
+            Step::Restore => return done(|| self.system.restore()),
+            Step::Configure(features) => return done(|| self.system.configure(features)),
             Step::Reset(user, reset) => {
                 let (tenant, email) = (names.tenant(user.0), names.email(model.directory.users[&user].email));
                 let run = |name, more: &[&str], input: &str| {
@@ -82,7 +85,7 @@ impl Driver<'_> {
             Step::Revoke(revocation) => (issuer.admin(self.revocation(revocation)), None),
             Step::Mint(claims) => {
                 self.last_iat = self.next_iat.max(now());
-                return done(self.keep(id, self.mint(claims, self.last_iat), &Value::Null));
+                return done(|| self.keep(id, self.mint(claims, self.last_iat), &Value::Null));
             }
             Step::BackchannelLogout { sub, sid } => {
                 let form = format!("logout_token={}", self.logout_token(sub, sid));
@@ -218,7 +221,9 @@ impl Driver<'_> {
     }
 }
 
-fn done<T>(_: T) -> Outcome {
+/// For a step that has no answer: it works, or the test panics.
+fn done<T>(act: impl FnOnce() -> T) -> Outcome {
+    act();
     DONE
 }
 
