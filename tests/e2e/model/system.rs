@@ -144,7 +144,7 @@ impl System {
     /// Waits until the filter has heard of all that Redis has. The feed is in order, so a new revocation marks its end.
     pub fn catch_up(&self) {
         let session = guid();
-        let token = self.stack.identity(BYSTANDER, json!({"sid": session}));
+        let token = self.stack.identity(BYSTANDER, json!({"sid": session, "subdomain_id": guid()}));
         let request = self.stack.call("/api/orders").with("host", "identity").bearer(&token);
         request.soon_gets("200");
         self.stack.issuers[1].revoke(json!({"session": session}));
