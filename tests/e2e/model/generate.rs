@@ -1,0 +1,126 @@
+//! Makes a history from a seed. It follows the model as it goes, so that most steps meet something that is alive.
+
+use super::{
+    dice::Dice,
+    reference::{Answer, Credential, Kind, Life},
+    steps::*,
+};
+
+const LENGTH: Id = 40;
+
+type Make = fn(&mut Dice) -> Option<Step>;
+
+/// These give the other steps something to withdraw.
+const ISSUING: &[(u32, Make)] = &[
+    (10, |dice| Some(Step::Mint(dice.claims()))),
+    (6, |dice| {
+        let (user, row) = dice.pick(dice.model.directory.users.clone())?;
+        let password = dice.password_of(user.1);
+        Some(Step::Login(dice.name_of(user.0), row.email, password))
+    }),
+    (2, |dice| Some(Step::Refresh(dice.login()?))),
+    (5, |dice| {
+        let roles =
+            Role::ALL.iter().copied().filter(|it| dice.chance(if *it == Role::Clerk { 80 } else { 15 })).collect();
+        Some(Step::CreateKey(dice.login()?, roles))
+    }),
+    (10, |dice| Some(Step::Exchange(dice.identity()?))),
+    (4, |dice| {
+        let branch = dice.mostly(Branch::Main, Branch::ALL);
+        Some(Step::Context(dice.identity()?, branch))
+    }),
+    (1, |dice| {
+        let context = dice.credential(|it| it.kind == Kind::Context)?;
+        Some(Step::RefreshContext { by: dice.model.credentials[&context].source?, context })
+    }),
+    (7, |dice| {
+        let id = dice.credential(Credential::is_grant).filter(|_| dice.chance(80));
+        let identity = match id {
+            Some(id) => dice.model.credentials[&id].source.filter(|_| dice.chance(40)),
+            None => Some(dice.identity()?),
+        };
+        Some(Step::OpenStream(Request { identity, grant: id, branch: None }))
+    }),
+    (4, |dice| {
+        let grant = dice.streaming_grant().filter(|it| it.kind == Kind::Erp && !it.is_pushed_out())?;
+        Some(Step::Exchange40(grant.source?))
+    }),
+];
+
+const CHANGING: &[(u32, Make)] = &[
+    (12, |dice| Some(Step::Import(dice.edits()))),
+    (2, |dice| Some(Step::ImportWithoutRedis(dice.edits()))),
+    (20, |dice| Some(Step::Admin(dice.admin_edit()?))),
+    (2, |dice| Some(Step::AdminKilled(dice.admin_edit()?))),
+    (8, |dice| Some(Step::Sql(dice.sql_edit()?))),
+    (8, |dice| {
+        let edit = dice.undoing_sql()?;
+        Some(if dice.chance(60) { Step::Admin(edit) } else { Step::Import(vec![edit]) })
+    }),
+    // A tenant takes a subdomain that another has left.
+    (10, |dice| {
+        let (tenant, subdomain) = (dice.any(Tenant::ALL), dice.any(Subdomain::ALL));
+        dice.model.last_holder(subdomain).filter(|last| *last != tenant)?;
+        let edit = Edit::Tenant(tenant, TenantEdit::Rename(subdomain));
+        dice.model.directory.with(&[edit]).filter(|it| it.is_valid())?;
+        dice.pick([Step::Admin(edit), Step::Sql(edit), Step::AdminKilled(edit), Step::ImportWithoutRedis(vec![edit])])
+    }),
+    (3, |_| Some(Step::Backup)),
+    (4, |_| Some(Step::Restore)),
+    (5, |dice| {
+        let is_on = dice.model.features.api_keys;
+        Some(Step::Configure(Features { login: !is_on || dice.chance(50), api_keys: !is_on }))
+    }),
+    (4, |dice| {
+        let password = dice.any(Password::ALL);
+        let resets = [Reset::ByApi(password), Reset::ByCommand(password), Reset::Totp(dice.chance(50))];
+        Some(Step::Reset(dice.user(), dice.any(&resets)))
+    }),
+    (14, |dice| Some(Step::Revoke(dice.revocation()?))),
+    (6, |dice| Some(Step::Revoke(Revocation::Session(dice.streaming_grant()?.session()?)))),
+    // What is withdrawn while its feature is off must stay withdrawn.
+    (20, |dice| {
+        let owner = dice.credential(|it| it.kind == Kind::Key).filter(|_| !dice.model.features.api_keys)?;
+        Some(Step::Revoke(Revocation::User { id: dice.model.credentials[&owner].user, identity: true }))
+    }),
+    (8, |dice| (!dice.model.features.api_keys).then_some(Step::Configure(Features { login: true, api_keys: true }))),
+    (4, |dice| {
+        let (sub, sid) = (Some(dice.user().1), Some(dice.any(Sid::ALL)));
+        let (sub, sid) = dice.any(&[(sub, sid), (sub, sid), (sub, None), (None, sid)]);
+        Some(Step::BackchannelLogout { sub, sid })
+    }),
+    (2, |dice| Some(Step::Logout(dice.login()?))),
+    (2, |dice| {
+        let by = dice.login()?;
+        let old = dice.password_of(dice.model.credentials[&by].user);
+        Some(Step::ChangePassword { by, old, new: dice.any(Password::ALL) })
+    }),
+    (3, |dice| Some(Step::DeleteKey { by: dice.login()?, key: dice.credential(|it| it.kind == Kind::Key)? })),
+    (1, |dice| Some(Step::RevokeOwnGrants(dice.identity()?))),
+];
+
+pub fn history(seed: u64) -> History {
+    let mut dice = Dice::new(seed);
+    // Each history stresses some kinds of step, since a fault often needs the same few several times.
+    let mut stress = |steps: &[(u32, Make)]| {
+        let copies = steps.iter().map(|(weight, make)| vec![*make; (weight * dice.any(&[1, 1, 1, 4])) as usize]);
+        copies.flatten().collect::<Vec<_>>()
+    };
+    let (issuing, changing) = (stress(ISSUING), stress(CHANGING));
+    let mut history = History::new();
+    for id in 1..=LENGTH {
+        let (step, answer) = loop {
+            let alive = dice.model.credentials.values().filter(|it| it.life == Life::Alive).count();
+            let steps = if dice.chance(if alive < 4 { 85 } else { 45 }) { &issuing } else { &changing };
+            let Some(step) = dice.any(steps)(&mut dice) else { continue };
+            match dice.model.answer(&step) {
+                Some(Answer::Fails) if !matches!(step, Step::ImportWithoutRedis(_)) && dice.chance(75) => {}
+                Some(answer) => break (step, answer),
+                None => {}
+            }
+        };
+        dice.follow(id, &step, answer != Answer::Fails);
+        history.push((id, step));
+    }
+    history
+}
