@@ -210,12 +210,13 @@ fn a_change_that_redis_missed_is_revoked_when_it_is_back() {
         }
         stack.plan.redis.restart();
         if issuer_restarts {
-            assert_has(&stack.issuer().run("doctor", &[], "").fails(1), "1 users changed and keep their old tokens");
+            assert_has(
+                &stack.issuer().run("doctor", &[], "").fails(1),
+                "1 users or tenants changed and keep their old tokens",
+            );
             stack.issuers[0].start();
         }
-        until("nothing is pending", || {
-            sql(&stack.database(), "SELECT user_id FROM authz_pending_revocations").is_empty()
-        });
+        until("nothing is pending", || sql(&stack.database(), "SELECT id FROM authz_outbox").is_empty());
         assert_eq!(stack.grant_status(&token), "revoked");
     }
 }

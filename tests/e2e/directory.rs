@@ -84,7 +84,7 @@ fn a_faulty_import_writes_nothing(plan: Plan) {
     }
 
     // A failure part of the way through the writing.
-    sql(&stack.database(), "ALTER TABLE authz_pending_revocations RENAME TO elsewhere");
+    sql(&stack.database(), "ALTER TABLE authz_outbox RENAME TO elsewhere");
     assert_has(&stack.issuer().import(&json!({"tenants": []})).fails(1), "nothing was changed");
     assert_eq!(stack.grant_status(&tokens.grant), "current");
     assert_eq!(part(&stack.sign_in(MANAGER).grant, 1)["branches"], part(&tokens.grant, 1)["branches"]);
@@ -130,7 +130,9 @@ fn an_older_schema_is_migrated(plan: Plan) {
 
 /// Undoes every later migration.
 fn back_to_version_2() -> String {
-    let migration = shipped("src/issuer/directory/migrations/3_administration.sql");
+    let migration = ["3_administration", "4_outbox"]
+        .map(|it| shipped(&format!("src/issuer/directory/migrations/{it}.sql")))
+        .concat();
     let created = migration.lines().rev().filter_map(|line| line.strip_prefix("CREATE "));
     let drops = created.map(|it| format!("DROP {};", it.split(' ').take(2).collect::<Vec<_>>().join(" ")));
     drops.collect::<String>() + "DROP TABLE authz_migrations;"
@@ -170,6 +172,9 @@ fn an_account_that_cannot_migrate_still_serves() {
     importer.import(&directory).ok();
     stack.issuers[0].start();
     stack.context(&stack.sign_in(MANAGER).identity, TRADING, RIYADH);
+    stack.issuer().revoke(json!({"tenant": "acme"}));
+    sql(&owner, "GRANT SELECT ON authz_migrations TO reader");
+    assert_has(&stack.issuer().run("doctor", &[], "").fails(1), "grant this account the tables");
 }
 
 #[test]

@@ -71,3 +71,4 @@ mod streams;
 mod tenants;
 mod tool;
 mod upgrade;
+mod withdrawals;

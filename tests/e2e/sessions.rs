@@ -35,7 +35,7 @@ fn lossy_link(redis: u16, loss: Arc<Mutex<Option<Loss>>>) -> u16 {
         std::thread::spawn(move || {
             let mut bytes = [0; 65_536];
             while let Ok(count @ 1..) = client.read(&mut bytes) {
-                let has = |word| String::from_utf8_lossy(&bytes[..count]).contains(&format!("\r\n{word}\r\n"));
+                let has = |word| String::from_utf8_lossy(&bytes[..count]).contains(&format!(r#""field":"{word}""#));
                 match *loss.lock().unwrap() {
                     Some(Loss::Request(word)) if has(word) => {
                         *muted.lock().unwrap() = true;

@@ -131,6 +131,22 @@ fn every_way_to_revoke_ends_a_stream() {
 }
 
 #[test]
+fn a_session_ends_a_stream_whose_token_was_crowded_out_of_its_record() {
+    let grant_only = json!([{"name": "grant", "match": {"hosts": ["grant"]}, "require": ["erp"]}]);
+    let stack = plan().rules(grant_only).start();
+    let tokens = stack.sign_in(MANAGER);
+    let of_another_session = Tokens { identity: stack.identity(MANAGER, json!({})), ..tokens.clone() };
+    let streams = [("grant", &tokens), ("watched", &of_another_session)]
+        .map(|(host, it)| Stream::open(&stack, Kind::Grpc, host, it));
+    let latest = Vec::from_iter((0..33).map(|_| stack.exchange(&of_another_session.identity))).pop().unwrap();
+    stack.warm(&stack.call("/api/orders").by(&latest));
+    stack.call("/api/orders").by(&tokens).gets("401 token_revoked refresh");
+    assert!(streams.iter().all(Stream::is_open));
+    stack.issuer().revoke(json!({"session": part(&tokens.identity, 1)["sid"]}));
+    streams.into_iter().for_each(Stream::until_ended);
+}
+
+#[test]
 fn expiry_ends_a_stream_only_where_the_rule_says_so() {
     let stack = plan().issuer(json!({"erp_token": {"expiry": "8s"}})).start();
     let tokens = stack.sign_in(MANAGER);

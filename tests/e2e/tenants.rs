@@ -125,7 +125,13 @@ fn a_flood_of_invented_tenants_and_tokens_costs_the_database_nothing() {
     let stack = plan.start_issuers();
     let (claims, key) = (part(&stack.log_in("agent"), 1), Key::hmac("HS512", guid()));
     until("tracking has noted the login", || stack.plan.redis.ask(&["EXISTS", "erp:expiries"]));
-    let (statements, keys) = (postgres.log().matches("authz_").count(), stack.plan.redis.ask::<usize>(&["DBSIZE"]));
+    let reads = || {
+        ["authz_tenant", "authz_api_keys", "authz_users"]
+            .map(|it| postgres.log().matches(it).count())
+            .iter()
+            .sum::<usize>()
+    };
+    let (statements, keys) = (reads(), stack.plan.redis.ask::<usize>(&["DBSIZE"]));
     assert!(statements > 0);
 
     let began = std::time::Instant::now();
@@ -154,8 +160,8 @@ fn a_flood_of_invented_tenants_and_tokens_costs_the_database_nothing() {
                 .all(|it| it["identity"] == "invalid" || it["tenant"] == "forbidden")
         );
     }
-    // Three tables, read once in five seconds.
-    assert!(postgres.log().matches("authz_").count() - statements <= 3 * (began.elapsed().as_secs() as usize / 5 + 2));
+    // The tenants twice, their keys and the API keys, each read once in five seconds.
+    assert!(reads() - statements <= 4 * (began.elapsed().as_secs() as usize / 5 + 2));
     assert_eq!(stack.plan.redis.ask::<usize>(&["DBSIZE"]), keys);
 }
 

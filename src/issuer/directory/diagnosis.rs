@@ -74,6 +74,9 @@ fn unverified_tls(subject: &str, database: &Database) -> Option<Finding> {
 async fn own_tables(database: &Database) -> Result<Vec<Finding>> {
     let (severity, message) = match database.schema_version().await? {
         0 => return Err(DirectoryError::NotImported),
+        schema::CURRENT.. if !database.snapshot().await?.can_read("authz_subdomains").await? => {
+            (Severity::Fault, "grant this account the tables authz_outbox and authz_subdomains".into())
+        }
         version @ schema::CURRENT.. => (Severity::Ok, format!("version {version}")),
         version => (
             Severity::Warning,

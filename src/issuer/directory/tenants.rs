@@ -32,7 +32,7 @@ pub struct Tenants {
 impl Tenants {
     pub async fn read(database: Database) -> Result<Self> {
         let (mut snapshot, mut tenants) = (database.snapshot().await?, Self::default());
-        let sql = match snapshot.has_table("authz_subdomains").await? {
+        let sql = match snapshot.can_read("authz_subdomains").await? {
             true => {
                 "SELECT id, t.subdomain, active, tenant_id, since
                 FROM authz_tenants t LEFT JOIN authz_subdomains s ON s.subdomain = t.subdomain"

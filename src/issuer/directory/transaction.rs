@@ -97,6 +97,13 @@ impl Transaction {
         };
         Ok(!self.column(sql, &[name]).await?.is_empty())
     }
+
+    /// Our account's rights may be older than the table.
+    pub async fn can_read(&mut self, table: &str) -> Result<bool> {
+        let sql = "SELECT 1 WHERE has_table_privilege(to_regclass($1), 'SELECT')";
+        let Self::Postgres(_) = self else { return self.has_table(table).await };
+        Ok(!self.column(sql, &[table]).await?.is_empty())
+    }
 }
 
 /// Splits `values` for use with `IN`. Gives each batch with its list of placeholders.

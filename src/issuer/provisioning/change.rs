@@ -66,9 +66,8 @@ pub struct Change {
     pub summary: BTreeMap<Item, Action>,
     /// The users' hashes in these tenants are emptied, since making them anew would mean reading every user.
     pub revoked_tenants: BTreeMap<String, Scope>,
-    pub revoked_users: BTreeMap<String, Scope>,
-    /// How many of the users that were read lose their tokens, by either of those.
-    pub users_affected: usize,
+    /// Each user that was read and loses tokens, with whether the tenant's revocation covers that.
+    pub revoked_users: BTreeMap<String, (Scope, bool)>,
     /// Whether a subdomain no longer names the active tenant that it did.
     pub withdraws_subdomain: bool,
 }
@@ -86,12 +85,12 @@ impl Change {
     /// `has_logins` is whether anyone can have a local login. If nobody can, a change revokes grants at most.
     pub fn between(before: Stored, after: &Content, passwords: &NewPasswords, has_logins: bool) -> Self {
         let (mut change, nothing) = (Self { removed: before.rows, ..Self::default() }, Tenant::default());
-        let logins = if has_logins { Scope::Logins } else { Scope::Grants };
+        let sign_ins = if has_logins { Scope::SignIns } else { Scope::Grants };
         for (id, old, new) in joined(&before.content, after) {
             change.note_tenant(id, old, new);
             let whole_tenant = old.and_then(|old| match new.filter(|new| new.active == old.active) {
                 Some(new) => (new.modules != old.modules).then_some(Scope::Grants),
-                None => Some(logins),
+                None => Some(sign_ins),
             });
             change.revoked_tenants.extend(whole_tenant.map(|scope| (id.clone(), scope)));
             change.withdraws_subdomain |= old
@@ -100,16 +99,19 @@ impl Change {
 
             let (old, new) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
             for (user, was, is) in joined(&old.users, &new.users) {
-                let hashes = is.filter(|_| whole_tenant.is_none()).map(|it| it.hashes(new)).unwrap_or_default();
+                let stored = before.hashes.get(user);
+                let is_hashed =
+                    whole_tenant.is_none() && (was != is || stored.is_some_and(|it| !it.identity.is_empty()));
+                let hashes = is.filter(|_| is_hashed).map(|it| it.hashes(new)).unwrap_or_default();
                 is.iter().for_each(|it| it.add_to(&mut change.added, id, &hashes));
                 let own = was.and_then(|was| {
-                    let Some(is) = is else { return Some(logins) };
-                    let has_new_sign_in = was.email != is.email || passwords.get(user).is_some_and(|it| it.replaces);
-                    let by_rows = outdated((was, old), (is, new)).max(edited(before.hashes.get(user), &hashes));
-                    by_rows.min(Some(logins)).max((has_logins && has_new_sign_in).then_some(logins))
+                    let Some(is) = is else { return Some(sign_ins) };
+                    let password = passwords.get(user).filter(|it| it.replaces).map(|_| Scope::SignIns);
+                    let local = password.max((was.email != is.email).then_some(Scope::Logins)).filter(|_| has_logins);
+                    outdated((was, old), (is, new)).max(edited(stored, &hashes)).min(Some(sign_ins)).max(local)
                 });
-                change.users_affected += usize::from(was.is_some() && own.or(whole_tenant).is_some());
-                change.revoked_users.extend(own.filter(|_| own > whole_tenant).map(|scope| (user.clone(), scope)));
+                let lost = was.and(own.max(whole_tenant));
+                change.revoked_users.extend(lost.map(|scope| (user.clone(), (scope, own <= whole_tenant))));
                 change.note(Kind::User, user.clone(), was.map(|it| (it, None)), is.map(|it| (it, own)));
             }
         }
@@ -156,14 +158,21 @@ impl Change {
 
     /// For a change that erases credentials too.
     pub fn ending_api_keys(mut self) -> Self {
-        self.revoked_tenants.values_mut().chain(self.revoked_users.values_mut()).for_each(|it| *it = Scope::ApiKeys);
+        self.revoked_tenants
+            .values_mut()
+            .chain(self.revoked_users.values_mut().map(|it| &mut it.0))
+            .for_each(|it| *it = Scope::ApiKeys);
         self
     }
 
     pub fn revocations(&self) -> Vec<Revocation> {
         let tenants =
             self.revoked_tenants.iter().map(|(id, &scope)| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
-        let users = self.revoked_users.iter().map(|(id, &scope)| Some(Revocation::User { id: Id::new(id)?, scope }));
+        let users = self
+            .revoked_users
+            .iter()
+            .filter(|(_, (_, is_covered))| !is_covered)
+            .map(|(id, &(scope, _))| Some(Revocation::User { id: Id::new(id)?, scope }));
         // No token can name what is no id.
         tenants.chain(users).flatten().collect()
     }
@@ -172,7 +181,7 @@ impl Change {
 /// Which of a user's tokens say something that is no longer so.
 fn outdated((was, old): (&User, &Tenant), (is, new): (&User, &Tenant)) -> Option<Scope> {
     if was.login_claims(old) != is.login_claims(new) {
-        return Some(Scope::Logins);
+        return Some(Scope::SignIns);
     }
     (was.grant_claims(old) != is.grant_claims(new)).then_some(Scope::Grants)
 }
@@ -180,5 +189,5 @@ fn outdated((was, old): (&User, &Tenant), (is, new): (&User, &Tenant)) -> Option
 /// The same for tokens from before an edit by SQL, which the rows no longer show.
 fn edited(stored: Option<&Hashes>, now: &Hashes) -> Option<Scope> {
     let stored = stored.filter(|it| !it.identity.is_empty() && !now.identity.is_empty() && *it != now)?;
-    Some(if stored.identity == now.identity { Scope::Grants } else { Scope::Logins })
+    Some(if stored.identity == now.identity { Scope::Grants } else { Scope::SignIns })
 }

@@ -113,7 +113,7 @@ impl Editor {
             eprintln!("note: running issuers were not told of the import: {cause}");
         }
         let (tenants, users) = (content.len(), content.values().map(|it| it.users.len()).sum::<usize>());
-        let revoked = revoked.max(change.users_affected);
+        let revoked = revoked.max(change.revoked_users.len());
         println!("imported {tenants} tenants and {users} users; revoked the tokens of {revoked} users");
         Ok(())
     }
@@ -148,16 +148,14 @@ impl Editor {
 
 fn print_plan(change: &Change) {
     let mut lines: Vec<_> = change.summary.iter().map(|(item, action)| format!("{action} {item}")).collect();
-    for (kind, revoked) in [(Kind::Tenant, &change.revoked_tenants), (Kind::User, &change.revoked_users)] {
-        lines.extend(revoked.iter().map(|(id, scope)| match scope {
-            Scope::Grants => format!("revoke the tokens of {kind} {id}"),
-            _ => format!("revoke the tokens and logins of {kind} {id}"),
-        }));
-    }
+    lines.extend(change.revoked_users.iter().map(|(user, (scope, _))| match scope {
+        Scope::Grants => format!("revoke the tokens of user {user}"),
+        _ => format!("revoke the tokens and logins of user {user}"),
+    }));
     let [added, changed, removed] = [Action::Add, Action::Change, Action::Remove].map(|it| count_users(change, it));
     lines.push(format!(
         "would add {added} users, change {changed}, remove {removed} and revoke the tokens of {}; nothing was written",
-        change.users_affected
+        change.revoked_users.len()
     ));
     // A reader that has gone, as `head` does, is no error.
     drop(writeln!(std::io::stdout(), "{}", lines.join("\n")));

@@ -58,7 +58,7 @@ impl Outbox {
 
     pub(super) async fn add(transaction: &mut Transaction, change: &Change, by: &str) -> Result<(), DirectoryError> {
         let (mut rest, mut announces_tenants, mut users) =
-            (change.revocations(), change.withdraws_subdomain, change.users_affected);
+            (change.revocations(), change.withdraws_subdomain, change.revoked_users.len());
         while announces_tenants || !rest.is_empty() {
             let revocations = rest.split_off(rest.len().saturating_sub(BATCH));
             let entry = json!(Entry { revocations, announces_tenants, by: by.into(), users }).to_string();
@@ -76,14 +76,14 @@ impl Outbox {
         for rows in snapshot.rows::<3>(pending, &[]).await?.chunk_by(|[a, ..], [b, ..]| a == b) {
             let Some([number, ..]) = rows.first() else { continue };
             let revocations = rows.iter().map(|[_, user, with_identity]| {
-                let scope = if with_identity == "1" { Scope::Logins } else { Scope::Grants };
+                let scope = if with_identity == "1" { Scope::SignIns } else { Scope::Grants };
                 stored_id(user).map(|id| Revocation::User { id, scope })
             });
             let revocations = revocations.collect::<Result<_, _>>()?;
             let entry = Entry { revocations, announces_tenants: false, by: "import".into(), users: rows.len() };
             entries.push((Source::Pending(number.clone()), entry));
         }
-        if snapshot.has_table("authz_outbox").await? {
+        if snapshot.can_read("authz_outbox").await? {
             for [id, entry] in snapshot.rows("SELECT id, entry FROM authz_outbox", &[]).await? {
                 // What a later release wrote may have to wait for an issuer of that release.
                 entries.extend(serde_json::from_str(&entry).map(|entry| (Source::Outbox(id), entry)));

@@ -122,7 +122,7 @@ proptest! {
             let imported = by_import.import(after.as_slice()).await;
             assert_eq!(by_import.rows().await, by_api.rows().await);
             // Only the API erases the credentials of those whom it deletes.
-            let erasing = |it: &String| if call < 2 { it.replace("logins", "api_keys") } else { it.clone() };
+            let erasing = |it: &String| if call < 2 { it.replace("sign_ins", "api_keys") } else { it.clone() };
             let revoked = BTreeSet::from_iter(by_import.outbox().await.iter().map(erasing));
             assert_eq!(revoked, by_api.outbox().await);
             assert_eq!(imported.is_ok(), revoked.is_empty());

@@ -76,7 +76,7 @@ impl Editor {
     pub async fn set_secret(&self, mut turn: Turn, user: Id, new: &NewSecret, by: &str) -> Result<()> {
         self.tables.set_secret(&mut turn.transaction, &user, new).await?;
         turn.commit(
-            &Change { revoked_users: [(user.to_string(), Scope::ApiKeys)].into(), ..Change::default() },
+            &Change { revoked_users: [(user.to_string(), (Scope::ApiKeys, false))].into(), ..Change::default() },
             by,
             drop,
         )

@@ -237,7 +237,7 @@ fn grant(token: &GrantRef, question: Question, values: &Snapshot, now: u64) -> R
         let is_revoked = values.latest(&recorded.topics(token))? >= Some(recorded.as_of);
         let status = if recorded.is_current { GrantStatus::Current } else { GrantStatus::Superseded };
         let implied = question.identity.map(Topic::ties_of).unwrap_or_default();
-        let ties = recorded.ties.into_iter().filter(|it| !implied.contains(it)).map(|it| it.0).collect();
+        let ties = recorded.ties.into_iter().filter(|it| !is_revoked && !implied.contains(it)).map(|it| it.0).collect();
         return Ok(GrantVerdict { status: unless_revoked(is_revoked, status), tenant: recorded.tenant, ties });
     }
     // A stream outlives its token's record. Once that is gone for an innocent reason, only the marks that were

@@ -56,8 +56,9 @@ pub enum Revocation {
 pub enum Scope {
     /// ERP and context tokens. Their holders can exchange their identity tokens for new ones.
     Grants,
-    /// Local logins and, where `login` is set, providers' tokens.
     Logins,
+    /// Where `login` is set, providers' tokens too.
+    SignIns,
     ApiKeys,
     /// Providers' tokens in any case.
     Identity,
@@ -69,8 +70,9 @@ impl Revocation {
         let scoped = |owner: Topic, scope: Scope| {
             let identities = match scope {
                 Scope::Grants => None,
+                Scope::Logins => Some(owner.logins()),
                 // Logins may be turned on again, and must find that they have ended.
-                Scope::Logins | Scope::ApiKeys if !has_logins => Some(owner.logins()),
+                Scope::SignIns | Scope::ApiKeys if !has_logins => Some(owner.logins()),
                 _ => Some(owner.identities()),
             };
             [identities, (scope >= Scope::ApiKeys).then(|| owner.api_keys()), Some(owner)]
@@ -81,7 +83,7 @@ impl Revocation {
         match self {
             Self::User { id, scope } => scoped(Topic::user(id), *scope),
             Self::Tenant { id, scope } => scoped(Topic::tenant(id), *scope),
-            Self::OtherLogins { user, .. } => scoped(Topic::user(user), Scope::Logins),
+            Self::OtherLogins { user, .. } => scoped(Topic::user(user), Scope::SignIns),
             // Ours are lower-case GUIDs, however the operator spells them. Another issuer's may be anything.
             Self::Jti(jti) => {
                 Id::new(jti).filter(|it| **it != **jti).as_deref().into_iter().chain([&**jti]).map(Topic::jti).collect()

@@ -51,8 +51,9 @@ fn each_scope_ends_its_own_kinds_of_credential() {
     let tokens = [LOGIN, PROVIDER, API_KEYS].map(|it| token(it, (it == LOGIN).then_some("s"), Some(NOW - 60)));
     for (scope, has_login, expected) in [
         (Scope::Grants, true, [false, false, false]),
-        (Scope::Logins, false, [true, false, false]),
-        (Scope::Logins, true, [true, true, false]),
+        (Scope::Logins, true, [true, false, false]),
+        (Scope::SignIns, false, [true, false, false]),
+        (Scope::SignIns, true, [true, true, false]),
         (Scope::ApiKeys, false, [true, false, true]),
         (Scope::Identity, false, [true, true, true]),
     ] {
@@ -105,7 +106,7 @@ fn a_key_that_was_not_read_is_an_error_and_no_pass() {
 fn revocations() -> impl Strategy<Value = Vec<Revocation>> {
     let mut all = vec![Revocation::Jti("j".into()), Revocation::Subject { issuer: PROVIDER.into(), id: id("ann") }];
     all.extend(["s", "exchanged"].map(|it| Revocation::Session(id(it))));
-    for scope in [Scope::Grants, Scope::Logins, Scope::ApiKeys, Scope::Identity] {
+    for scope in [Scope::Grants, Scope::Logins, Scope::SignIns, Scope::ApiKeys, Scope::Identity] {
         all.extend(["ann", "bob"].map(|it| Revocation::User { id: id(it), scope }));
         all.extend(["north", "south"].map(|it| Revocation::Tenant { id: id(it), scope }));
     }
