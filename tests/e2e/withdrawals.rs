@@ -47,7 +47,8 @@ fn a_token_that_is_dated_ahead_stays_refused_after_a_revocation() {
     stack.issuer().revoke(json!({"user": CLERK, "identity": true}));
     request(&used).soon_gets("498 identity_revoked");
     // Revoked by its id, it will not pass when its time comes.
-    assert!(stack.plan.redis.ask::<bool>(&["EXISTS", &format!("revoked:{}", text(&part(&used, 1)["jti"]))]));
+    let mark = format!("revoked:{}", text(&part(&used, 1)["jti"]));
+    until("its id is revoked", || stack.plan.redis.ask(&["EXISTS", &mark]));
     // Nor does one inherit the answer of a later token of its session.
     stack.warm(&request(&dated(2)));
     request(&unused).gets("498 identity_revoked");

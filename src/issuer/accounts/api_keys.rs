@@ -13,7 +13,7 @@ use crate::{
         directory::{Directory, DirectoryError},
         signer::add_claims,
         status::UserAction,
-        store::{List, MICROS, Receipt, Revocation, Topic},
+        store::{API_KEY_ISSUER_SUFFIX, List, MICROS, Receipt, Revocation, Topic},
         unix_now,
     },
     response::{Code, Refusal},
@@ -101,7 +101,7 @@ impl ApiKeyVerifier {
                 DirectoryError::NoSuchUser => unknown(),
                 other => other.into(),
             })?;
-        let (issuer, now) = (format!("{}/api-keys", signer.issuer), unix_now());
+        let (issuer, now) = (format!("{}{API_KEY_ISSUER_SUFFIX}", signer.issuer), unix_now());
         let expires_at = key.expires_at.unwrap_or(u64::MAX).min(now + signer.expiry);
         let mut claims = self.tokens.identity_claims(&key.user, &key.tenant, &grants);
         add_claims(&mut claims, json!({"iss": issuer, "jti": key.id, "iat": key.created_at, "exp": expires_at}));

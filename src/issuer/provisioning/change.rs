@@ -6,7 +6,7 @@ use std::{
 };
 
 use super::{
-    content::{Content, Hashes, Tenant, User},
+    content::{Basis, Content, Hashes, Tenant, User},
     stored::Stored,
     tables::{PASSWORDS, Rows},
 };
@@ -64,8 +64,8 @@ pub struct Change {
     pub added: Rows,
     pub passwords: Rows,
     pub summary: BTreeMap<Item, Action>,
-    /// The users' hashes in these tenants are emptied, since making them anew would mean reading every user.
-    pub revoked_tenants: BTreeMap<String, Scope>,
+    /// Each with the basis of its users' hashes until now.
+    pub revoked_tenants: BTreeMap<String, (Scope, Basis)>,
     /// Each user that was read and loses tokens, with whether the tenant's revocation covers that.
     pub revoked_users: BTreeMap<String, (Scope, bool)>,
     /// Whether a subdomain no longer names the active tenant that it did.
@@ -92,17 +92,17 @@ impl Change {
                 Some(new) => (new.modules != old.modules).then_some(Scope::Grants),
                 None => Some(sign_ins),
             });
-            change.revoked_tenants.extend(whole_tenant.map(|scope| (id.clone(), scope)));
+            let basis = old.filter(|_| whole_tenant.is_some()).map(|it| (it.active, it.modules.clone()));
+            change.revoked_tenants.extend(whole_tenant.zip(basis.clone()).map(|it| (id.clone(), it)));
             change.withdraws_subdomain |= old
                 .is_some_and(|old| new.is_none_or(|new| (&new.subdomain, new.active) != (&old.subdomain, old.active)));
             new.iter().for_each(|new| new.add_to(&mut change.added));
 
             let (old, new) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
             for (user, was, is) in joined(&old.users, &new.users) {
-                let stored = before.hashes.get(user);
-                let is_hashed =
-                    whole_tenant.is_none() && (was != is || stored.is_some_and(|it| !it.identity.is_empty()));
-                let hashes = is.filter(|_| is_hashed).map(|it| it.hashes(new)).unwrap_or_default();
+                let stored = before.hashes.get(user).filter(|_| was.is_some());
+                let basis = stored.and_then(|it| it.basis.as_ref().or(basis.as_ref()));
+                let hashes = is.map(|it| it.hashes(new, basis)).unwrap_or_default();
                 is.iter().for_each(|it| it.add_to(&mut change.added, id, &hashes));
                 let own = was.and_then(|was| {
                     let Some(is) = is else { return Some(sign_ins) };
@@ -158,16 +158,14 @@ impl Change {
 
     /// For a change that erases credentials too.
     pub fn ending_api_keys(mut self) -> Self {
-        self.revoked_tenants
-            .values_mut()
-            .chain(self.revoked_users.values_mut().map(|it| &mut it.0))
-            .for_each(|it| *it = Scope::ApiKeys);
+        let scopes = self.revoked_tenants.values_mut().map(|it| &mut it.0);
+        scopes.chain(self.revoked_users.values_mut().map(|it| &mut it.0)).for_each(|it| *it = Scope::ApiKeys);
         self
     }
 
     pub fn revocations(&self) -> Vec<Revocation> {
         let tenants =
-            self.revoked_tenants.iter().map(|(id, &scope)| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
+            self.revoked_tenants.iter().map(|(id, &(scope, _))| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
         let users = self
             .revoked_users
             .iter()
@@ -188,6 +186,6 @@ fn outdated((was, old): (&User, &Tenant), (is, new): (&User, &Tenant)) -> Option
 
 /// The same for tokens from before an edit by SQL, which the rows no longer show.
 fn edited(stored: Option<&Hashes>, now: &Hashes) -> Option<Scope> {
-    let stored = stored.filter(|it| !it.identity.is_empty() && !now.identity.is_empty() && *it != now)?;
+    let stored = stored.filter(|it| it.grants != now.grants)?;
     Some(if stored.identity == now.identity { Scope::Grants } else { Scope::SignIns })
 }

@@ -116,18 +116,34 @@ pub struct PlaceRole {
     pub branch: String,
 }
 
-/// Hashes of what a user's tokens would say. They are stored with the user, since an older issuer finds by them whose
-/// grants changed. So how they are made never changes. Empty ones say nothing.
-#[derive(Debug, Clone, Default, PartialEq)]
+/// Hashes of what a user's tokens would say, stored with the user. They show an edit by SQL, and an older issuer finds
+/// by them whose grants changed. So how they are made never changes.
+#[derive(Debug, Clone, Default)]
 pub struct Hashes {
     pub grants: String,
     pub identity: String,
+    /// What they were made with, if the tenant has changed since. Making them anew would mean reading every user.
+    pub basis: Option<Basis>,
+}
+
+/// Whether a tenant is active, and its modules. It is stored after the grants' hash, a space and then JSON.
+pub type Basis = (bool, BTreeSet<i64>);
+
+impl Hashes {
+    pub fn parse(grants: &str, identity: String) -> Self {
+        let (grants, basis) = grants.split_once(' ').unwrap_or((grants, ""));
+        Self { grants: grants.into(), identity, basis: serde_json::from_str(basis).ok() }
+    }
+
+    pub fn suffix(basis: &Basis) -> String {
+        format!(" {}", json!(basis))
+    }
 }
 
 impl User {
     pub fn add_to(&self, rows: &mut Rows, tenant: &str, hashes: &Hashes) {
         let Self { id, email, member, entity_id, entity_type, .. } = self;
-        let grants = [if self.place_roles.is_empty() { "" } else { HAS_PLACE_ROLES }, &hashes.grants].concat();
+        let grants = hashes.grants.clone() + &hashes.basis.as_ref().map(Hashes::suffix).unwrap_or_default();
         let (active, folded) = (flag(self.active), email.to_lowercase());
         rows.add(
             &USERS,
@@ -160,16 +176,17 @@ impl User {
         self.place_roles.iter().map(|it| (&it.role, tenant.role_grant(&it.role), &it.company, &it.branch)).collect()
     }
 
-    pub fn hashes(&self, tenant: &Tenant) -> Hashes {
+    pub fn hashes(&self, tenant: &Tenant, basis: Option<&Basis>) -> Hashes {
         let hash = |claims: Value| fingerprint(&claims.to_string());
+        let (in_business, modules) = basis.map_or((tenant.active, &tenant.modules), |(active, all)| (*active, all));
         let Self { active, member, entity_id, entity_type, .. } = self;
         let identity =
-            hash(json!([tenant.id, tenant.active, active, self.roles_in(tenant), member, entity_id, entity_type]));
-        let mut grants = hash(json!([identity, tenant.modules, self.branches_in(tenant)]));
+            hash(json!([tenant.id, in_business, active, self.roles_in(tenant), member, entity_id, entity_type]));
+        let mut grants = hash(json!([identity, modules, self.branches_in(tenant)]));
         if !self.place_roles.is_empty() {
-            grants = hash(json!([grants, self.place_roles_in(tenant)]));
+            grants = format!("{HAS_PLACE_ROLES}{}", hash(json!([grants, self.place_roles_in(tenant)])));
         }
-        Hashes { grants, identity }
+        Hashes { grants, identity, basis: basis.cloned() }
     }
 
     /// Something that the user holds and `tenant` does not have.

@@ -57,7 +57,7 @@ impl Editor {
         modules: Option<Modules>,
     ) -> Self {
         let (database, store) = (tables.database.clone(), revoker.store.clone());
-        let outbox = outbox::Outbox::new(database.clone(), revoker);
+        let outbox = outbox::Outbox { database: database.clone(), revoker };
         Self { tables, outbox, database, store, tenants, has_login, modules, queue: Arc::default() }
     }
 

@@ -10,12 +10,13 @@ use uuid::Uuid;
 use super::change::Change;
 use crate::{
     issuer::{
-        directory::{Database, DirectoryError, Transaction, stored_id},
+        directory::{Database, DirectoryError, Transaction},
         finding::{Finding, Severity},
         status::Revoker,
         store::{List, Receipt, Revocation, Scope},
     },
     response::Refusal,
+    token::Id,
 };
 
 /// Revocations in one entry, so that Redis is never held for long.
@@ -33,7 +34,7 @@ struct Entry {
     users: usize,
 }
 
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 enum Source {
     Outbox(String),
     /// The number of a change in `authz_pending_revocations`, which older issuers write.
@@ -47,15 +48,11 @@ pub struct Sent {
 }
 
 pub struct Outbox {
-    database: Database,
-    revoker: Arc<Revoker>,
+    pub(super) database: Database,
+    pub(super) revoker: Arc<Revoker>,
 }
 
 impl Outbox {
-    pub(super) fn new(database: Database, revoker: Arc<Revoker>) -> Self {
-        Self { database, revoker }
-    }
-
     pub(super) async fn add(transaction: &mut Transaction, change: &Change, by: &str) -> Result<(), DirectoryError> {
         let (mut rest, mut announces_tenants, mut users) =
             (change.revocations(), change.withdraws_subdomain, change.revoked_users.len());
@@ -75,11 +72,11 @@ impl Outbox {
         let pending = "SELECT import, user_id, with_identity FROM authz_pending_revocations ORDER BY import";
         for rows in snapshot.rows::<3>(pending, &[]).await?.chunk_by(|[a, ..], [b, ..]| a == b) {
             let Some([number, ..]) = rows.first() else { continue };
-            let revocations = rows.iter().map(|[_, user, with_identity]| {
+            let revocations = rows.iter().filter_map(|[_, user, with_identity]| {
                 let scope = if with_identity == "1" { Scope::SignIns } else { Scope::Grants };
-                stored_id(user).map(|id| Revocation::User { id, scope })
+                Id::new(user).map(|id| Revocation::User { id, scope })
             });
-            let revocations = revocations.collect::<Result<_, _>>()?;
+            let revocations = revocations.collect();
             let entry = Entry { revocations, announces_tenants: false, by: "import".into(), users: rows.len() };
             entries.push((Source::Pending(number.clone()), entry));
         }
@@ -130,25 +127,25 @@ impl Outbox {
 
     /// Sends what others left behind. Runs for as long as the issuer does.
     pub async fn keep_draining(&self) {
-        let mut waiting = Vec::new();
+        let (mut waiting, mut unconfirmed) = (Vec::new(), Vec::new());
         loop {
             // Whoever needs the database or the store reports their failures.
             if let Ok(Ok(entries)) = timeout(MAX_DRAIN, self.entries()).await {
                 // A new entry is left to the program that wrote it, which will want the receipt.
-                let left = Vec::from_iter(entries.iter().filter(|(source, _)| waiting.contains(source)));
-                let sent = timeout(MAX_DRAIN, self.send(left.into_iter())).await;
-                if matches!(sent, Ok(Ok(sent)) if sent.receipt.is_unconfirmed && sent.receipt.refusal.is_some()) {
-                    self.until_confirmed().await;
+                let due = entries.iter().filter(|(it, _)| waiting.contains(it) && !unconfirmed.contains(it));
+                let due = Vec::from_iter(due);
+                if let Ok(Ok(sent)) = timeout(MAX_DRAIN, self.send(due.iter().copied())).await {
+                    unconfirmed.extend(due.iter().filter(|_| sent.receipt.is_unconfirmed).map(|it| it.0.clone()));
                 }
                 waiting = entries.into_iter().map(|(source, _)| source).collect();
+                unconfirmed.retain(|it| waiting.contains(it));
             }
-            sleep(LOOK_EVERY).await;
-        }
-    }
-
-    /// So that a missing replica does not have the same revocations audited again and again.
-    async fn until_confirmed(&self) {
-        while self.revoker.store.confirm_earlier_writes().await.is_ok_and(|it| it.is_unconfirmed) {
+            // They wait for a replica, or they would be audited again and again.
+            if !unconfirmed.is_empty()
+                && self.revoker.store.confirm_earlier_writes().await.is_ok_and(|it| !it.is_unconfirmed)
+            {
+                unconfirmed.clear();
+            }
             sleep(LOOK_EVERY).await;
         }
     }

@@ -110,7 +110,7 @@ impl Stored {
         for row in from.read(&USERS, "id ?", &mut self.rows).await? {
             let [id, tenant, active, email, _, member, entity_id, entity_type, grants, identity] = row;
             with_place_roles.extend(grants.starts_with(HAS_PLACE_ROLES).then(|| id.clone()));
-            self.hashes.insert(id.clone(), Hashes { grants: grants.replace(HAS_PLACE_ROLES, ""), identity });
+            self.hashes.insert(id.clone(), Hashes::parse(&grants, identity));
             let user = User { id, active: active == "1", email, member, entity_id, entity_type, ..User::default() };
             users.insert(user.id.clone(), (tenant, user));
         }

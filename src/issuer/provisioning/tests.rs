@@ -143,6 +143,11 @@ async fn what_sql_gave_or_took_is_revoked_by_the_next_change() {
         ("SELECT 1", &BRANCHES[..1], false),
     ] {
         let directory = Directory::holding(&with_users(tenant.clone(), &[ann(&BRANCHES[..1])])).await;
+        let licensed = json!([{"type": "module", "payment": "completed", "resources": [{"id": 5}]}]);
+        let mut bought = tenant.clone();
+        bought["licences"] = licensed;
+        drop(directory.editor.put_tenant(TENANT, bought, whatever_is_there()).await);
+        directory.editor.database.execute("DELETE FROM authz_outbox", &[]).await.unwrap();
         directory.editor.database.execute(sql, &[]).await.unwrap();
         drop(directory.editor.put_user(TENANT, USERS[0], ann(held), whatever_is_there()).await);
         let grants =

@@ -3,13 +3,14 @@
 use super::{
     Editor,
     change::{Change, NewPassword, NewPasswords},
+    content::Hashes,
     outbox::Outbox,
     tables::{Rows, TableRows},
 };
 use crate::{
     issuer::{
         accounts::{NewSecret, password},
-        directory::{HAS_PLACE_ROLES, MAX_PARAMETERS, Result, Transaction},
+        directory::{MAX_PARAMETERS, Result, Transaction},
         store::Scope,
         unix_now,
     },
@@ -91,6 +92,11 @@ impl Turn {
             // First too, so that a subdomain that was given by SQL is known to have been held.
             record_subdomains(&mut self.transaction).await?;
         }
+        let note_basis = "UPDATE authz_users SET grants_hash = grants_hash || $2
+            WHERE tenant_id = $1 AND grants_hash NOT LIKE '% %'";
+        for (tenant, (_, basis)) in &change.revoked_tenants {
+            self.transaction.execute(note_basis, &[tenant, &Hashes::suffix(basis)]).await?;
+        }
         for (name, table) in &change.removed.0 {
             for (rows, parameters) in batches(table, table.key, |column, value| format!("{column} = {value}"), " AND ")
             {
@@ -103,12 +109,6 @@ impl Turn {
         self.insert(&change.added, "", &mut written).await?;
         let upsert = "ON CONFLICT (user_id) DO UPDATE SET hash = excluded.hash, imported = excluded.imported";
         self.insert(&change.passwords, upsert, drop).await?;
-        let empty_hashes = "UPDATE authz_users
-            SET identity_hash = '', grants_hash = CASE WHEN grants_hash LIKE $2 || '%' THEN $2 ELSE '' END
-            WHERE tenant_id = $1 AND identity_hash <> ''";
-        for tenant in change.revoked_tenants.keys() {
-            self.transaction.execute(empty_hashes, &[tenant, HAS_PLACE_ROLES]).await?;
-        }
         if change.touches_tenants() {
             record_subdomains(&mut self.transaction).await?;
         }

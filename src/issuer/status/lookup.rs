@@ -60,7 +60,7 @@ impl StatusLookup {
         let snapshot = self
             .store
             .read(cursor.unwrap_or_default(), |read| asked().flat_map(|it| judge.keys_needed(it, read)).collect());
-        let (snapshot, mut answers) = (snapshot.await?, Vec::new());
+        let (snapshot, mut answers, mut postdated) = (snapshot.await?, Vec::new(), Vec::new());
         for (query, prepared) in queries.iter().zip(&prepared) {
             let Some(prepared) = prepared else {
                 answers.push(None);
@@ -71,10 +71,8 @@ impl StatusLookup {
             if let Some(token) = question.identity {
                 answer.identity = Some(verdict.ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked));
                 answer.identity_detail = verdict.ended.and_then(Ended::detail).map(Into::into);
-                // Or it would pass again once the time has caught up with its `iat`.
-                if let Some(jti) = token.jti.clone().filter(|_| verdict.ended == Some(Ended::Postdated)) {
-                    let _ = self.revoker.revoke(&[Revocation::Jti(jti)], "postdated").await;
-                }
+                postdated
+                    .extend(token.jti.clone().filter(|_| verdict.ended == Some(Ended::Postdated)).map(Revocation::Jti));
             }
             if let Some(grant) = verdict.grant {
                 (answer.grant, answer.grant_tenant, answer.grant_ties) = (Some(grant.status), grant.tenant, grant.ties);
@@ -89,6 +87,11 @@ impl StatusLookup {
             answer.lifetime = (query.is_verified() && snapshot.has_cursor).then_some(lifetime);
             answer.read_at = Some(snapshot.read_at).filter(|it| *it != 0);
             answers.push(Some(answer));
+        }
+        if !postdated.is_empty() {
+            // Or they would pass again once the time has caught up with their `iat`.
+            let revoker = self.revoker.clone();
+            tokio::spawn(async move { revoker.revoke(&postdated, "postdated").await.map(drop) });
         }
         Ok(answers)
     }

@@ -17,7 +17,7 @@ use crate::{
 /// A revocation waits no longer than this for the directory, which may be down.
 pub(super) const DIRECTORY_WAIT: Duration = Duration::from_secs(2);
 
-/// An error means that nothing is known to be revoked. A receipt means that the revocation is in effect, and audited.
+/// After an error the request must be repeated. A receipt means that the revocation is in effect, and audited.
 pub struct Revoker {
     pub store: Arc<Store>,
     /// Our own tables, which may hold API keys even while those are turned off.

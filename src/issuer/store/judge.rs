@@ -13,6 +13,8 @@ use crate::{
 
 /// In seconds. However quiet the feed, an answer is asked again after this time.
 const MAX_LIFETIME: u64 = 3600;
+/// After the `iss` of local logins, this makes that of API keys.
+pub const API_KEY_ISSUER_SUFFIX: &str = "/api-keys";
 
 pub struct Judge {
     /// In seconds.
@@ -111,7 +113,7 @@ fn seconds_to_stamp(seconds: Option<u64>) -> u64 {
 impl Judge {
     fn topics(&self, token: &IdentityRef) -> IdentityTopics {
         let own = self.login_issuer.as_deref().and_then(|it| token.issuer.strip_prefix(it));
-        let (is_login, is_api_key) = (own == Some(""), own == Some("/api-keys"));
+        let (is_login, is_api_key) = (own == Some(""), own == Some(API_KEY_ISSUER_SUFFIX));
         let subject = Topic::subject_of(token);
         let by_id = [token.jti.as_deref().map(Topic::jti), token.device.as_ref().map(Topic::device)];
         let sessionless = (token.session.is_none() && !is_api_key).then(|| subject.sessionless());

@@ -37,7 +37,7 @@ use confirm::Confirmer;
 pub use confirm::Receipt;
 use connection::Connector;
 pub use error::StoreError;
-pub use judge::{Ended, Judge, Question};
+pub use judge::{API_KEY_ISSUER_SUFFIX, Ended, Judge, Question};
 pub use keys::Key;
 use keys::Keys;
 pub use limits::WhenFull;
