@@ -2,6 +2,10 @@
 
 use crate::harness::*;
 
+fn identity_only() -> Value {
+    json!([{"name": "orders", "match": {"path": "/api/orders"}, "require": ["keycloak"]}])
+}
+
 #[test]
 fn a_revocation_is_audited_and_ends_api_keys_while_the_database_is_down() {
     let postgres = Postgres::start();
@@ -21,8 +25,7 @@ fn a_revocation_is_audited_and_ends_api_keys_while_the_database_is_down() {
 #[test]
 fn an_import_that_cannot_withdraw_a_tenant_fails_and_an_issuer_finishes_it() {
     let by_subdomain = json!({"tokens": {"keycloak": {"tenant_by": "subdomain"}}});
-    let mut plan =
-        Plan::new().filter(by_subdomain.clone()).filter(json!({"require": ["keycloak"]})).issuer(by_subdomain);
+    let mut plan = Plan::new().filter(by_subdomain.clone()).rules(identity_only()).issuer(by_subdomain);
     // Its users are the provider's alone.
     plan.directory["tenants"][0]["users"] = json!([]);
     let stack = plan.start();
@@ -38,7 +41,7 @@ fn an_import_that_cannot_withdraw_a_tenant_fails_and_an_issuer_finishes_it() {
 
 #[test]
 fn a_token_that_is_dated_ahead_stays_refused_after_a_revocation() {
-    let stack = Plan::new().filter(json!({"require": ["keycloak"]})).start();
+    let stack = Plan::new().rules(identity_only()).start();
     let dated =
         |ahead: u64| stack.identity(CLERK, json!({"sid": "one", "iat": now() + ahead, "exp": now() + 4 * 3600}));
     let (used, unused) = (dated(3 * 3600), dated(3 * 3600));

@@ -118,7 +118,7 @@ impl Judge {
         let by_id = [token.jti.as_deref().map(Topic::jti), token.device.as_ref().map(Topic::device)];
         let sessionless = (token.session.is_none() && !is_api_key).then(|| subject.sessionless());
         let by_age = match (is_login, is_api_key) {
-            (true, _) => owners(token).flat_map(|it| [it.identities(), it.logins()]).collect(),
+            (true, _) => owners(token).flat_map(|it| [it.identities(), it.logins()]).chain([subject]).collect(),
             (_, true) => owners(token).map(|it| it.api_keys()).collect(),
             _ => owners(token).map(|it| it.identities()).chain([subject]).collect(),
         };

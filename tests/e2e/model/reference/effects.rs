@@ -109,7 +109,7 @@ impl Model {
 
     /// With `login` on, providers' tokens end too. API keys stay.
     fn end_logins(&mut self, tie: Tie, life: Life) {
-        let kinds = if self.features.login { ALL_BUT_KEYS } else { &[Kind::Erp, Kind::Context, Kind::Login] };
+        let kinds = if self.features.login { ALL_BUT_KEYS } else { GRANTS_AND_LOGINS };
         self.strike(tie, kinds, life);
     }
 
@@ -145,7 +145,7 @@ impl Model {
     /// Revocations follow from the rows before and after, whoever wrote those before.
     fn change(&mut self, edits: &[Edit]) {
         let after = self.directory.with(edits).unwrap();
-        let (logins, grants) = outdated(&self.directory, &after);
+        let (logins, others) = outdated(&self.directory, &after);
         for tie in logins {
             self.end_logins(tie, Dead);
             // A tenant's users may be revoked one by one, and so in whichever tenant a token names.
@@ -153,7 +153,7 @@ impl Model {
                 self.directory.users_of(tenant).into_iter().for_each(|it| self.end_logins(Tie::User(it), Doubtful));
             }
         }
-        grants.into_iter().for_each(|tie| self.strike(tie, GRANTS, Dead));
+        others.into_iter().for_each(|(tie, kinds)| self.strike(tie, kinds, Dead));
         self.edited.clone().into_iter().for_each(|tie| self.end_logins(tie, Doubtful));
         self.directory = after;
         for ((_, user), row) in &self.directory.users {
@@ -265,13 +265,13 @@ impl Model {
     }
 }
 
-/// Whose logins and grants a change ends, and whose grants alone.
-pub(super) fn outdated(before: &Directory, after: &Directory) -> (Vec<Tie>, Vec<Tie>) {
-    let (mut logins, mut grants) = (Vec::new(), Vec::new());
+/// Whose logins and grants a change ends, and of whose credentials it ends only some kinds.
+pub(super) fn outdated(before: &Directory, after: &Directory) -> (Vec<Tie>, Vec<(Tie, &'static [Kind])>) {
+    let (mut logins, mut others) = (Vec::new(), Vec::new());
     for (tenant, old) in &before.tenants {
         match after.tenants.get(tenant).filter(|new| new.active == old.active) {
             None => logins.push(Tie::Tenant(*tenant)),
-            Some(new) => grants.extend((new.modules != old.modules).then_some(Tie::Tenant(*tenant))),
+            Some(new) => others.extend((new.modules != old.modules).then_some((Tie::Tenant(*tenant), GRANTS))),
         }
     }
     for (user, old) in &before.users {
@@ -279,12 +279,14 @@ pub(super) fn outdated(before: &Directory, after: &Directory) -> (Vec<Tie>, Vec<
             // The user goes with the tenant.
         } else if before.identity(*user) != after.identity(*user) {
             logins.push(Tie::User(user.1));
+        } else if old.email != after.users[user].email {
+            others.push((Tie::User(user.1), GRANTS_AND_LOGINS));
         } else if old.branches != after.users[user].branches {
-            grants.push(Tie::User(user.1));
+            others.push((Tie::User(user.1), GRANTS));
         }
     }
     for ((_, user), new) in &after.users {
         logins.extend(before.accounts.get(user).filter(|it| it.last_given != new.password).map(|_| Tie::User(*user)));
     }
-    (logins, grants)
+    (logins, others)
 }

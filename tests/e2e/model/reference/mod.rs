@@ -33,6 +33,7 @@ pub enum Kind {
 }
 
 const GRANTS: &[Kind] = &[Kind::Erp, Kind::Context];
+const GRANTS_AND_LOGINS: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login];
 const ALL_BUT_KEYS: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provider];
 const EVERYTHING: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provider, Kind::Key];
 

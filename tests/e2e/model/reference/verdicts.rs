@@ -131,10 +131,10 @@ impl Model {
             Step::Import(ref edits) => yes.only_if(directory.with(edits)?.is_valid()),
             Step::ImportWithoutRedis(ref edits) => {
                 let after = changed(edits)?;
-                let (logins, grants) = outdated(directory, &after);
+                let (logins, others) = outdated(directory, &after);
                 let subdomain = |of: &Directory, tenant| of.tenants.get(tenant).map(|it| it.subdomain);
                 let renames = directory.tenants.keys().any(|it| subdomain(directory, it) != subdomain(&after, it));
-                Answer::Either.only_if(logins.is_empty() && grants.is_empty() && !renames)
+                Answer::Either.only_if(logins.is_empty() && others.is_empty() && !renames)
             }
             Step::Admin(edit) => yes.only_if(directory.with(&[edit])?.is_valid()),
             Step::AdminKilled(edit) | Step::Sql(edit) => changed(&[edit]).and(Some(yes))?,
