@@ -139,10 +139,10 @@ impl Directory {
         self.tenants[&tenant].permissions.iter().filter(|(role, _)| roles.contains(role)).copied().collect()
     }
 
-    /// All that a user's login depends on, but for the password.
+    /// All that a user's login depends on, but for the password and the email.
     pub fn identity(&self, user: User) -> Option<impl PartialEq + use<>> {
         let row = self.users.get(&user)?;
         let permissions = self.permissions(user.0, &row.roles);
-        Some((row.active, row.email, row.roles.clone(), permissions, row.has_entity, row.has_member))
+        Some((row.active, row.roles.clone(), permissions, row.has_entity, row.has_member))
     }
 }

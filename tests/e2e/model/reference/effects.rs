@@ -1,6 +1,10 @@
 //! What each step does.
 
-use super::{Life::*, *};
+use super::{
+    Life::*,
+    outdated::{Outdated, outdated},
+    *,
+};
 use crate::model::directory::Account;
 
 impl Model {
@@ -107,10 +111,19 @@ impl Model {
         }
     }
 
-    /// With `login` on, providers' tokens end too. API keys stay.
+    /// With `login` on, providers' tokens end too. API keys stay, but not the streams that they opened.
     fn end_logins(&mut self, tie: Tie, life: Life) {
-        let kinds = if self.features.login { ALL_BUT_KEYS } else { &[Kind::Erp, Kind::Context, Kind::Login] };
-        self.strike(tie, kinds, life);
+        self.strike(tie, if self.features.login { ALL_BUT_KEYS } else { LOGINS_AND_GRANTS }, life);
+        self.end_streams_of_keys(tie, life);
+    }
+
+    fn end_streams_of_keys(&mut self, tie: Tie, life: Life) {
+        for (id, (request, old)) in self.streams.clone() {
+            let key = request.identity.map(|id| &self.credentials[&id]).filter(|it| it.kind == Kind::Key);
+            if key.is_some_and(|it| it.ties.contains(&tie) || self.tenant_tie(it.tenant) == Some(tie)) {
+                self.streams.insert(id, (request, old.max(life)));
+            }
+        }
     }
 
     /// A token that is itself revoked need not be able to end its login.
@@ -145,13 +158,17 @@ impl Model {
     /// Revocations follow from the rows before and after, whoever wrote those before.
     fn change(&mut self, edits: &[Edit]) {
         let after = self.directory.with(edits).unwrap();
-        let (logins, grants) = outdated(&self.directory, &after);
+        let Outdated { logins, emails, grants } = outdated(&self.directory, &after);
         for tie in logins {
             self.end_logins(tie, Dead);
             // A tenant's users may be revoked one by one, and so in whichever tenant a token names.
             if let Tie::Tenant(tenant) = tie {
                 self.directory.users_of(tenant).into_iter().for_each(|it| self.end_logins(Tie::User(it), Doubtful));
             }
+        }
+        for tie in emails {
+            self.strike(tie, LOGINS_AND_GRANTS, Dead);
+            self.end_streams_of_keys(tie, Doubtful);
         }
         grants.into_iter().for_each(|tie| self.strike(tie, GRANTS, Dead));
         self.edited.clone().into_iter().for_each(|tie| self.end_logins(tie, Doubtful));
@@ -263,28 +280,4 @@ impl Model {
         }
         self.credentials.insert(id, grant);
     }
-}
-
-/// Whose logins and grants a change ends, and whose grants alone.
-pub(super) fn outdated(before: &Directory, after: &Directory) -> (Vec<Tie>, Vec<Tie>) {
-    let (mut logins, mut grants) = (Vec::new(), Vec::new());
-    for (tenant, old) in &before.tenants {
-        match after.tenants.get(tenant).filter(|new| new.active == old.active) {
-            None => logins.push(Tie::Tenant(*tenant)),
-            Some(new) => grants.extend((new.modules != old.modules).then_some(Tie::Tenant(*tenant))),
-        }
-    }
-    for (user, old) in &before.users {
-        if !after.tenants.contains_key(&user.0) && after.users.keys().all(|it| it.1 != user.1) {
-            // The user goes with the tenant.
-        } else if before.identity(*user) != after.identity(*user) {
-            logins.push(Tie::User(user.1));
-        } else if old.branches != after.users[user].branches {
-            grants.push(Tie::User(user.1));
-        }
-    }
-    for ((_, user), new) in &after.users {
-        logins.extend(before.accounts.get(user).filter(|it| it.last_given != new.password).map(|_| Tie::User(*user)));
-    }
-    (logins, grants)
 }

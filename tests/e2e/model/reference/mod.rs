@@ -4,6 +4,7 @@
 //! [`verdicts`] what a request or a step must then get.
 
 mod effects;
+mod outdated;
 mod verdicts;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -33,6 +34,7 @@ pub enum Kind {
 }
 
 const GRANTS: &[Kind] = &[Kind::Erp, Kind::Context];
+const LOGINS_AND_GRANTS: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login];
 const ALL_BUT_KEYS: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provider];
 const EVERYTHING: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provider, Kind::Key];
 

@@ -1,6 +1,6 @@
 //! What a request must get, and whether a step must succeed.
 
-use super::{Life::*, effects::outdated, *};
+use super::{Life::*, outdated::outdated, *};
 
 /// Everything that a request may get.
 #[derive(Debug)]
@@ -131,10 +131,9 @@ impl Model {
             Step::Import(ref edits) => yes.only_if(directory.with(edits)?.is_valid()),
             Step::ImportWithoutRedis(ref edits) => {
                 let after = changed(edits)?;
-                let (logins, grants) = outdated(directory, &after);
                 let subdomain = |of: &Directory, tenant| of.tenants.get(tenant).map(|it| it.subdomain);
                 let renames = directory.tenants.keys().any(|it| subdomain(directory, it) != subdomain(&after, it));
-                Answer::Either.only_if(logins.is_empty() && grants.is_empty() && !renames)
+                Answer::Either.only_if(outdated(directory, &after) == Default::default() && !renames)
             }
             Step::Admin(edit) => yes.only_if(directory.with(&[edit])?.is_valid()),
             Step::AdminKilled(edit) | Step::Sql(edit) => changed(&[edit]).and(Some(yes))?,
