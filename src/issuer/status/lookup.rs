@@ -124,9 +124,12 @@ impl StatusLookup {
             }
         } else if let Some(identity) = query.identity.as_deref().filter(|_| subdomain.is_some()) {
             let id = self.tenants.get().await.ok()?.named_by(identity, unix_now()).cloned();
-            answer.identity =
-                id.as_ref().is_err_and(|it| it.code == Code::IdentityRevoked).then_some(IdentityStatus::Revoked);
             answer.tenant = Some(id.clone().map_or(TenantStatus::Forbidden, TenantStatus::Active));
+            if id.as_ref().is_err_and(|it| it.code == Code::IdentityRevoked) {
+                // A new token would do, so the tenant is not what is refused. Its id is not this token's to learn.
+                (answer.identity, answer.tenant) =
+                    (Some(IdentityStatus::Revoked), subdomain.cloned().map(TenantStatus::Active));
+            }
             prepared.identity = Some(IdentityRef { tenant: id.ok(), ..identity.clone() });
         } else if let Some(named) = &query.tenant {
             let id = self.tenants.get().await.ok()?.active(named).map(|it| it.id.clone());

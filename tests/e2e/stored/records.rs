@@ -64,8 +64,11 @@ fn accounts(stack: &Stack, session: &Value) {
     let listed = stack.call("/api/auth/api-keys").bearer(&token).gets("200").json();
     assert_eq!([&listed[0]["id"], &listed[0]["name"]], [&session["api_key"]["id"], &session["api_key"]["name"]]);
     let api_key = answer(stack, &json!({"remote": session["api_key"]["key"]}));
-    let timeless =
-        merged(session["api_key_reply"]["answers"][0].clone(), json!({"claims": {"iat": null, "exp": null}}));
+    // A key now has marks of its own, and so other topics.
+    let timeless = merged(
+        session["api_key_reply"]["answers"][0].clone(),
+        json!({"claims": {"iat": null, "exp": null}, "topics": null}),
+    );
     assert_includes(&api_key, &timeless, "the API key");
 
     let me = |token: &str| stack.call("/api/auth/me").bearer(token);
