@@ -16,7 +16,7 @@ use super::{
     providers::Providers,
     provisioning::Editor,
     signer::{Signer, SignerSettings},
-    status::{BackchannelLogout, Feed, RateLimiter, Revoker, StatusLookup, Tracker},
+    status::{BackchannelLogout, Batcher, Feed, RateLimiter, Revoker, StatusLookup},
     store::{List, Store},
 };
 use crate::{
@@ -134,13 +134,13 @@ impl Services {
             tenants: tenants.clone(),
             max_token_size,
         });
-        let tracker = Arc::new(Tracker::new(store.clone()));
-        let feed = Arc::new(Feed::new(store.clone(), tracker.clone()));
+        let feed = Arc::new(Feed::new(store.clone()));
         let lookup = Arc::new(StatusLookup {
             store: store.clone(),
             authenticator: authenticator.clone(),
             tenants: tenants.clone(),
-            tracker,
+            feed: feed.clone(),
+            batcher: Batcher::start(store.clone()),
             revoker: revoker.clone(),
         });
 

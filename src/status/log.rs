@@ -97,7 +97,7 @@ impl ChangeLog {
     }
 }
 
-/// Each replica's tracker repeats each change. `None` if there are too many.
+/// `None` if there are too many.
 fn distinct_topics<'a>(events: impl Iterator<Item = &'a Event>) -> Option<Vec<String>> {
     let mut seen = foldhash::HashSet::default();
     let topics = events.filter(|event| seen.insert(&event.topic)).map(|event| event.topic.clone());

@@ -58,6 +58,8 @@ struct Watch {
     /// Since when a new answer has been wanted.
     wanted_since: Option<Duration>,
     failures: u32,
+    /// From 0 to 1,023. When heartbeats stop, every stream lapses at once, and this gives each its turn to ask.
+    turn: u32,
 }
 
 enum Step {
@@ -90,7 +92,9 @@ impl Watch {
             }
             None => {}
         }
-        let lapses = if self.status.is_some() { self.true_at + staleness.refresh_age() } else { Duration::ZERO };
+        // Heartbeats keep an answer younger than half of `max_staleness`.
+        let age = staleness.max / 2 + staleness.max * 3 / 8 * self.turn / 1024;
+        let lapses = if self.status.is_some() { self.true_at + age } else { Duration::ZERO };
         let due = lapses.max(self.next_lookup);
         if now.steady < lapses {
             self.wanted_since = None;
@@ -223,6 +227,7 @@ impl Watches {
             next_lookup: if status.is_some() { Duration::ZERO } else { Staleness::retry_at(1, now.steady) },
             wanted_since: None,
             failures: 0,
+            turn: self.random.u32(..1024),
         };
         self.open.insert(stream, watch);
         self.new.push(stream);

@@ -70,5 +70,6 @@ mod stored;
 mod streams;
 mod tenants;
 mod tool;
+mod tracking;
 mod upgrade;
 mod withdrawals;

@@ -90,9 +90,10 @@ fn examine(file: &Document, checked: &mut Vec<Checked>) -> Vec<Finding> {
         }
         match load(file, found, &config) {
             Ok(policy) => {
-                let own = policy
-                    .as_ref()
-                    .map_or_else(|| warnings::of_issuer(found), |policy| warnings::of_filter(found, policy));
+                let own = policy.as_ref().map_or_else(
+                    || warnings::of_issuer(found, &|secret| file.reveal(secret)),
+                    |policy| warnings::of_filter(found, policy),
+                );
                 warnings::inline_secrets(found).into_iter().chain(own).for_each(|risk| add(part, "warning", risk));
                 filters.extend(policy.map(|policy| (found, policy)));
             }

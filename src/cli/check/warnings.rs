@@ -7,8 +7,9 @@ use crate::{
         locate::{Located, inside, walk},
         secrets,
     },
+    issuer::config::RedisEntry,
     policy::{Keys, Policy},
-    settings::{ConfigError, Secret, unknown},
+    settings::{self, ConfigError, Reveal, Secret, unknown},
 };
 
 /// A key, the value that lets through what should be refused, and what then passes.
@@ -66,7 +67,7 @@ pub fn of_filter(found: &Located, policy: &Policy) -> Vec<ConfigError> {
     own.into_iter().map(|it| it.under(&found.place)).chain(around).collect()
 }
 
-pub fn of_issuer(found: &Located) -> Vec<ConfigError> {
+pub fn of_issuer(found: &Located, reveal: Reveal) -> Vec<ConfigError> {
     let is_dotnet = |pointer| {
         found.config.pointer(pointer).and_then(Value::as_str).is_some_and(|it| it.trim().eq_ignore_ascii_case("dotnet"))
     };
@@ -74,7 +75,11 @@ pub fn of_issuer(found: &Located) -> Vec<ConfigError> {
         && found.config.get("erp_token").is_some_and(Value::is_object)
         && !is_dotnet("/erp_token/format");
     let message = ".NET programs share this Redis, and their middleware throws on our ERP tokens without `erp_token.format: dotnet`";
-    Vec::from_iter(mismatched.then(|| ConfigError::new("redis.layout", message).under(&found.place)))
+    let redis = found.config.get("redis").and_then(|it| settings::read::<RedisEntry>(it).ok());
+    let database =
+        redis.and_then(|it| it.ignored_database(reveal)).map(|why| ConfigError::new("redis.sentinel.urls", why));
+    let all = mismatched.then(|| ConfigError::new("redis.layout", message)).into_iter().chain(database);
+    all.map(|it| it.under(&found.place)).collect()
 }
 
 fn fail_open(settings: &Value, risks: &[Risk]) -> Vec<ConfigError> {

@@ -1,10 +1,11 @@
 //! The `redis` settings.
 
+use redis::IntoConnectionInfo;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::{Address, seconds};
-use crate::settings::{Secret, Span, keywords};
+use crate::settings::{Reveal, Secret, Span, keywords};
 
 /// Give one of `url`, `sentinel` and `cluster`.
 #[derive(Deserialize, JsonSchema)]
@@ -53,4 +54,20 @@ pub struct SentinelEntry {
     pub master: String,
     /// The sentinels. With `rediss://`, the master is reached by TLS too.
     pub urls: Vec<Address>,
+    /// The master's database. It is 0 by default, whatever number a sentinel's address has.
+    pub database: Option<u16>,
+}
+
+impl RedisEntry {
+    /// A warning, if a sentinel's address has a database number that is not the one in use.
+    pub fn ignored_database(&self, reveal: Reveal) -> Option<String> {
+        let sentinel = self.sentinel.as_ref()?;
+        let named = sentinel.urls.iter().filter_map(|it| it.text(reveal).ok()?.into_connection_info().ok());
+        let used = i64::from(sentinel.database.unwrap_or(0));
+        let ignored = named.map(|it| it.redis_settings().db()).find(|it| ![0, used].contains(it))?;
+        Some(format!(
+            "a sentinel's address names database {ignored}, and the issuer uses {used}, so it misses what other programs \
+             revoke there; remove the number, or set `redis.sentinel.database`, which starts with an empty store"
+        ))
+    }
 }

@@ -31,23 +31,26 @@ const MAX_POLLS: usize = 20_000;
 /// A poll that has only new token versions to tell is held this long from its start, so that a
 /// busy issuer does not wake every worker for each exchange.
 const BATCH_DELAY: Duration = Duration::from_millis(500);
-/// How long a replica may take to catch up with a cursor before that history counts as lost.
+/// How long an issuer may take to catch up with a cursor before that history counts as lost.
 const CATCH_UP: Duration = Duration::from_secs(1);
 /// How long a reply waits for a round, if none has begun since its poll arrived.
 const ROUND_WAIT: Duration = Duration::from_millis(50);
+/// A reply that is in no hurry asks for a new round if the latest is older than this.
+const ROUND_AGE: Duration = Duration::from_millis(250);
 const URGENT_ROUND_WAIT: Duration = Duration::from_millis(10);
 
 pub struct Feed {
     store: Arc<Store>,
     follower: Follower,
-    tracker: Arc<Tracker>,
+    tracker: Tracker,
     /// The tracker has made its first attempt, and the log has what came of it.
     started: AtomicBool,
     polls: Semaphore,
 }
 
 impl Feed {
-    pub fn new(store: Arc<Store>, tracker: Arc<Tracker>) -> Self {
+    pub fn new(store: Arc<Store>) -> Self {
+        let tracker = Tracker::new(store.clone());
         let (follower, polls) = (Follower::new(store.clone()), Semaphore::new(MAX_POLLS));
         Self { store, follower, tracker, started: AtomicBool::new(false), polls }
     }
@@ -58,7 +61,7 @@ impl Feed {
         tokio::join!(follower.run(), tracker.run(), keep_revoked_ids(store, follower, tracker), self.start());
     }
 
-    /// A rolling restart stops the old replica once this one is ready, so this one must be tracking by then.
+    /// A rolling restart stops the old issuer once this one is ready, so this one must be tracking by then.
     async fn start(&self) {
         let began = Instant::now();
         let _ = self.tracker.progress.subscribe().wait_for(|it| it.phase != Phase::Starting).await;
@@ -76,7 +79,10 @@ impl Feed {
         let hold = wait.map_or(longest, |wait| wait.min(longest) - ROUND_WAIT.min(wait / 2));
         let round_wait = self.until_news(poll, arrived, hold).await?;
         if let Some(wait) = wait {
-            let _ = timeout(round_wait.min(wait / 2), self.until_heartbeat(arrived)).await;
+            let recent = Instant::now().checked_sub(ROUND_AGE).filter(|_| round_wait == ROUND_WAIT);
+            let _ =
+                timeout(round_wait.min(wait / 2), self.until_heartbeat(recent.map_or(arrived, |it| it.max(arrived))))
+                    .await;
         }
 
         // All from one state of the log, since each part speaks of the reply's cursor.
@@ -100,7 +106,7 @@ impl Feed {
                 (since(&state, poll)?, poll.revoked_ids && state.revoked_ids.is_some())
             };
             let deadline = match news {
-                // However short the wait: a reset for a replica that merely lags would empty the filter's cache.
+                // However short the wait: a reset for an issuer that merely lags would empty the filter's cache.
                 Since::Ahead(_) => arrived + CATCH_UP,
                 Since::News { urgent: true, .. } => return Ok(URGENT_ROUND_WAIT),
                 _ if has_wanted_ids => return Ok(ROUND_WAIT),
@@ -143,6 +149,15 @@ impl Feed {
         round.began.checked_duration_since(arrived)
     }
 
+    /// A cursor to check in place of a filter's: if Redis has the log's head, it has all that led there.
+    /// Filters' cursors all differ, and this one is shared. `None` if no heartbeat could renew an answer anyway.
+    pub fn cursor_for(&self, cursor: &str) -> Option<String> {
+        let (epoch, stamp) =
+            cursor.split_once('.').filter(|_| matches!(self.tracker.phase(), Phase::Joining | Phase::Joined))?;
+        let log = &self.follower.state.borrow().log;
+        Some(if log.has_reached(epoch, stamp.parse().ok()?) { log.cursor() } else { cursor.into() })
+    }
+
     /// Ends every poll, for shutdown.
     pub async fn close(&self) {
         self.follower.close();
@@ -164,7 +179,7 @@ impl Feed {
 }
 
 fn since(state: &State, poll: &Poll) -> Result<Since, Refusal> {
-    // The filter then tries another replica.
-    let not_following = || Refusal::new(Code::Unavailable, "This replica is not following the store.");
+    // The filter then tries another issuer.
+    let not_following = || Refusal::new(Code::Unavailable, "This issuer is not following the store.");
     state.is_following().then(|| state.log.since(&poll.cursor)).ok_or_else(not_following)
 }

@@ -4,10 +4,7 @@ use std::sync::Arc;
 
 use futures_util::future::join_all;
 
-use super::{
-    revoke::Revoker,
-    tracker::{Phase, Tracker},
-};
+use super::{batch::Batcher, feed::Feed, revoke::Revoker};
 use crate::{
     issuer::{
         caller::{Authenticator, CredentialKind},
@@ -16,7 +13,10 @@ use crate::{
         unix_now,
     },
     response::{Code, Refusal},
-    status::protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest, TenantStatus},
+    status::{
+        Hashed,
+        protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest, TenantStatus},
+    },
 };
 
 /// The credentials that a filter cannot verify itself, and sends whole.
@@ -30,43 +30,27 @@ pub struct StatusLookup {
     pub store: Arc<Store>,
     pub authenticator: Arc<Authenticator>,
     pub tenants: Arc<TenantCache>,
-    pub tracker: Arc<Tracker>,
+    pub feed: Arc<Feed>,
+    pub batcher: Batcher,
     pub revoker: Arc<Revoker>,
-}
-
-/// The parts of an answer that come from a provider or the directory. They are fetched before the store is read.
-struct Prepared {
-    answer: Answer,
-    /// In place of the query's: a remote token's, or one with the id of the tenant that it names by subdomain.
-    identity: Option<IdentityRef>,
-}
-
-impl Prepared {
-    fn question<'a>(&'a self, query: &'a Query) -> Question<'a> {
-        let identity = self.identity.as_ref().or(query.identity.as_deref()).filter(|_| self.answer.identity.is_none());
-        Question { identity, grant: query.grant.as_deref(), stream: query.stream.as_deref() }
-    }
 }
 
 impl StatusLookup {
     /// `None` for a query that cannot be answered now, which must not fail the others.
     pub async fn answer(&self, request: &StatusRequest) -> Result<Vec<Option<Answer>>, Refusal> {
-        let queries = &request.queries;
-        let prepared = join_all(queries.iter().map(|query| self.prepare(query))).await;
-        let cursor =
-            request.cursor.as_deref().filter(|_| matches!(self.tracker.phase(), Phase::Joining | Phase::Joined));
-        let judge = &self.store.judge;
-        let asked = || queries.iter().zip(&prepared).filter_map(|(query, it)| Some(it.as_ref()?.question(query)));
-        let snapshot = self
-            .store
-            .read(cursor.unwrap_or_default(), |read| asked().flat_map(|it| judge.keys_needed(it, read)).collect());
-        let (snapshot, mut answers, mut postdated) = (snapshot.await?, Vec::new(), Vec::new());
-        for (query, prepared) in queries.iter().zip(&prepared) {
-            let Some(prepared) = prepared else {
+        let prepared = join_all(request.queries.iter().map(|query| self.prepare(query))).await;
+        let (partial, for_store): (Vec<_>, Vec<_>) = prepared.into_iter().map(Option::unzip).unzip();
+        let for_store: Arc<[Query]> = for_store.into_iter().map(Option::unwrap_or_default).collect();
+        let cursor = request.cursor.as_deref().and_then(|it| self.feed.cursor_for(it));
+        let snapshot = self.batcher.read(for_store.clone(), cursor.clone()).await?;
+        let has_cursor = cursor.is_some_and(|it| snapshot.cursors.contains(&it));
+        let (judge, mut answers, mut postdated) = (&self.store.judge, Vec::new(), Vec::new());
+        for ((query, question), partial) in request.queries.iter().zip(for_store.iter().map(Question::of)).zip(partial)
+        {
+            let Some(mut answer) = partial else {
                 answers.push(None);
                 continue;
             };
-            let (question, mut answer) = (prepared.question(query), prepared.answer.clone());
             let verdict = judge.judge(question, &snapshot, unix_now())?;
             if let Some(token) = question.identity {
                 answer.identity = Some(verdict.ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked));
@@ -84,7 +68,7 @@ impl StatusLookup {
             answer.topics.dedup();
             // The feed cannot see a provider's or the directory's change of mind.
             let lifetime = answer.tenant.as_ref().map_or(u32::MAX, |_| TENANT_LIFETIME).min(verdict.lifetime);
-            answer.lifetime = (query.is_verified() && snapshot.has_cursor).then_some(lifetime);
+            answer.lifetime = (query.is_verified() && has_cursor).then_some(lifetime);
             answer.read_at = Some(snapshot.read_at).filter(|it| *it != 0);
             answers.push(Some(answer));
         }
@@ -96,9 +80,9 @@ impl StatusLookup {
         Ok(answers)
     }
 
-    async fn prepare(&self, query: &Query) -> Option<Prepared> {
-        let mut prepared = Prepared { answer: Answer::default(), identity: None };
-        let answer = &mut prepared.answer;
+    /// The parts of an answer that come from a provider or the directory, and what is left to ask of the store.
+    async fn prepare(&self, query: &Query) -> Option<(Answer, Query)> {
+        let (mut answer, mut identity) = (Answer::default(), query.identity.clone());
         let subdomain = query.identity.as_ref().and_then(|it| it.subdomain.as_ref());
         if query.remote.is_some() || query.tenant.is_some() || subdomain.is_some() {
             answer.topics.push(List::Tenants.topic().wire_hash());
@@ -108,7 +92,7 @@ impl StatusLookup {
                 Ok(caller) => {
                     let by_subdomain = caller.identity.tenant.clone().filter(|_| caller.identity.subdomain.is_some());
                     answer.tenant = by_subdomain.map(TenantStatus::Active);
-                    prepared.identity = Some(caller.identity);
+                    identity = Some(Hashed::new(caller.identity));
                     answer.claims = Some(caller.claims);
                 }
                 Err(refusal) if refusal.code == Code::Unavailable => return None,
@@ -122,19 +106,20 @@ impl StatusLookup {
                     answer.identity_detail = Some(refusal.detail.to_string());
                 }
             }
-        } else if let Some(identity) = query.identity.as_deref().filter(|_| subdomain.is_some()) {
-            let id = self.tenants.get().await.ok()?.named_by(identity, unix_now()).cloned();
+        } else if let Some(token) = query.identity.as_deref().filter(|_| subdomain.is_some()) {
+            let id = self.tenants.get().await.ok()?.named_by(token, unix_now()).cloned();
             answer.tenant = Some(id.clone().map_or(TenantStatus::Forbidden, TenantStatus::Active));
             if id.as_ref().is_err_and(|it| it.code == Code::IdentityRevoked) {
                 // A new token would do, so the tenant is not what is refused. Its id is not this token's to learn.
                 (answer.identity, answer.tenant) =
                     (Some(IdentityStatus::Revoked), subdomain.cloned().map(TenantStatus::Active));
             }
-            prepared.identity = Some(IdentityRef { tenant: id.ok(), ..identity.clone() });
+            identity = Some(Hashed::new(IdentityRef { tenant: id.ok(), ..token.clone() }));
         } else if let Some(named) = &query.tenant {
             let id = self.tenants.get().await.ok()?.active(named).map(|it| it.id.clone());
             answer.tenant = Some(id.map_or(TenantStatus::Forbidden, TenantStatus::Active));
         }
-        Some(prepared)
+        let identity = identity.filter(|_| answer.identity.is_none());
+        Some((answer, Query { identity, ..query.clone() }))
     }
 }

@@ -1,6 +1,7 @@
 //! What filters ask of the issuer (token status, the feed of changes, rate limits), and the revocations
 //! that change the answers.
 
+mod batch;
 mod feed;
 mod follower;
 mod limits;
@@ -11,10 +12,10 @@ mod revoke;
 mod revoked_ids;
 mod tracker;
 
+pub use batch::Batcher;
 pub use feed::Feed;
 pub use limits::{RateLimiter, UserAction};
 pub use logout::BackchannelLogout;
 pub use lookup::StatusLookup;
 pub use names::NameRevoker;
 pub use revoke::Revoker;
-pub use tracker::Tracker;

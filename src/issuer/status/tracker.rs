@@ -7,11 +7,16 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use crate::issuer::store::{Round, Store, StoreError, Tracking};
+use crate::issuer::store::{Part, Round, Store, StoreError, Tracking};
 
 /// The longest and the shortest time from one round to the next.
-const ROUND_EVERY: Duration = Duration::from_millis(250);
-const ROUND_SPACING: Duration = Duration::from_millis(5);
+const ROUND_EVERY: Duration = Duration::from_secs(1);
+const ROUND_SPACING: Duration = Duration::from_millis(10);
+/// While another issuer publishes, ours only has to drop what that one has covered.
+const STANDBY_SPACING: Duration = Duration::from_millis(250);
+/// Each urgent round wakes every filter. After a burst of them, they come no closer than this.
+const URGENT_SPACING: Duration = Duration::from_millis(100);
+const URGENT_BURST: u32 = 10;
 /// A few are kept, since the log may not have reached the latest.
 const ROUNDS_KEPT: usize = 4;
 const RETRY: Duration = Duration::from_millis(250);
@@ -26,7 +31,7 @@ pub enum Phase {
     /// Connecting, or waiting to learn whether anything was missed.
     Joining,
     Joined,
-    /// This Redis does not allow client tracking.
+    /// This Redis does not allow client tracking, or its pushes do not arrive.
     Refused,
 }
 
@@ -61,51 +66,59 @@ impl Tracker {
     pub async fn run(&self) {
         let (mut previous, mut warned) = (None::<Tracking>, false);
         loop {
-            let outcome = match self.store.start_tracking().await {
-                Ok(Ok(mut tracking)) => {
-                    // If the old connection still works, its last round lets the new one join with no gap.
-                    if let Some(mut old) = previous.take() {
-                        let _ = timeout(LAST_ROUND, self.store.round(&mut old)).await;
-                    }
-                    warned = false;
-                    let outcome = self.run_rounds(&mut tracking).await;
-                    previous = Some(tracking);
-                    outcome
+            let outcome = async {
+                let tracking = self.store.start_tracking().await?;
+                // If the old connection still works, its last round lets the new one join with no gap.
+                if let Some(mut old) = previous.take() {
+                    let _ = timeout(LAST_ROUND, self.store.round(&mut old)).await;
                 }
-                Ok(Err(cause)) => {
+                warned = false;
+                self.run_rounds(previous.insert(tracking)).await
+            };
+            match outcome.await {
+                Ok(()) => {}
+                Err(StoreError::NoTracking(cause)) => {
                     if self.phase() != Phase::Refused {
-                        tracing::warn!(%cause, "Redis refuses client tracking, so filters get no heartbeats");
+                        tracing::warn!(cause, "Redis refuses client tracking, so filters get no heartbeats");
                     }
                     previous = None;
                     self.report(Phase::Refused, None);
                     sleep(RETRY_REFUSED).await;
-                    continue;
                 }
-                Err(cause) => Err(cause),
-            };
-            if let Err(cause) = outcome {
-                if !std::mem::replace(&mut warned, true) {
-                    tracing::warn!(%cause, "cannot track changes in Redis");
+                Err(cause) => {
+                    if !std::mem::replace(&mut warned, true) {
+                        tracing::warn!(%cause, "cannot track changes in Redis");
+                    }
+                    self.report(Phase::Joining, None);
+                    sleep(RETRY).await;
                 }
-                self.report(Phase::Joining, None);
-                sleep(RETRY).await;
             }
         }
     }
 
     /// Ends when the connection must be replaced.
     async fn run_rounds(&self, tracking: &mut Tracking) -> Result<(), StoreError> {
+        // When the urgent rounds so far would end, had they been spaced evenly.
+        let mut paced_until = Instant::now();
         while self.store.is_current(tracking) {
             let began = Instant::now();
             let round = self.store.round(tracking).await?;
+            let part = round.as_ref().map(|it| it.part);
             self.report(if round.is_some() { Phase::Joined } else { Phase::Joining }, round);
-            tokio::select! {
-                () = sleep_until(began + ROUND_EVERY) => {}
-                () = self.wanted.notified() => {}
-                () = tracking.pushed() => {}
+            let mut earliest = began + ROUND_SPACING;
+            if part == Some(Part::PublishedUrgently) {
+                paced_until = paced_until.max(began) + URGENT_SPACING;
+                earliest = earliest.max(paced_until.checked_sub(URGENT_SPACING * URGENT_BURST).unwrap_or(began));
             }
-            if began.elapsed() < ROUND_SPACING {
-                sleep_until(began + ROUND_SPACING).await;
+            let is_standby = part.is_none_or(|it| it == Part::Waited);
+            let has_work = async {
+                sleep_until(if is_standby { began + STANDBY_SPACING } else { earliest }).await;
+                tracking.due().await;
+            };
+            tokio::select! {
+                () = sleep_until(began + if part.is_some() { ROUND_EVERY } else { STANDBY_SPACING }) => {}
+                () = self.wanted.notified() => sleep_until(earliest).await,
+                () = has_work => {}
             }
         }
         Ok(())
@@ -120,7 +133,7 @@ impl Tracker {
         });
     }
 
-    /// A last round, so that a replica which has only just started can join without a gap.
+    /// A last round, so that an issuer which has only just started can join without a gap.
     pub async fn hand_over(&self) {
         let (now, mut progress) = (Instant::now(), self.progress.subscribe());
         self.request_round();

@@ -67,6 +67,7 @@ impl Store {
             finding("client tracking", self.check_tracking().await),
         ];
         findings.extend(probe.map(|probe| finding("clock", clock(&probe))));
+        findings.extend(self.ignored_database.clone().map(|why| finding("database", (Severity::Warning, why))));
         findings
     }
 
@@ -105,8 +106,8 @@ impl Store {
     }
 
     async fn check_tracking(&self) -> Verdict {
-        match self.master.bounded(self.master.timeout, self.tracking_link(Default::default())).await {
-            Ok(_) => (Severity::Ok, "allowed, so heartbeats keep the filters' answers alive".into()),
+        match self.start_tracking().await {
+            Ok(_) => (Severity::Ok, "it reports writes, so heartbeats keep the filters' answers alive".into()),
             Err(cause) => (
                 Severity::Warning,
                 format!("filters must ask again after each max_staleness; allow CLIENT TRACKING ({cause})"),

@@ -18,6 +18,8 @@ pub enum StoreError {
     NoMaster(String),
     #[error("Redis has another master now")]
     Moved,
+    #[error("{0}")]
+    NoTracking(String),
     #[error("the Redis master has no replica")]
     NoReplica,
     #[error("a key was judged that had not been read")]
@@ -38,7 +40,7 @@ impl StoreError {
             // Redis 6 gives every error inside a script the code ERR.
             Self::Redis(error) => error.code().is_none_or(|code| code == "MOVED") || self.mentions("READONLY"),
             Self::TimedOut(_) | Self::NotMaster | Self::Moved => true,
-            Self::Unsettled | Self::NoMaster(_) | Self::NoReplica | Self::Unread => false,
+            Self::Unsettled | Self::NoMaster(_) | Self::NoTracking(_) | Self::NoReplica | Self::Unread => false,
         }
     }
 

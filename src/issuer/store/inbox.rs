@@ -1,12 +1,8 @@
 //! The keys that Redis says have changed, from their arrival until they are on the feed.
 
-use std::{
-    collections::HashSet,
-    sync::{Mutex, PoisonError},
-};
+use std::collections::HashMap;
 
 use redis::{PushInfo, PushKind, Value};
-use tokio::sync::Notify;
 
 /// More than this is forgotten, and the feed gets a gap.
 const MAX_BYTES: usize = 8 << 20;
@@ -14,56 +10,59 @@ const MAX_BYTES: usize = 8 << 20;
 const KEY_OVERHEAD: usize = 64;
 
 #[derive(Default)]
-pub struct Invalidations {
-    pub keys: HashSet<String>,
+pub struct Inbox {
+    /// Each with the number of the push that last named it.
+    keys: HashMap<String, u64>,
     bytes: usize,
-    /// Any key may have changed.
-    pub unknown: bool,
+    pub pushes: u64,
+    /// The last push that was forgotten. Until that is published, any key may have changed.
+    pub forgotten: Option<u64>,
+    /// Another issuer waits for a round, or the connection has ended.
+    pub is_round_wanted: bool,
+    /// The key that this connection's latest round writes, until Redis has told of it.
+    pub awaited_canary: Option<String>,
 }
 
-impl Invalidations {
-    fn add(&mut self, key: String) {
-        let bytes = key.len() + KEY_OVERHEAD;
-        if !self.unknown && self.keys.insert(key) {
-            self.bytes += bytes;
-        }
-        if self.bytes > MAX_BYTES {
-            self.forget();
+impl Inbox {
+    /// Keys that start with `signals` are the issuers' own: `poke` asks for a round, and the others are canaries.
+    pub fn receive(&mut self, push: PushInfo, signals: &str, poke: &str) {
+        self.pushes += 1;
+        self.is_round_wanted |= push.kind == PushKind::Disconnection;
+        // A null in place of the keys means that some database was emptied. If it was ours, the epoch shows that.
+        let keys = push.data.first().and_then(Value::as_sequence).filter(|_| push.kind == PushKind::Invalidate);
+        // A lookup reads no key that is not text.
+        for key in keys.into_iter().flatten().filter_map(|key| redis::from_redis_value_ref::<String>(key).ok()) {
+            if key.starts_with(signals) {
+                self.is_round_wanted |= key == poke;
+                self.awaited_canary.take_if(|canary| *canary == key);
+                continue;
+            }
+            let bytes = key.len() + KEY_OVERHEAD;
+            self.bytes += if self.keys.insert(key, self.pushes).is_none() { bytes } else { 0 };
+            if self.bytes > MAX_BYTES {
+                self.forget();
+            }
         }
     }
 
     pub fn forget(&mut self) {
-        *self = Self { unknown: true, ..Self::default() };
-    }
-}
-
-#[derive(Default)]
-pub struct Inbox {
-    received: Mutex<Invalidations>,
-    pub arrived: Notify,
-}
-
-impl Inbox {
-    pub fn receive(&self, push: PushInfo) {
-        let mut received = self.received.lock().unwrap_or_else(PoisonError::into_inner);
-        match (push.kind, push.data.first().and_then(Value::as_sequence)) {
-            (PushKind::Invalidate, Some(keys)) if !keys.is_empty() => {
-                // A lookup reads no key that is not text.
-                keys.iter().filter_map(|key| redis::from_redis_value_ref(key).ok()).for_each(|key| received.add(key));
-            }
-            // A null in place of the keys means that a database was emptied.
-            (PushKind::Invalidate, _) => received.forget(),
-            _ => {}
-        }
-        self.arrived.notify_one();
+        self.pushes += 1;
+        (self.keys, self.bytes, self.forgotten) = (HashMap::new(), 0, Some(self.pushes));
     }
 
-    pub fn drain_into(&self, pending: &mut Invalidations) {
-        let received = std::mem::take(&mut *self.received.lock().unwrap_or_else(PoisonError::into_inner));
-        if received.unknown {
-            pending.forget();
-        }
-        received.keys.into_iter().for_each(|key| pending.add(key));
+    pub fn keys(&self) -> Vec<String> {
+        self.keys.keys().cloned().collect()
+    }
+
+    pub fn has_news(&self) -> bool {
+        !self.keys.is_empty() || self.forgotten.is_some()
+    }
+
+    /// What the pushes up to this one told of is on the feed.
+    pub fn published(&mut self, push: u64) {
+        self.keys.retain(|_, last| *last > push);
+        self.bytes = self.keys.keys().map(|key| key.len() + KEY_OVERHEAD).sum();
+        self.forgotten.take_if(|last| *last <= push);
     }
 }
 
@@ -71,19 +70,23 @@ impl Inbox {
 mod tests {
     use super::*;
 
-    fn invalidate(keys: Value) -> PushInfo {
-        PushInfo { kind: PushKind::Invalidate, data: vec![keys] }
+    fn receive(inbox: &mut Inbox, keys: impl IntoIterator<Item = String>) {
+        let keys = Value::Array(keys.into_iter().map(|it| Value::BulkString(it.into())).collect());
+        inbox.receive(PushInfo { kind: PushKind::Invalidate, data: vec![keys] }, "round:", "round:poke");
     }
 
     #[test]
-    fn a_flush_or_a_flood_means_that_any_key_may_have_changed() {
-        let keys = |count| Value::Array((0..count).map(|n| Value::BulkString(format!("{n:1000}").into())).collect());
-        for (push, kept, unknown) in [(keys(3), 3, false), (Value::Nil, 0, true), (keys(9_000), 0, true)] {
-            let (inbox, mut pending) = (Inbox::default(), Invalidations::default());
-            inbox.receive(invalidate(push));
-            inbox.receive(invalidate(keys(1)));
-            inbox.drain_into(&mut pending);
-            assert_eq!((pending.keys.len(), pending.unknown), (kept, unknown));
-        }
+    fn a_key_that_changes_again_stays_and_a_flood_is_forgotten_until_a_gap_is_published() {
+        let mut inbox = Inbox::default();
+        receive(&mut inbox, ["a", "b", "round:1"].map(Into::into));
+        receive(&mut inbox, ["b".into()]);
+        inbox.published(1);
+        assert_eq!((inbox.keys(), inbox.is_round_wanted), (vec!["b".into()], false));
+
+        receive(&mut inbox, (0..9_000).map(|n| format!("{n:1000}")));
+        inbox.published(2);
+        assert!(inbox.forgotten.is_some() && inbox.bytes <= MAX_BYTES);
+        inbox.published(inbox.pushes);
+        assert!(!inbox.has_news());
     }
 }

@@ -7,7 +7,7 @@ use super::{
     snapshot::{MICROS, Snapshot},
 };
 use crate::{
-    status::protocol::{GrantRef, GrantStatus, IdentityRef, MAX_LEAD_SECONDS, StreamRef},
+    status::protocol::{GrantRef, GrantStatus, IdentityRef, MAX_LEAD_SECONDS, Query, StreamRef},
     token::Id,
 };
 
@@ -28,6 +28,12 @@ pub struct Question<'a> {
     pub identity: Option<&'a IdentityRef>,
     pub grant: Option<&'a GrantRef>,
     pub stream: Option<&'a StreamRef>,
+}
+
+impl<'a> Question<'a> {
+    pub fn of(query: &'a Query) -> Self {
+        Self { identity: query.identity.as_deref(), grant: query.grant.as_deref(), stream: query.stream.as_deref() }
+    }
 }
 
 pub struct Verdict {
@@ -140,6 +146,8 @@ impl Judge {
             marks.extend(token.session.as_ref().filter(|_| token.offline).map(Topic::browser_logout));
             // The grant will need the tenant's mark, and asking now saves a second read.
             marks.extend(token.tenant.as_ref().map(Topic::tenant));
+            // What a key may do is read from the directory, so its answer must go when its owner changes.
+            marks.extend(topics.is_api_key.then(|| Topic::user(&token.user)));
             marks.extend(question.stream.iter().filter(|_| topics.is_api_key).flat_map(|_| owner_changes(token)));
         }
         if let Some(grant) = question.grant {
@@ -218,7 +226,8 @@ fn identity(
         }
     }
     let is_postdated = issued / MICROS > now.saturating_add(MAX_LEAD_SECONDS) && !topics.is_api_key;
-    Ok((is_postdated && revoked_until.is_some()).then_some(Ended::Postdated))
+    let is_marked = revoked_until.or(values.latest(topics.sessionless.as_slice())?).is_some();
+    Ok((is_postdated && is_marked).then_some(Ended::Postdated))
 }
 
 /// An offline token that is refreshed after a browser's logout lives on. Any other end of its session is final.

@@ -40,6 +40,7 @@ impl Key {
 const ERP_TOKEN: &str = "erp:token:";
 const CONTEXT: &str = "erp:context:";
 const LOGIN: &str = "erp:login:";
+const SIGNAL: &str = "erp:round:";
 const MARK: &str = "erp:revoked:";
 /// This has no `erp:`, since other programs revoke by writing it too.
 const REVOKED_ID: &str = "revoked:";
@@ -94,14 +95,19 @@ impl Keys {
         self.key("erp:sent:", entry)
     }
 
+    /// For the trackers' word to each other. No such key outlasts the script that writes it.
+    pub fn signal(&self, name: &str) -> String {
+        self.key(SIGNAL, name)
+    }
+
     /// Hashed, since the parts are emails and addresses of any length.
     pub fn limit(&self, parts: &[&str]) -> String {
         self.key("erp:limit:", &fingerprint(&serde_json::Value::from(parts).to_string()))
     }
 
-    /// Every key that a status lookup reads starts with one of these.
-    pub fn tracked_prefixes(&self) -> [String; 5] {
-        [ERP_TOKEN, CONTEXT, LOGIN, MARK, REVOKED_ID].map(|kind| self.key(kind, ""))
+    /// Every key that a status lookup reads, and every signal, starts with one of these.
+    pub fn tracked_prefixes(&self) -> [String; 6] {
+        [ERP_TOKEN, CONTEXT, LOGIN, MARK, REVOKED_ID, SIGNAL].map(|kind| self.key(kind, ""))
     }
 
     /// The tracked key of this name. A date comes back as a mark with the same topic.

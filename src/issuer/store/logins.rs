@@ -47,7 +47,7 @@ impl Store {
 
     /// The login, revoked or not, that a family of refresh tokens belongs to.
     pub async fn login_of(&self, family: &str) -> Result<Option<(Id, LoginRecord)>, StoreError> {
-        let snapshot = self.read("", |read| {
+        let snapshot = self.read(&[], |read| {
             let login = read.session_of(family).ok().flatten().cloned().map(Key::Login);
             [Key::Refresh(family.into())].into_iter().chain(login).collect()
         });

@@ -47,11 +47,11 @@ pub use metrics::StoreMetrics;
 pub use records::{Checkpoint, Issuance, NewToken};
 pub use revocation::{Revocation, Scope};
 use script::script;
-pub use snapshot::MICROS;
+pub use snapshot::{MICROS, Snapshot};
 pub use stream::ReadMode;
 pub use topic::{List, Topic};
 use topology::Servers;
-pub use tracking::{Round, Tracking};
+pub use tracking::{Part, Round, Tracking};
 
 use super::config::{IssuerConfig, Layout};
 use crate::settings::{ConfigError, Reveal, ensure};
@@ -67,6 +67,7 @@ pub struct Store {
     keys: Keys,
     layout: Layout,
     pub judge: Judge,
+    ignored_database: Option<String>,
 }
 
 impl Store {
@@ -85,6 +86,7 @@ impl Store {
             metrics: StoreMetrics::default(),
             keys,
             layout: entry.layout,
+            ignored_database: entry.ignored_database(reveal),
             judge: Judge {
                 revocation_ttl: config.revocation_ttl.0.as_secs().max(1),
                 login_issuer: config.login.as_ref().map(|login| login.issuer.clone()),

@@ -11,8 +11,8 @@ use crate::{issuer::unix_now, token::Id};
 const MAX_READS: usize = 6;
 pub const MICROS: u64 = 1_000_000;
 
-/// What `read.lua` returns.
-type ReadReply = (u64, u64, bool, Vec<Option<Vec<u8>>>, Vec<i64>);
+/// What `read.lua` returns. Of each key that exists it has the index, the value and the time to live.
+type ReadReply = (u64, u64, Vec<bool>, Vec<(usize, Vec<u8>, i64)>);
 
 #[derive(Default)]
 pub struct Snapshot {
@@ -20,8 +20,8 @@ pub struct Snapshot {
     pub time: u64,
     /// Later than every mark so far, and no later than any mark to come.
     pub read_at: u64,
-    /// Whether the asker's cursor is in this server's own feed. If not, the asker has heard of what it lacks.
-    pub has_cursor: bool,
+    /// Those of the askers' cursors that are in this server's own feed. The others have heard of what it lacks.
+    pub cursors: Vec<String>,
     /// Each with the seconds that it has left, rounded.
     values: HashMap<Key, (Stored, Option<u64>)>,
 }
@@ -124,17 +124,20 @@ impl Snapshot {
 
 impl Store {
     pub async fn marks(&self, topics: &[Topic]) -> Result<Snapshot, StoreError> {
-        self.read("", |_| topics.iter().cloned().map(Key::Mark).collect()).await
+        self.read(&[], |_| topics.iter().cloned().map(Key::Mark).collect()).await
     }
 
     /// Reads until `keys_needed` names no new key. Each read fetches them all again, so the result is of one instant.
-    /// `cursor` is the asker's place in the feed, if it has one.
+    /// `cursors` are the askers' places in the feed.
     pub async fn read(
         &self,
-        cursor: &str,
+        cursors: &[&str],
         keys_needed: impl Fn(&Snapshot) -> Vec<Key>,
     ) -> Result<Snapshot, StoreError> {
-        let position = cursor.split_once('.').filter(|(_, stamp)| stamp.parse::<u64>().is_ok());
+        let place = |cursor: &&str| {
+            let (epoch, stamp) = cursor.split_once('.').unwrap_or_default();
+            json!({"epoch": epoch, "stamp": stamp.parse::<u64>().unwrap_or(0).to_string()})
+        };
         let mut snapshot = Snapshot::default();
         for _ in 0..MAX_READS {
             let known = snapshot.values.len();
@@ -146,13 +149,18 @@ impl Store {
                 let _ = self.date_marks(&snapshot.undated(unix_now())).await;
                 return Ok(snapshot);
             }
-            let (keys, mut call) = (Vec::from_iter(snapshot.values.into_keys()), self.call(script!("read")));
+            let is_record = |key: &Key| !matches!(key, Key::Mark(_));
+            let (records, marks): (Vec<_>, Vec<_>) = snapshot.values.keys().cloned().partition(is_record);
+            let args = json!({"records": records.len(), "cursors": Vec::from_iter(cursors.iter().map(place))});
+            let (keys, mut call) = (Vec::from_iter(records.into_iter().chain(marks)), self.call(script!("read")));
             keys.iter().for_each(|key| _ = call.key(key));
-            let call = call.with(json!({"epoch": position.map(|it| it.0), "stamp": position.map(|it| it.1)}));
-            let (time, latest_stamp, has_cursor, texts, ttls): ReadReply = self.commands.script(&call).await?;
-            snapshot = Snapshot { time, read_at: latest_stamp + 1, has_cursor, values: HashMap::new() };
-            for ((key, text), ttl) in keys.into_iter().zip(texts).zip(ttls) {
-                snapshot.insert(key, text.as_deref().map(String::from_utf8_lossy).as_deref(), ttl.try_into().ok());
+            let (time, latest_stamp, in_feed, found): ReadReply = self.commands.script(&call.with(args)).await?;
+            (snapshot.time, snapshot.read_at) = (time, latest_stamp + 1);
+            snapshot.cursors = cursors.iter().zip(in_feed).filter(|it| it.1).map(|it| it.0.to_string()).collect();
+            snapshot.values.values_mut().for_each(|value| *value = (Stored::Absent, None));
+            for (index, text, ttl) in found {
+                let key = keys.get(index).ok_or(StoreError::Unread)?;
+                snapshot.insert(key.clone(), Some(&String::from_utf8_lossy(&text)), ttl.try_into().ok());
             }
         }
         Err(StoreError::Unsettled)

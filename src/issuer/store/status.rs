@@ -26,7 +26,7 @@ impl Ended {
 
 impl Store {
     pub async fn status(&self, question: Question<'_>) -> Result<Verdict, StoreError> {
-        let snapshot = self.read("", |read| self.judge.keys_needed(question, read)).await?;
+        let snapshot = self.read(&[], |read| self.judge.keys_needed(question, read)).await?;
         self.judge.judge(question, &snapshot, unix_now())
     }
 

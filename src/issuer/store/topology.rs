@@ -62,7 +62,13 @@ impl Servers {
                     seed.set_redis_settings(login)
                 });
                 let topology = Topology::Sentinel { master: sentinel.master.clone() };
-                (topology, seeds.collect(), model.set_redis_settings(RedisConnectionInfo::default()))
+                (
+                    topology,
+                    seeds.collect(),
+                    model.set_redis_settings(
+                        RedisConnectionInfo::default().set_db(sentinel.database.unwrap_or(0).into()),
+                    ),
+                )
             }
             (None, None, Some(cluster)) => {
                 let (model, seeds) = nodes(cluster, "cluster")?;

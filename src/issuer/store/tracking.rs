@@ -1,33 +1,39 @@
 //! Redis's client tracking, which tells of every program's writes, turned into events on the feed.
 //!
-//! A *round* publishes every write that was made before it began. Rounds are numbered by a counter in the
-//! clock, and `watched` is the latest one by which every write had been published, by whichever replica.
-//! A connection that began to track before that round has missed nothing: it has *joined*.
+//! A *round* is numbered by a counter in the clock. `watched` is the latest round by which every earlier write had been
+//! published. A connection that began to track before that round has missed nothing: it has *joined*.
+//!
+//! Every issuer hears of every write, and only the *publisher* puts them on the feed: whichever issuer last did so,
+//! for as long as its lease lasts. The others keep what they have heard until `watched` passes it, so that any of them
+//! can take over without a gap. An issuer that has heard of nothing moves `watched` itself.
 
 use std::{sync::Arc, time::Duration};
 
 use redis::{AsyncConnectionConfig, ProtocolVersion, ScriptInvocation, cmd};
 use serde::Serialize;
 use serde_json::json;
-use tokio::time::Instant;
-
-use super::{
-    Key, Store, StoreError,
-    inbox::{Inbox, Invalidations},
-    link::Link,
-    script,
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout},
 };
+use uuid::Uuid;
+
+use super::{Key, Store, StoreError, inbox::Inbox, link::Link, script};
+use crate::settings::keywords;
 
 /// The most keys in one script.
 const BATCH: usize = 500;
-/// How long a new connection waits for another replica to cover the time before it. Then it publishes a gap.
+/// How long a new connection waits for another issuer to cover the time before it. Then it publishes a gap.
 const JOIN_WITHIN: Duration = Duration::from_secs(2);
+/// A publisher that dies holds up other programs' writes, and heartbeats behind them, for this long.
+const LEASE: Duration = Duration::from_millis(400);
+/// The first and the longest pause while a round waits for the publisher.
+const PAUSES: [Duration; 2] = [Duration::from_millis(3), Duration::from_millis(50)];
 
 pub struct Tracking {
     link: Link,
-    inbox: Arc<Inbox>,
-    /// Kept until they are published, since a round can be cut short.
-    pending: Invalidations,
+    id: Uuid,
+    inbox: Arc<watch::Sender<Inbox>>,
     epoch: String,
     /// The counter just after tracking began.
     since: u64,
@@ -41,6 +47,16 @@ pub struct Round {
     pub began: Instant,
     pub epoch: String,
     pub head: u64,
+    pub part: Part,
+}
+
+/// What this issuer did in a round.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Part {
+    Waited,
+    Finished,
+    /// It published another program's revocation, which wakes every filter.
+    PublishedUrgently,
 }
 
 /// When the end of a round tells the filters that changes may have been missed.
@@ -53,40 +69,37 @@ enum Gap {
 }
 
 impl Tracking {
-    /// Waits until Redis pushes something, or the connection ends.
-    pub async fn pushed(&self) {
-        self.inbox.arrived.notified().await;
+    /// Waits until a round has something to do.
+    pub async fn due(&self) {
+        let _ = self.inbox.subscribe().wait_for(|it| it.has_news() || it.is_round_wanted).await;
     }
 }
 
 impl Store {
-    /// The inner error says why this Redis does not allow tracking.
-    pub async fn start_tracking(&self) -> Result<Result<Tracking, StoreError>, StoreError> {
-        let inbox = Arc::new(Inbox::default());
-        let link = match self.master.bounded(self.master.timeout, self.tracking_link(inbox.clone())).await {
-            Err(error) if error.is_refused_command() => return Ok(Err(error)),
-            link => link?,
-        };
-        // Redis sends invalidations at the end of each turn of its loop. This is a later turn than that of any
-        // write that we missed, so other replicas have those writes before the reply to any later round.
-        let (epoch, since) = self.run_on(&link, &self.barrier()).await?;
-        let pending = Invalidations::default();
-        Ok(Ok(Tracking { link, inbox, pending, epoch, since, latest_round: since, began: Instant::now() }))
-    }
-
-    pub(super) async fn tracking_link(&self, inbox: Arc<Inbox>) -> Result<Link, StoreError> {
+    pub async fn start_tracking(&self) -> Result<Tracking, StoreError> {
+        let (inbox, signals, poke) =
+            (Arc::new(watch::Sender::default()), self.keys.signal(""), self.keys.signal("poke"));
+        let (receiver, prefixes) = (inbox.clone(), self.keys.tracked_prefixes());
         let config = AsyncConnectionConfig::new().set_push_sender(move |push| {
-            inbox.receive(push);
+            receiver.send_modify(|inbox: &mut Inbox| inbox.receive(push, &signals, &poke));
             Ok::<_, ()>(())
         });
-        let link = self.master.connect(ProtocolVersion::RESP3, config).await?;
-        let mut command = cmd("CLIENT");
-        command.arg("TRACKING").arg("ON").arg("BCAST");
-        for prefix in self.keys.tracked_prefixes() {
-            command.arg("PREFIX").arg(prefix);
-        }
-        link.command::<()>(&command).await?;
-        Ok(link)
+        let mut track = cmd("CLIENT");
+        track.arg("TRACKING").arg("ON").arg("BCAST").arg(prefixes.map(|it| ["PREFIX".into(), it]).concat());
+        let connect = async {
+            let link = self.master.connect(ProtocolVersion::RESP3, config).await?;
+            link.command::<()>(&track).await.map(|()| link)
+        };
+        let refused = |error: StoreError| {
+            if error.is_refused_command() { StoreError::NoTracking(error.to_string()) } else { error }
+        };
+        let link = self.master.bounded(self.master.timeout, connect).await.map_err(refused)?;
+        let (id, epoch, began) = (Uuid::new_v4(), String::new(), Instant::now());
+        let mut tracking = Tracking { link, id, inbox, epoch, since: 0, latest_round: 0, began };
+        // Redis sends invalidations at the end of each turn of its loop. This is a later turn than that of any
+        // write that we missed, so other issuers have those writes before the reply to any later round.
+        (tracking.epoch, tracking.since) = self.begin_round(&tracking).await?;
+        Ok(Tracking { latest_round: tracking.since, ..tracking })
     }
 
     /// False once the other connections have been replaced, since they may now lead to another server.
@@ -94,40 +107,94 @@ impl Store {
         self.master.is_current(&tracking.link)
     }
 
-    /// Publishes what has changed. `None` if the connection has not joined yet.
+    /// Gives the epoch and the round's number once Redis has told of the round's own write, the canary. Pushes come in
+    /// order, so that proves that the earlier ones have arrived: a proxy may say OK to tracking and pass on none.
+    async fn begin_round(&self, tracking: &Tracking) -> Result<(String, u64), StoreError> {
+        let mut call = self.call(script!("round"));
+        let canary = call.named(self.keys.signal(&format!("{}:{}", tracking.id, tracking.latest_round)));
+        tracking
+            .inbox
+            .send_modify(|inbox| (inbox.awaited_canary, inbox.is_round_wanted) = (Some(canary.clone()), false));
+        let round = self.run_on(&tracking.link, &call.with(json!({"canary": canary}))).await?;
+        let mut inbox = tracking.inbox.subscribe();
+        let arrived = timeout(self.master.timeout, inbox.wait_for(|it| it.awaited_canary.is_none())).await.is_ok();
+        if !arrived {
+            // Redis may have frozen between its reply and the push.
+            self.run_on::<()>(&tracking.link, &self.barrier()).await?;
+        }
+        let is_lost = inbox.borrow().awaited_canary.is_some();
+        if is_lost {
+            Err(StoreError::NoTracking("it accepts the command, and no invalidation arrives".into()))
+        } else {
+            Ok(round)
+        }
+    }
+
+    /// Sees to it that what has changed is on the feed. `None` if the connection has not joined yet.
     pub async fn round(&self, tracking: &mut Tracking) -> Result<Option<Round>, StoreError> {
-        let began = Instant::now();
-        let (epoch, round): (String, u64) = self.run_on(&tracking.link, &self.barrier()).await?;
-        tracking.inbox.drain_into(&mut tracking.pending);
+        // A later round of another issuer's is sure to cover only what we heard before ours began.
+        let (began, heard_before) = (Instant::now(), tracking.inbox.borrow().pushes);
+        let (epoch, round) = self.begin_round(tracking).await?;
         if epoch != tracking.epoch || round <= tracking.latest_round {
             // The data was replaced under the connection.
-            tracking.pending.forget();
+            tracking.inbox.send_modify(Inbox::forget);
             (tracking.epoch, tracking.since) = (epoch, round);
         }
         tracking.latest_round = round;
 
-        let keys = Vec::from_iter(tracking.pending.keys.iter().map(String::as_str));
-        let mut batches = keys.chunks(BATCH);
-        let last = batches.next_back().unwrap_or_default();
-        for batch in batches {
-            self.run_on::<()>(&tracking.link, &self.notice(tracking, None, batch)).await?;
+        let [mut pause, longest_pause] = PAUSES;
+        let mut is_publisher = false;
+        loop {
+            let (heard, keys, has_news, is_forgotten) = {
+                let inbox = tracking.inbox.borrow();
+                (
+                    inbox.pushes,
+                    if is_publisher { inbox.keys() } else { Vec::new() },
+                    inbox.has_news(),
+                    inbox.forgotten.is_some(),
+                )
+            };
+            let gap = match tracking.began.elapsed() {
+                _ if is_forgotten => Gap::Always,
+                waited if waited >= JOIN_WITHIN => Gap::UnlessJoined,
+                _ => Gap::IfFirst,
+            };
+            let mut is_urgent = false;
+            for batch in keys.chunks(BATCH) {
+                is_urgent |= self.run_on::<bool>(&tracking.link, &self.notice(batch)).await?;
+            }
+            let mut call = self.call(script!("end_round"));
+            let args = json!({
+                "tracker": tracking.id, "epoch": tracking.epoch, "since": tracking.since, "round": round, "gap": gap,
+                "needs_lease": has_news && !is_publisher, "lease": LEASE.as_micros() as u64,
+                "poke": call.named(self.keys.signal("poke")),
+            });
+            let (outcome, head): (String, u64) = self.run_on(&tracking.link, &call.with(args)).await?;
+            let (part, published) = match outcome.parse().map_err(|_| StoreError::Unsettled)? {
+                Outcome::Finished => (if is_urgent { Part::PublishedUrgently } else { Part::Finished }, heard),
+                Outcome::Covered => (Part::Waited, heard_before),
+                Outcome::NotJoined => return Ok(None),
+                Outcome::Leased => {
+                    is_publisher = true;
+                    continue;
+                }
+                Outcome::Wait => {
+                    sleep(pause).await;
+                    pause = longest_pause.min(pause * 2);
+                    continue;
+                }
+            };
+            tracking.inbox.send_modify(|inbox| inbox.published(published));
+            return Ok(Some(Round { began, epoch: tracking.epoch.clone(), head, part }));
         }
-        let gap = match tracking.began.elapsed() {
-            _ if tracking.pending.unknown => Gap::Always,
-            waited if waited >= JOIN_WITHIN => Gap::UnlessJoined,
-            _ => Gap::IfFirst,
-        };
-        let (joined, head): (bool, u64) = self.run_on(&tracking.link, &self.notice(tracking, Some(gap), last)).await?;
-        tracking.pending = Invalidations::default();
-        Ok(joined.then(|| Round { began, epoch: tracking.epoch.clone(), head }))
     }
 
+    /// A write that changes nothing that counts.
     pub(super) fn barrier(&self) -> ScriptInvocation<'static> {
-        self.call(script!("barrier")).with(json!({}))
+        self.call(script!("round")).with(json!({}))
     }
 
-    /// With no `gap`, more of the round's keys follow.
-    fn notice(&self, tracking: &Tracking, gap: Option<Gap>, names: &[&str]) -> ScriptInvocation<'static> {
+    fn notice(&self, names: &[String]) -> ScriptInvocation<'static> {
         let (mut call, mut changed) = (self.call(script!("notice")), Vec::new());
         for key in names.iter().filter_map(|name| self.keys.parse(name)) {
             let Some(topic) = key.topic() else { continue };
@@ -137,10 +204,7 @@ impl Store {
                 "is_token_id": topic.token_id().is_some(), "deletion": deletion.map_or(json!(false), Into::into),
             }));
         }
-        call.with(json!({
-            "changed": changed, "gap": gap, "seconds": self.judge.revocation_ttl,
-            "epoch": tracking.epoch, "since": tracking.since, "round": tracking.latest_round,
-        }))
+        call.with(json!({"changed": changed, "seconds": self.judge.revocation_ttl}))
     }
 
     async fn run_on<T: redis::FromRedisValue>(
@@ -153,5 +217,18 @@ impl Store {
             self.master.note_failure(link);
         }
         Ok(result?.0)
+    }
+}
+
+keywords! {
+    /// What `end_round.lua` says.
+    pub enum Outcome {
+        Finished = "finished",
+        /// Another issuer has finished a later round.
+        Covered = "covered",
+        NotJoined = "not_joined",
+        /// This issuer is the publisher now.
+        Leased = "leased",
+        Wait = "wait",
     }
 }

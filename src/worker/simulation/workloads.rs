@@ -77,3 +77,19 @@ fn a_gateway_makes_a_lookup_for_one_request_in_fifty_at_most() {
 fn a_mesh_of_80_workers_makes_a_lookup_for_16_requests_in_100_at_most() {
     assert!(lookups_per_request(80, 800) <= 0.16);
 }
+
+#[test]
+fn when_heartbeats_stop_streams_take_turns_to_ask() {
+    let mut envoy = Envoy::new(1);
+    envoy.add_config(&config(json!([{"name": "feed", "streams": "until_revoked"}]), json!({})));
+    (0..400).for_each(|n| _ = envoy.request("/feed", &Login::new(&n.to_string(), ms(0)).headers()));
+    envoy.run_until(ms(20_000));
+    assert_eq!(envoy.issuer.queries, 400);
+    envoy.issuer.toggle_tracking(envoy.now);
+    let asked = Vec::from_iter((0..15).map(|_| {
+        envoy.issuer.queries = 0;
+        envoy.run_until(envoy.now + ms(400));
+        envoy.issuer.queries
+    }));
+    assert!(asked.iter().sum::<usize>() >= 400 && asked.iter().all(|it| *it < 140), "{asked:?}");
+}

@@ -90,6 +90,7 @@ fn a_logout_ends_its_session_and_its_subjects_earlier_tokens_that_name_none() {
         (Some("other"), Some(NOW), false),
         (None, Some(NOW), true),
         (None, Some(NOW + 1), false),
+        (None, Some(NOW + 3600), true),
         (None, None, false),
     ] {
         assert_eq!(ended(&token(PROVIDER, session, issued_at), logout.clone(), false).is_some(), is_ended);
@@ -101,6 +102,26 @@ fn a_key_that_was_not_read_is_an_error_and_no_pass() {
     let (judge, token) = (Judge { revocation_ttl: 86_400, login_issuer: None }, token(PROVIDER, None, Some(NOW)));
     let verdict = judge.judge(Question { identity: Some(&token), ..Question::default() }, &Snapshot::default(), NOW);
     assert!(matches!(verdict, Err(StoreError::Unread)));
+}
+
+#[test]
+fn a_stream_outlives_its_tokens_expiry_by_whichever_clock_is_ahead() {
+    let (judge, grant) =
+        (Judge { revocation_ttl: 86_400, login_issuer: None }, GrantRef::Erp { user: id("ann"), version: id("v") });
+    let stream = StreamRef { since: 1, expires_at: NOW, tenant: None, session: None, ties: Vec::new() };
+    let (question, mut values) =
+        (Question { identity: None, grant: Some(&grant), stream: Some(&stream) }, Snapshot::default());
+    for _ in 0..2 {
+        judge.keys_needed(question, &values).into_iter().for_each(|key| values.insert(key, None, None));
+    }
+    for (redis, issuer, status) in [
+        (NOW - 3, NOW, GrantStatus::Superseded),
+        (NOW, NOW - 3, GrantStatus::Superseded),
+        (NOW - 3, NOW - 3, GrantStatus::Revoked),
+    ] {
+        values.time = redis;
+        assert_eq!(judge.judge(question, &values, issuer).unwrap().grant.unwrap().status, status);
+    }
 }
 
 fn revocations() -> impl Strategy<Value = Vec<Revocation>> {

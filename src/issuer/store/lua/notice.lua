@@ -1,60 +1,38 @@
--- Publishes that keys have `changed`. With `gap`, this ends a round.
--- Returns whether the tracker has joined, and the feed's head.
+-- Publishes that keys have `changed`. Returns whether any change was urgent.
 trim_expiries()
-local now = microseconds()
-local second = math.floor(now / 1e6)
+local second, any_urgent = tonumber(redis.call('TIME')[1]), false
 
--- Only the urgency rests on these guesses. Every change is published, whoever made it.
-local function was_deleted_early(key)
+-- Each of our own marks holds the stamp of its event.
+local function is_published(mark, topic)
+  local streams = string.match(mark, '^[1-9]%d*$')
+    and redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', feed, digits(tonumber(mark) - 1) .. '-0')
+  local event = streams and streams[1] and streams[1][2][1]
+  return event and event[1] == mark .. '-0' and event[2][4] == topic
+end
+
+-- Notes when a record is due to expire. Of one that is gone, says whether that time is known, and was still to come.
+local function follow_expiry(key)
   local ttl = redis.call('TTL', key)
-  if ttl >= 0 then
+  if ttl == -2 then
+    local due = redis.pcall('ZSCORE', expiries, key)
+    return type(due) ~= 'string' and 'unknown' or tonumber(due) > second + 1 and 'deleted'
+  elseif ttl >= 0 then
     redis.call('ZADD', expiries, digits(second + ttl), key)
     if redis.call('TTL', expiries) < ttl + 600 then
       redis.call('EXPIRE', expiries, digits(ttl + 1200))
     end
   end
-  if ttl ~= -2 then
-    return false
-  end
-  local expiry = redis.pcall('ZSCORE', expiries, key)
-  return type(expiry) ~= 'string' or tonumber(expiry) > second + 1
-end
-
-local function is_known_to_be_deleted(key)
-  local expiry = redis.call('EXISTS', key) == 0 and redis.pcall('ZSCORE', expiries, key)
-  return type(expiry) == 'string' and tonumber(expiry) > second + 1
-end
-
--- Our own marks were published when they were made.
-local function is_fresh_stamp(mark)
-  local stamp = tonumber(mark)
-  return stamp and stamp > now - 5e6 and stamp <= (tonumber(redis.call('HGET', clock, 'now')) or 0)
 end
 
 for _, it in ipairs(args.changed) do
-  if it.is_mark then
-    local mark = read(it.key)
-    publish(it.topic, mark and not is_fresh_stamp(mark) and 1 or 0, mark and it.is_token_id)
-  else
-    publish(it.topic, was_deleted_early(it.key) and 1 or 0)
-    -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
-    if it.deletion and is_known_to_be_deleted(it.key) then
-      write(it.deletion, tick(), args.seconds)
-    end
+  local mark, loss = it.is_mark and read(it.key), not it.is_mark and follow_expiry(it.key)
+  -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
+  if loss == 'deleted' and it.deletion then
+    write(it.deletion, tick(), args.seconds)
+  end
+  if not (mark and is_published(mark, it.topic)) then
+    publish(it.topic, (mark or loss) and 1 or 0, mark and it.is_token_id)
+    any_urgent = any_urgent or mark or loss
   end
 end
-
-local joined = false
-if args.gap and redis.call('HGET', clock, 'epoch') == args.epoch then
-  local watched = tonumber(redis.call('HGET', clock, 'watched'))
-  joined = watched and args.since <= watched
-  if args.gap == 'always' or not joined and (args.gap == 'unless_joined' or not watched) then
-    -- No reader has this stamp as its head, so each takes it that events are missing.
-    append(tick(), 'topic', 'gap', 'urgent', 1)
-    joined = true
-  end
-  if joined and args.round > (watched or 0) then
-    redis.call('HSET', clock, 'watched', digits(args.round))
-  end
-end
-return { joined and 1 or 0, redis.call('HGET', clock, 'head') or '0' }
+return any_urgent and 1 or 0

@@ -37,15 +37,22 @@ local function append(previous, ...)
   local stamp = tick()
   redis.call('XADD', feed, 'MAXLEN', '~', args.feed_length, stamp .. '-0', 'previous', previous, ...)
   redis.call('HSET', clock, 'head', stamp)
+  return stamp
 end
 
+-- Has Redis tell every tracker of a key, and leaves none behind.
+local function signal(key)
+  redis.call('SET', key, '')
+  redis.call('DEL', key)
+end
+
+-- Returns the event's stamp.
 local function publish(topic, urgent, is_token_id)
   local head = redis.call('HGET', clock, 'head') or '0'
   if is_token_id then
-    append(head, 'topic', topic, 'urgent', urgent, 'token_id', 1)
-  else
-    append(head, 'topic', topic, 'urgent', urgent)
+    return append(head, 'topic', topic, 'urgent', urgent, 'token_id', 1)
   end
+  return append(head, 'topic', topic, 'urgent', urgent)
 end
 
 -- A string, or the `data` of a hash as .NET writes it. Any other type exists, and is empty.

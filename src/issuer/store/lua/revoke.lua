@@ -14,8 +14,7 @@ for _, key in ipairs(args.records) do
   redis.call('ZADD', expiries, 'XX', redis.call('TIME')[1], key)
 end
 for _, mark in ipairs(args.marks) do
-  write(mark.key, tick(), args.seconds)
-  publish(mark.topic, 1, mark.is_token_id)
+  write(mark.key, publish(mark.topic, 1, mark.is_token_id), args.seconds)
   if mark.date then
     date_mark(mark)
   end

@@ -1,0 +1,173 @@
+//! How much the issuers publish of what Redis tells them, and what they do when it tells them nothing.
+
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream},
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::{Duration, Instant},
+};
+
+use crate::harness::*;
+
+fn with_issuers(replicas: usize) -> Stack {
+    let stack = Plan { replicas, ..Plan::new() }.start_issuers();
+    settle(&stack);
+    stack
+}
+
+/// After this, every issuer has published all that it will of the writes so far.
+fn settle(stack: &Stack) {
+    stack.issuers.iter().for_each(|it| drop(it.until_heartbeat()));
+}
+
+fn since(issuer: &Replica, cursor: &str) -> Value {
+    issuer.protocol(&format!("{CHANGES}?wait_ms=300&cursor={cursor}")).gets("200").json()
+}
+
+#[test]
+fn a_change_is_published_twice_at_most_by_any_number_of_issuers() {
+    let stack = with_issuers(4);
+    let events = |change: &dyn Fn()| {
+        let length = || stack.plan.redis.ask::<usize>(&["XLEN", "erp:feed"]);
+        let before = length();
+        change();
+        settle(&stack);
+        length() - before
+    };
+    assert_eq!(events(&|| drop(stack.sign_in(MANAGER))), 2);
+    assert_eq!(events(&|| stack.issuer().revoke(json!({"user": MANAGER}))), 2);
+    assert_eq!(events(&|| stack.issuer().revoke(json!({"session": "one"}))), 1);
+    assert_eq!(events(&|| stack.plan.redis.tell(&["SET", "revoked:by-another", "1"])), 1);
+    let mut tenant = stack.issuer().tenants("GET", &format!("/{ACME}")).gets("200").json();
+    tenant["licences"] = json!([]);
+    assert_eq!(
+        events(&|| drop(stack.issuer().tenants("PUT", &format!("/{ACME}")).json(tenant.clone()).gets("200"))),
+        1
+    );
+}
+
+#[test]
+fn when_the_publisher_freezes_another_issuer_goes_on_without_a_gap() {
+    let mut stack = with_issuers(2);
+    for frozen in [0, 1, 0] {
+        // With the other one frozen, this one is sure to take the lease.
+        let cursor = call_cursor(&stack.issuers[1 - frozen]);
+        stack.issuers[frozen].process().signal("STOP");
+        stack.plan.redis.tell(&["SET", &format!("revoked:{}", guid()), "1"]);
+        until("the write is told", || since(&stack.issuers[1 - frozen], &cursor)["topics"] != json!([]));
+        assert_eq!(since(&stack.issuers[1 - frozen], &cursor)["reset"], false);
+        stack.issuers[frozen].process().signal("CONT");
+        settle(&stack);
+    }
+}
+
+#[test]
+fn emptying_another_database_voids_nothing_and_emptying_ours_voids_all() {
+    let stack = with_issuers(1);
+    let cursor = call_cursor(stack.issuer());
+    stack.plan.redis.tell(&[
+        "EVAL",
+        "redis.call('SELECT', 3); redis.call('SET', 'theirs', 1); redis.call('FLUSHDB')",
+        "0",
+    ]);
+    settle(&stack);
+    assert_eq!(call_cursor(stack.issuer()), cursor);
+    stack.plan.redis.tell(&["FLUSHDB"]);
+    until("the filters are reset", || since(stack.issuer(), &cursor)["reset"] == true);
+}
+
+#[test]
+fn a_steady_stream_of_foreign_revocations_wakes_a_filter_ten_times_a_second_at_most() {
+    let (stack, is_done) = (with_issuers(2), AtomicBool::new(false));
+    let (mut cursor, began, mut polls, mut topics) = (call_cursor(stack.issuer()), Instant::now(), 0, 0);
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            for n in 0..300 {
+                stack.plan.redis.tell(&["SET", &format!("revoked:{n}"), "1"]);
+                thread::sleep(Duration::from_millis(10));
+            }
+            is_done.store(true, Ordering::SeqCst);
+        });
+        until("all are told", || {
+            while !is_done.load(Ordering::SeqCst) || topics < 300 && began.elapsed() < Duration::from_secs(60) {
+                let changes = since(stack.issuer(), &cursor);
+                (cursor, polls) = (text(&changes["cursor"]), polls + 1);
+                topics += changes["topics"].as_array().unwrap().len();
+            }
+            topics >= 300
+        });
+    });
+    // Each issuer may spend its burst.
+    assert!(polls <= 25 + 11 * began.elapsed().as_millis() / 1000, "{polls} polls");
+}
+
+/// A proxy that says OK to `CLIENT TRACKING` itself, so that Redis never pushes.
+fn deaf_proxy(redis: u16) -> u16 {
+    let listener = TcpListener::bind(("127.0.0.1", free_port())).unwrap();
+    let port = listener.local_addr().unwrap().port();
+    thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            let Ok(mut server) = TcpStream::connect(("127.0.0.1", redis)) else { return };
+            let (mut replies, mut back) = (server.try_clone().unwrap(), client.try_clone().unwrap());
+            thread::spawn(move || std::io::copy(&mut replies, &mut back));
+            thread::spawn(move || {
+                let mut bytes = vec![0; 1 << 16];
+                while let Ok(count @ 1..) = client.read(&mut bytes) {
+                    let is_tracking = bytes[..count].windows(8).any(|it| it == b"TRACKING");
+                    drop(if is_tracking { client.write_all(b"+OK\r\n") } else { server.write_all(&bytes[..count]) });
+                }
+            });
+        }
+    });
+    port
+}
+
+#[test]
+fn without_proof_that_pushes_arrive_there_is_no_heartbeat() {
+    let plan = crate::heartbeat::short_lived(Plan::new());
+    let url = format!("redis://127.0.0.1:{}", deaf_proxy(plan.redis.port));
+    let stack = plan.issuer(json!({"redis": {"url": url, "timeout": "2s"}})).start();
+    let request = stack.call("/api/orders").by(&stack.sign_in(MANAGER));
+    request.gets_despite_outages("200");
+    stack.plan.redis.tell(&["DEL", &format!("erp:token:{MANAGER}")]);
+    request.soon_gets("401 token_revoked refresh");
+    assert!(since(stack.issuer(), "")["complete_after_ms"].is_null());
+    assert_has(&stack.issuer().run("doctor", &[], "").ok(), "no invalidation arrives");
+}
+
+#[test]
+fn lookups_that_arrive_together_share_a_script_and_each_gets_its_own_answer() {
+    let stack = with_issuers(1);
+    let (good, revoked) = (stack.sign_in(MANAGER).grant, stack.sign_in(CLERK).grant);
+    stack.issuer().revoke(json!({"user": CLERK}));
+    let reads = || {
+        let stats: String = stack.plan.redis.ask(&["INFO", "commandstats"]);
+        stats.split("cmdstat_mget:calls=").nth(1).unwrap().split(',').next().unwrap().parse::<usize>().unwrap()
+    };
+    let before = reads();
+    // They pile up behind the reads that a paused Redis holds.
+    stack.plan.redis.tell(&["CLIENT", "PAUSE", "3000"]);
+    let told = at_once(200, |n| stack.grant_status(if n % 2 == 0 { &good } else { &revoked }));
+    assert_eq!(told, ["current", "revoked"].repeat(100));
+    // Alone, they would cost 300.
+    assert!(reads() - before < 150, "{} reads", reads() - before);
+}
+
+#[test]
+fn sentinels_database_is_a_setting_and_a_number_in_an_address_gets_a_warning() {
+    let plan = Plan::new();
+    let sentinel = Redis::start(&format!("sentinel monitor erp 127.0.0.1 {} 1", plan.redis.port));
+    let settings = json!({"master": "erp", "urls": [format!("{}/3", sentinel.url())]});
+    let mut stack = plan.issuer(json!({"redis": {"url": null, "sentinel": settings}})).start_issuers();
+    for (database, warns) in [(Value::Null, true), (json!(3), false)] {
+        let config = merged(stack.plan.issuer.clone(), json!({"redis": {"sentinel": {"database": database}}}));
+        stack.issuers[0].configure(&stack.plan.folder, &config);
+        stack.issuers[0].start();
+        stack.sign_in(MANAGER);
+        assert_eq!(stack.plan.redis.ask::<String>(&["INFO", "keyspace"]).contains("db3:"), !warns);
+        for said in [stack.issuer().run("doctor", &[], "").ok(), tool(&["check", &stack.issuer().file]).ok()] {
+            assert_eq!(said.contains("names database 3"), warns, "{said}");
+        }
+    }
+}
