@@ -140,6 +140,8 @@ impl Judge {
             marks.extend(token.session.as_ref().filter(|_| token.offline).map(Topic::browser_logout));
             // The grant will need the tenant's mark, and asking now saves a second read.
             marks.extend(token.tenant.as_ref().map(Topic::tenant));
+            // What a key may do is read from the directory, so its answer must go when its owner changes.
+            marks.extend(topics.is_api_key.then(|| Topic::user(&token.user)));
             marks.extend(question.stream.iter().filter(|_| topics.is_api_key).flat_map(|_| owner_changes(token)));
         }
         if let Some(grant) = question.grant {
