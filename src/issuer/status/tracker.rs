@@ -14,6 +14,8 @@ const ROUND_EVERY: Duration = Duration::from_secs(1);
 const ROUND_SPACING: Duration = Duration::from_millis(10);
 /// While another issuer publishes, ours only has to drop what that one has covered.
 const STANDBY_SPACING: Duration = Duration::from_millis(250);
+/// A new connection asks this often whether another issuer has covered the time before it.
+const JOIN_SPACING: Duration = Duration::from_millis(50);
 /// Each urgent round wakes every filter. After a burst of them, they come no closer than this.
 const URGENT_SPACING: Duration = Duration::from_millis(100);
 const URGENT_BURST: u32 = 10;
@@ -116,7 +118,7 @@ impl Tracker {
                 tracking.due().await;
             };
             tokio::select! {
-                () = sleep_until(began + if part.is_some() { ROUND_EVERY } else { STANDBY_SPACING }) => {}
+                () = sleep_until(began + if part.is_some() { ROUND_EVERY } else { JOIN_SPACING }) => {}
                 () = self.wanted.notified() => sleep_until(earliest).await,
                 () = has_work => {}
             }
@@ -137,7 +139,8 @@ impl Tracker {
     pub async fn hand_over(&self) {
         let (now, mut progress) = (Instant::now(), self.progress.subscribe());
         self.request_round();
-        let is_done = |it: &Progress| it.rounds.front().is_none_or(|round| round.began > now);
+        let is_done =
+            |it: &Progress| it.phase == Phase::Refused || it.rounds.front().is_some_and(|round| round.began > now);
         let _ = timeout(LAST_ROUND, progress.wait_for(is_done)).await;
     }
 }

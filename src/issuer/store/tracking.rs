@@ -198,10 +198,10 @@ impl Store {
         let (mut call, mut changed) = (self.call(script!("notice")), Vec::new());
         for key in names.iter().filter_map(|name| self.keys.parse(name)) {
             let Some(topic) = key.topic() else { continue };
-            let deletion = matches!(key, Key::ErpRecord(_)).then(|| call.key(&Key::Mark(topic.deletion())));
+            let deletion = matches!(key, Key::ErpRecord(_)).then(|| call.mark(&topic.deletion()));
             changed.push(json!({
                 "key": call.key(&key), "topic": topic.wire_hash(), "is_mark": matches!(key, Key::Mark(_)),
-                "is_token_id": topic.token_id().is_some(), "deletion": deletion.map_or(json!(false), Into::into),
+                "is_token_id": topic.token_id().is_some(), "deletion": deletion.unwrap_or(json!(false)),
             }));
         }
         call.with(json!({"changed": changed, "seconds": self.judge.revocation_ttl}))

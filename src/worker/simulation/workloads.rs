@@ -84,7 +84,9 @@ fn when_heartbeats_stop_streams_take_turns_to_ask() {
     envoy.add_config(&config(json!([{"name": "feed", "streams": "until_revoked"}]), json!({})));
     (0..400).for_each(|n| _ = envoy.request("/feed", &Login::new(&n.to_string(), ms(0)).headers()));
     envoy.run_until(ms(20_000));
-    assert_eq!(envoy.issuer.queries, 400);
+    envoy.issuer.queries = 0;
+    envoy.run_until(ms(40_000));
+    assert_eq!(envoy.issuer.queries, 0);
     envoy.issuer.toggle_tracking(envoy.now);
     let asked = Vec::from_iter((0..15).map(|_| {
         envoy.issuer.queries = 0;

@@ -91,6 +91,9 @@ fn feed(stack: &Stack, session: &Value) {
     let head = stack.plan.redis.ask::<u64>(&["HGET", "erp:clock", "head"]);
     until("both are read", || call_cursor(stack.issuer()).split_once('.').unwrap().1.parse::<u64>().unwrap() >= head);
     for name in ["unrelated_changes", "manager_changes"] {
-        assert_includes(&since(&cursor), &merged(session[name].clone(), json!({"cursor": null})), name);
+        let mut recorded = merged(session[name].clone(), json!({"cursor": null}));
+        // 0.1 announced the list of API keys even when it had deleted none.
+        recorded["topics"].as_array_mut().unwrap().retain(|it| it != "N_8h_t__");
+        assert_includes(&since(&cursor), &recorded, name);
     }
 }

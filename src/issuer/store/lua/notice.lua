@@ -28,7 +28,7 @@ for _, it in ipairs(args.changed) do
   local mark, loss = it.is_mark and read(it.key), not it.is_mark and follow_expiry(it.key)
   -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
   if loss == 'deleted' and it.deletion then
-    write(it.deletion, tick(), args.seconds)
+    write(it.deletion.key, publish(it.deletion.topic, 0), args.seconds)
   end
   if not (mark and is_published(mark, it.topic)) then
     publish(it.topic, (mark or loss) and 1 or 0, mark and it.is_token_id)
