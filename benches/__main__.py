@@ -20,12 +20,13 @@ import machine
 import memory
 import pausing
 import revocation
+import scale
 import size
 import slices
 import stack
 import streams
 from chains import CHAINS
-from plan import FULL, QUICK, STREAMS, Plan
+from plan import FULL, QUICK, SCALE_USERS, STREAMS, Plan
 from report import Findings, figure_table, progress, table
 
 # Each part's name, with the heading of its table.
@@ -34,7 +35,8 @@ PARTS: dict[str, tuple[str, Callable[[Plan], Findings]]] = {
     "slices": ("CPU for each request, under load", slices.run),
     "revocation": ("Revocation", revocation.run),
     "streams": (f"{STREAMS:,} open streams", streams.run),
-    "issuer": ("Sizing", capacity.run),
+    "scale": (f"{SCALE_USERS:,} users in a mesh", scale.run),
+    "issuer": ("One issuer", capacity.run),
     "memory": ("Filter memory", memory.run),
     "import": ("Directory import", importing.run),
     "size": ("File", size.run),

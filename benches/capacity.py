@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from urllib.parse import quote
 
 import callers
@@ -13,14 +13,12 @@ import machine
 import population
 import probing
 import rig
-import sizing
 import wrk
 from callers import CONTEXT, ERP, Caller
 from connections import Connection
 from plan import CONNECTIONS, POLLS, USERS, Plan
 from report import MB, Figure, Findings, Json, table, under
 from rig import Issuer, Rig, ensure
-from sizing import Cost
 from stack import call, url, wait_until
 
 _STATUS = "/internal/v1/status"
@@ -28,6 +26,15 @@ _CHANGES = "/internal/v1/changes"
 # The most queries that the protocol allows in one request.
 _BATCH = 200
 _TARGET_MB = 100
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one operation."""
+
+    rate: float
+    issuer_us: float
+    redis_us: float
 
 
 def run(plan: Plan) -> Findings:
@@ -49,13 +56,9 @@ def run(plan: Plan) -> Findings:
 
         # Lookups first: exchanges supersede the versions that they name.
         alone, single, batched = lookups(1, 1), lookups(1, CONNECTIONS), lookups(_BATCH, 4)
-        heartbeat = _heartbeats(servers, issuer, plan)
         erp, context = ([grant.request(it) for it in identities] for grant in (ERP, CONTEXT))
-        paced = _paced_exchanges(servers, issuer, erp, plan)
         costs = {
             "Lookups, one at a time": alone,
-            "Heartbeats, one at a time": heartbeat,
-            "Exchanges for an ERP token, paced, with two replicas": paced,
             "Lookups at full load, one to a request": single,
             f"Lookups at full load, {_BATCH} to a request": batched,
         }
@@ -65,10 +68,7 @@ def run(plan: Plan) -> Findings:
         poll, resident = _hold_polls(servers, issuer, polls)
         costs["Polls opened, then answered for a revocation"] = poll
 
-    figures = [
-        *sizing.estimate(alone, paced, heartbeat, poll),
-        Figure(f"An issuer's RSS with {polls:,} open polls, MB", resident / MB, 1, under(_TARGET_MB)),
-    ]
+    figures = [Figure(f"An issuer's RSS with {polls:,} open polls, MB", resident / MB, 1, under(_TARGET_MB))]
     rows = [[name, f"{it.rate:,.0f}", f"{it.issuer_us:,.0f}", f"{it.redis_us:,.0f}"] for name, it in costs.items()]
     tables = [table(["Operation", "Per second", "Issuer CPU µs each", "Redis CPU µs each"], rows)]
     return Findings(figures, {"costs": {name: asdict(it) for name, it in costs.items()}}, tables)
@@ -93,8 +93,8 @@ def _latest_cursor(servers: Rig, issuer: Issuer) -> str:
     return str(reply.json()["cursor"])
 
 
-def _poll(servers: Rig, cursor: str, options: str = "") -> bytes:
-    path = f"{_CHANGES}?{options}cursor={quote(cursor, safe='')}"
+def _poll(servers: Rig, cursor: str) -> bytes:
+    path = f"{_CHANGES}?cursor={quote(cursor, safe='')}"
     return wrk.request("GET", path, servers.bearer("ERP_INTERNAL_SECRET"))
 
 
@@ -117,33 +117,6 @@ def _saturate(
     meter = _Meter(issuer)
     load = player.run(seconds=plan.seconds)
     return meter.cost(load.requests * each, load.seconds)
-
-
-def _heartbeats(servers: Rig, issuer: Issuer, plan: Plan) -> Cost:
-    """These polls wait so briefly that the issuer must go to Redis for each one's heartbeat."""
-    request, beats = _poll(servers, _latest_cursor(servers, issuer), "wait_ms=40&"), 0
-    with closing(Connection(issuer.internal)) as connection:
-        meter = _Meter(issuer)
-        while time.monotonic() < meter.began + plan.seconds:
-            beats += "complete_after_ms" in json.loads(connection.ask(request))
-        ensure(beats, "no poll got a heartbeat")
-        return meter.cost(beats)
-
-
-def _paced_exchanges(servers: Rig, issuer: Issuer, requests: Sequence[bytes], plan: Plan) -> Cost:
-    """At the estimate's rate, where no two share a trip to Redis, and with its replicas, which each hear of all."""
-    replicas = [servers.start_issuer(machine.other_cores()) for _ in range(sizing.REPLICAS - 1)]
-    interval = sizing.TOKEN_SECONDS / sizing.USERS
-    requests = requests[: round(plan.seconds / interval)]
-    with closing(Connection(issuer.public)) as connection:
-        meter = _Meter(issuer)
-        for number, request in enumerate(requests, 1):
-            connection.ask(request)
-            time.sleep(max(0.0, meter.began + number * interval - time.monotonic()))
-        cost = meter.cost(len(requests))
-    for replica in replicas:
-        replica.process.stop()
-    return cost
 
 
 def _hold_polls(servers: Rig, issuer: Issuer, count: int) -> tuple[Cost, int]:

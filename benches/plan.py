@@ -13,6 +13,7 @@ CONNECTIONS = 32
 POLLS = 2_000
 STREAMS = 10_000
 PAUSING_USERS = 600
+SCALE_USERS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Plan:
     laps: int  # in each, every user who pauses makes one request
     slices: int  # of each chain, for the ratios that are nearest to their targets
     seconds: float  # of each load on the issuer
+    scale_seconds: int  # of the mesh's load
     revocations: int  # of each kind
     distinct_tokens: int
     imports: tuple[int, int]
@@ -37,6 +39,7 @@ FULL = Plan(
     laps=10,
     slices=500,
     seconds=2.5,
+    scale_seconds=30,
     revocations=200,
     distinct_tokens=400_000,
     imports=(10_000, 100_000),
@@ -50,6 +53,7 @@ QUICK = Plan(
     laps=3,
     slices=5,
     seconds=0.3,
+    scale_seconds=2,
     revocations=5,
     distinct_tokens=2_000,
     imports=(100, 1_000),
