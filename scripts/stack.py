@@ -31,7 +31,11 @@ T = TypeVar("T")
 Command = Sequence[str | Path]
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_ports_given: set[int] = set()
+# Below the range from which the kernel picks, so that no connection takes a port before its server does, and above the
+# ports of the Rust tests. A socket on a block's first port claims the block, so that two runs never share one.
+_PORT_BLOCKS = range(31_000, 32_700, 100)
+_claims: list[socket.socket] = []
+_unused_ports: list[int] = []
 
 
 class StackError(Exception):
@@ -63,14 +67,32 @@ def envoy_binary() -> Path:
     return Path(found).absolute()
 
 
+def _bound(port: int) -> socket.socket | None:
+    held = socket.socket()
+    try:
+        held.bind((HOST, port))
+    except OSError:
+        held.close()
+        return None
+    return held
+
+
+def _claim_ports() -> range:
+    for first in _PORT_BLOCKS:
+        if claim := _bound(first):
+            _claims.append(claim)
+            return range(first + 1, first + _PORT_BLOCKS.step)
+    raise StackError(f"every block of ports from {_PORT_BLOCKS.start} to {_PORT_BLOCKS.stop} is taken")
+
+
 def free_port() -> int:
     """A loopback port that is free now, and never the same one twice."""
     while True:
-        with socket.socket() as probe:
-            probe.bind((HOST, 0))
-            port: int = probe.getsockname()[1]
-        if port not in _ports_given:
-            _ports_given.add(port)
+        if not _unused_ports:
+            _unused_ports.extend(_claim_ports())
+        port = _unused_ports.pop()
+        if probe := _bound(port):
+            probe.close()
             return port
 
 
