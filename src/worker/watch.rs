@@ -92,8 +92,8 @@ impl Watch {
             }
             None => {}
         }
-        // Heartbeats keep an answer younger than half of `max_staleness`.
-        let age = staleness.max / 2 + staleness.max * 3 / 8 * self.turn / 1024;
+        // Heartbeats keep an answer younger than a third of `max_staleness`.
+        let age = staleness.max * 9 / 16 + staleness.max * 5 / 16 * self.turn / 1024;
         let lapses = if self.status.is_some() { self.true_at + age } else { Duration::ZERO };
         let due = lapses.max(self.next_lookup);
         if now.steady < lapses {
@@ -111,7 +111,7 @@ impl Watch {
     /// When the stream ends if no answer has come. The issuer always gets some time, even after Envoy itself stood still.
     fn deadline(&self, Staleness { max, grace }: Staleness) -> Duration {
         match self.wanted_since.filter(|_| self.rule.on_unavailable == OnUnavailable::Deny) {
-            Some(since) => (self.true_at + max + grace).max(since + max / 4),
+            Some(since) => (self.true_at + max + grace).max(since + max / 8),
             None => Duration::MAX,
         }
     }

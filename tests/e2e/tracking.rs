@@ -51,7 +51,7 @@ fn a_change_is_published_twice_at_most_by_any_number_of_issuers() {
 fn when_the_publisher_freezes_another_issuer_goes_on_without_a_gap() {
     let mut stack = with_issuers(2);
     for frozen in [0, 1, 0] {
-        // With the other one frozen, this one is sure to take the lease.
+        // With the other one frozen, this one must publish.
         let cursor = call_cursor(&stack.issuers[1 - frozen]);
         stack.issuers[frozen].process().signal("STOP");
         stack.plan.redis.tell(&["SET", &format!("revoked:{}", guid()), "1"]);
@@ -60,6 +60,18 @@ fn when_the_publisher_freezes_another_issuer_goes_on_without_a_gap() {
         stack.issuers[frozen].process().signal("CONT");
         settle(&stack);
     }
+}
+
+#[test]
+fn a_mark_that_another_program_puts_back_is_published_again() {
+    let (stack, key) = (with_issuers(1), "erp:revoked:session:one");
+    stack.issuer().revoke(json!({"session": "one"}));
+    let mark: String = stack.plan.redis.ask(&["GET", key]);
+    stack.plan.redis.tell(&["DEL", key]);
+    settle(&stack);
+    let cursor = call_cursor(stack.issuer());
+    stack.plan.redis.tell(&["SET", key, &mark]);
+    until("it is told", || since(stack.issuer(), &cursor)["topics"] != json!([]));
 }
 
 #[test]
@@ -80,7 +92,9 @@ fn emptying_another_database_voids_nothing_and_emptying_ours_voids_all() {
 #[test]
 fn a_steady_stream_of_foreign_revocations_wakes_a_filter_ten_times_a_second_at_most() {
     let (stack, is_done) = (with_issuers(2), AtomicBool::new(false));
-    let (mut cursor, began, mut polls, mut topics) = (call_cursor(stack.issuer()), Instant::now(), 0, 0);
+    // The first issuer to start is the publisher, so this one has to wait for it.
+    let standby = &stack.issuers[1];
+    let (mut cursor, began, mut polls, mut heartbeats, mut topics) = (call_cursor(standby), Instant::now(), 0, 0, 0);
     thread::scope(|scope| {
         scope.spawn(|| {
             for n in 0..300 {
@@ -91,13 +105,15 @@ fn a_steady_stream_of_foreign_revocations_wakes_a_filter_ten_times_a_second_at_m
         });
         until("all are told", || {
             while !is_done.load(Ordering::SeqCst) || topics < 300 && began.elapsed() < Duration::from_secs(60) {
-                let changes = since(stack.issuer(), &cursor);
+                let changes = since(standby, &cursor);
                 (cursor, polls) = (text(&changes["cursor"]), polls + 1);
+                heartbeats += usize::from(changes["complete_after_ms"].is_u64());
                 topics += changes["topics"].as_array().unwrap().len();
             }
             topics >= 300
         });
     });
+    assert!(heartbeats * 8 >= polls as usize, "{heartbeats} heartbeats in {polls} polls");
     // Each issuer may spend its burst.
     assert!(polls <= 25 + 11 * began.elapsed().as_millis() / 1000, "{polls} polls");
 }

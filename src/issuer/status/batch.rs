@@ -60,8 +60,11 @@ async fn gather(store: Arc<Store>, mut queue: mpsc::Receiver<Lookup>) {
         while size < MAX_QUERIES
             && let Ok(next) = queue.try_recv()
         {
-            size += next.queries.len();
-            batch.push(next);
+            // After a stall, many have stopped waiting.
+            if !next.reply.is_closed() {
+                size += next.queries.len();
+                batch.push(next);
+            }
         }
         was_crowded = batch.len() > 1;
         // After a full read, the next need not wait for more.

@@ -79,7 +79,7 @@ impl Feed {
         let hold = wait.map_or(longest, |wait| wait.min(longest) - ROUND_WAIT.min(wait / 2));
         let round_wait = self.until_news(poll, arrived, hold).await?;
         if let Some(wait) = wait {
-            let recent = Instant::now().checked_sub(ROUND_AGE).filter(|_| round_wait == ROUND_WAIT);
+            let recent = Instant::now().checked_sub(ROUND_AGE.min(wait / 4)).filter(|_| round_wait == ROUND_WAIT);
             let _ =
                 timeout(round_wait.min(wait / 2), self.until_heartbeat(recent.map_or(arrived, |it| it.max(arrived))))
                     .await;
@@ -131,10 +131,8 @@ impl Feed {
         let is_due = || {
             self.tracker.phase() == Phase::Joined && self.heartbeat(&self.follower.state.borrow(), arrived).is_none()
         };
-        if is_due() {
-            self.tracker.request_round();
-        }
         while is_due() {
+            self.tracker.request_round();
             tokio::select! {
                 _ = states.changed() => {}
                 _ = progress.changed() => {}

@@ -7,15 +7,13 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use crate::issuer::store::{Part, Round, Store, StoreError, Tracking};
+use crate::issuer::store::{Round, Store, StoreError, Tracking};
 
 /// The longest and the shortest time from one round to the next.
 const ROUND_EVERY: Duration = Duration::from_secs(1);
-const ROUND_SPACING: Duration = Duration::from_millis(10);
+const ROUND_SPACING: Duration = Duration::from_millis(8);
 /// While another issuer publishes, ours only has to drop what that one has covered.
 const STANDBY_SPACING: Duration = Duration::from_millis(250);
-/// A new connection asks this often whether another issuer has covered the time before it.
-const JOIN_SPACING: Duration = Duration::from_millis(50);
 /// Each urgent round wakes every filter. After a burst of them, they come no closer than this.
 const URGENT_SPACING: Duration = Duration::from_millis(100);
 const URGENT_BURST: u32 = 10;
@@ -105,20 +103,21 @@ impl Tracker {
         while self.store.is_current(tracking) {
             let began = Instant::now();
             let round = self.store.round(tracking).await?;
-            let part = round.as_ref().map(|it| it.part);
-            self.report(if round.is_some() { Phase::Joined } else { Phase::Joining }, round);
+            let (has_ended, was_urgent) = (round.is_some(), round.as_ref().is_some_and(|it| it.was_urgent));
+            if has_ended || !tracking.has_joined() {
+                self.report(if has_ended { Phase::Joined } else { Phase::Joining }, round);
+            }
             let mut earliest = began + ROUND_SPACING;
-            if part == Some(Part::PublishedUrgently) {
+            if was_urgent {
                 paced_until = paced_until.max(began) + URGENT_SPACING;
                 earliest = earliest.max(paced_until.checked_sub(URGENT_SPACING * URGENT_BURST).unwrap_or(began));
             }
-            let is_standby = part.is_none_or(|it| it == Part::Waited);
             let has_work = async {
-                sleep_until(if is_standby { began + STANDBY_SPACING } else { earliest }).await;
+                sleep_until(if tracking.is_publisher { earliest } else { began + STANDBY_SPACING }).await;
                 tracking.due().await;
             };
             tokio::select! {
-                () = sleep_until(began + if part.is_some() { ROUND_EVERY } else { JOIN_SPACING }) => {}
+                () = sleep_until(began + if has_ended { ROUND_EVERY } else { ROUND_SPACING }) => {}
                 () = self.wanted.notified() => sleep_until(earliest).await,
                 () = has_work => {}
             }

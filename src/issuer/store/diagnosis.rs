@@ -110,7 +110,9 @@ impl Store {
             Ok(_) => (Severity::Ok, "it reports writes, so heartbeats keep the filters' answers alive".into()),
             Err(cause) => (
                 Severity::Warning,
-                format!("filters must ask again after each max_staleness; allow CLIENT TRACKING ({cause})"),
+                format!(
+                    "filters must ask again after each max_staleness; allow CLIENT TRACKING, with no proxy that drops its pushes ({cause})"
+                ),
             ),
         }
     }

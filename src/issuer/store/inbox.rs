@@ -17,7 +17,7 @@ pub struct Inbox {
     pub pushes: u64,
     /// The last push that was forgotten. Until that is published, any key may have changed.
     pub forgotten: Option<u64>,
-    /// Another issuer waits for a round, or the connection has ended.
+    /// Another issuer waits for a round, a database was emptied, or the connection has ended.
     pub is_round_wanted: bool,
     /// The key that this connection's latest round writes, until Redis has told of it.
     pub awaited_canary: Option<String>,
@@ -27,9 +27,9 @@ impl Inbox {
     /// Keys that start with `signals` are the issuers' own: `poke` asks for a round, and the others are canaries.
     pub fn receive(&mut self, push: PushInfo, signals: &str, poke: &str) {
         self.pushes += 1;
-        self.is_round_wanted |= push.kind == PushKind::Disconnection;
         // A null in place of the keys means that some database was emptied. If it was ours, the epoch shows that.
         let keys = push.data.first().and_then(Value::as_sequence).filter(|_| push.kind == PushKind::Invalidate);
+        self.is_round_wanted |= keys.is_none();
         // A lookup reads no key that is not text.
         for key in keys.into_iter().flatten().filter_map(|key| redis::from_redis_value_ref::<String>(key).ok()) {
             if key.starts_with(signals) {

@@ -51,7 +51,7 @@ pub use snapshot::{MICROS, Snapshot};
 pub use stream::ReadMode;
 pub use topic::{List, Topic};
 use topology::Servers;
-pub use tracking::{Part, Round, Tracking};
+pub use tracking::{Round, Tracking};
 
 use super::config::{IssuerConfig, Layout};
 use crate::settings::{ConfigError, Reveal, ensure};

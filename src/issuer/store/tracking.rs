@@ -3,43 +3,52 @@
 //! A *round* is numbered by a counter in the clock. `watched` is the latest round by which every earlier write had been
 //! published. A connection that began to track before that round has missed nothing: it has *joined*.
 //!
-//! Every issuer hears of every write, and only the *publisher* puts them on the feed: whichever issuer last did so,
-//! for as long as its lease lasts. The others keep what they have heard until `watched` passes it, so that any of them
-//! can take over without a gap. An issuer that has heard of nothing moves `watched` itself.
+//! Every issuer hears of every write, and only the *publisher* puts them on the feed: whichever issuer last did so. The
+//! others keep what they have heard until `watched` passes it, so that any of them can take over without a gap. An
+//! issuer that has heard of nothing moves `watched` itself.
 
 use std::{sync::Arc, time::Duration};
 
 use redis::{AsyncConnectionConfig, ProtocolVersion, ScriptInvocation, cmd};
-use serde::Serialize;
 use serde_json::json;
 use tokio::{
     sync::watch,
-    time::{Instant, sleep, timeout},
+    time::{Instant, timeout},
 };
 use uuid::Uuid;
 
 use super::{Key, Store, StoreError, inbox::Inbox, link::Link, script};
-use crate::settings::keywords;
 
 /// The most keys in one script.
 const BATCH: usize = 500;
 /// How long a new connection waits for another issuer to cover the time before it. Then it publishes a gap.
 const JOIN_WITHIN: Duration = Duration::from_secs(2);
-/// A publisher that dies holds up other programs' writes, and heartbeats behind them, for this long.
-const LEASE: Duration = Duration::from_millis(400);
-/// The first and the longest pause while a round waits for the publisher.
-const PAUSES: [Duration; 2] = [Duration::from_millis(3), Duration::from_millis(50)];
+/// How long the publisher has to cover a round, before the issuer that began it takes its place.
+const TAKE_OVER_AFTER: Duration = Duration::from_millis(500);
 
 pub struct Tracking {
     link: Link,
-    id: Uuid,
+    id: String,
     inbox: Arc<watch::Sender<Inbox>>,
     epoch: String,
     /// The counter just after tracking began.
     since: u64,
     latest_round: u64,
-    began: Instant,
+    has_joined: bool,
+    pub is_publisher: bool,
+    /// Our rounds that `watched` has not reached, oldest first.
+    open: Vec<OpenRound>,
 }
+
+struct OpenRound {
+    number: u64,
+    began: Instant,
+    /// Another issuer's later round is sure to cover only the pushes that we had by then.
+    pushes: u64,
+}
+
+/// What `round.lua` returns.
+type Clock = (String, u64, u64, Option<u64>, Option<String>);
 
 /// Every write that was made before `began` is on the feed by this position.
 #[derive(Clone)]
@@ -47,28 +56,15 @@ pub struct Round {
     pub began: Instant,
     pub epoch: String,
     pub head: u64,
-    pub part: Part,
-}
-
-/// What this issuer did in a round.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Part {
-    Waited,
-    Finished,
-    /// It published another program's revocation, which wakes every filter.
-    PublishedUrgently,
-}
-
-/// When the end of a round tells the filters that changes may have been missed.
-#[derive(Serialize)]
-#[serde(rename_all = "snake_case")]
-enum Gap {
-    Always,
-    UnlessJoined,
-    IfFirst,
+    /// This issuer published another program's revocation, which wakes every filter.
+    pub was_urgent: bool,
 }
 
 impl Tracking {
+    pub fn has_joined(&self) -> bool {
+        self.has_joined
+    }
+
     /// Waits until a round has something to do.
     pub async fn due(&self) {
         let _ = self.inbox.subscribe().wait_for(|it| it.has_news() || it.is_round_wanted).await;
@@ -94,11 +90,12 @@ impl Store {
             if error.is_refused_command() { StoreError::NoTracking(error.to_string()) } else { error }
         };
         let link = self.master.bounded(self.master.timeout, connect).await.map_err(refused)?;
-        let (id, epoch, began) = (Uuid::new_v4(), String::new(), Instant::now());
-        let mut tracking = Tracking { link, id, inbox, epoch, since: 0, latest_round: 0, began };
+        let ((epoch, since, latest_round, has_joined, is_publisher, open), id) =
+            (Default::default(), Uuid::new_v4().to_string());
+        let mut tracking = Tracking { link, id, inbox, epoch, since, latest_round, has_joined, is_publisher, open };
         // Redis sends invalidations at the end of each turn of its loop. This is a later turn than that of any
         // write that we missed, so other issuers have those writes before the reply to any later round.
-        (tracking.epoch, tracking.since) = self.begin_round(&tracking).await?;
+        (tracking.epoch, tracking.since, _, _, _) = self.begin_round(&tracking).await?;
         Ok(Tracking { latest_round: tracking.since, ..tracking })
     }
 
@@ -107,15 +104,17 @@ impl Store {
         self.master.is_current(&tracking.link)
     }
 
-    /// Gives the epoch and the round's number once Redis has told of the round's own write, the canary. Pushes come in
-    /// order, so that proves that the earlier ones have arrived: a proxy may say OK to tracking and pass on none.
-    async fn begin_round(&self, tracking: &Tracking) -> Result<(String, u64), StoreError> {
+    /// Ends once Redis has told of the round's own write, the canary. That proves that the pushes of its earlier turns
+    /// have arrived: a proxy may say OK to tracking and pass on none.
+    async fn begin_round(&self, tracking: &Tracking) -> Result<Clock, StoreError> {
         let mut call = self.call(script!("round"));
         let canary = call.named(self.keys.signal(&format!("{}:{}", tracking.id, tracking.latest_round)));
         tracking
             .inbox
             .send_modify(|inbox| (inbox.awaited_canary, inbox.is_round_wanted) = (Some(canary.clone()), false));
-        let round = self.run_on(&tracking.link, &call.with(json!({"canary": canary}))).await?;
+        let needs_others = !tracking.has_joined || !tracking.is_publisher && tracking.inbox.borrow().has_news();
+        let poke = needs_others.then(|| call.named(self.keys.signal("poke")));
+        let round = self.run_on(&tracking.link, &call.with(json!({"canary": canary, "poke": poke}))).await?;
         let mut inbox = tracking.inbox.subscribe();
         let arrived = timeout(self.master.timeout, inbox.wait_for(|it| it.awaited_canary.is_none())).await.is_ok();
         if !arrived {
@@ -130,63 +129,47 @@ impl Store {
         }
     }
 
-    /// Sees to it that what has changed is on the feed. `None` if the connection has not joined yet.
+    /// Begins a round, and gives the latest that has ended. `None` while ours wait for another issuer.
     pub async fn round(&self, tracking: &mut Tracking) -> Result<Option<Round>, StoreError> {
-        // A later round of another issuer's is sure to cover only what we heard before ours began.
-        let (began, heard_before) = (Instant::now(), tracking.inbox.borrow().pushes);
-        let (epoch, round) = self.begin_round(tracking).await?;
-        if epoch != tracking.epoch || round <= tracking.latest_round {
+        let (began, pushes) = (Instant::now(), tracking.inbox.borrow().pushes);
+        let (epoch, number, head, watched, publisher) = self.begin_round(tracking).await?;
+        if epoch != tracking.epoch || number <= tracking.latest_round {
             // The data was replaced under the connection.
             tracking.inbox.send_modify(Inbox::forget);
-            (tracking.epoch, tracking.since) = (epoch, round);
+            (tracking.epoch, tracking.since, tracking.open) = (epoch.clone(), number, Vec::new());
         }
-        tracking.latest_round = round;
+        (tracking.latest_round, tracking.has_joined) = (number, watched >= Some(tracking.since));
+        tracking.is_publisher = publisher.as_ref().is_none_or(|it| *it == tracking.id);
+        let covered = tracking.open.extract_if(.., |it| Some(it.number) <= watched).last();
+        covered.iter().for_each(|it| tracking.inbox.send_modify(|inbox| inbox.published(it.pushes)));
+        tracking.open.push(OpenRound { number, began, pushes });
 
-        let [mut pause, longest_pause] = PAUSES;
-        let mut is_publisher = false;
-        loop {
-            let (heard, keys, has_news, is_forgotten) = {
-                let inbox = tracking.inbox.borrow();
-                (
-                    inbox.pushes,
-                    if is_publisher { inbox.keys() } else { Vec::new() },
-                    inbox.has_news(),
-                    inbox.forgotten.is_some(),
-                )
-            };
-            let gap = match tracking.began.elapsed() {
-                _ if is_forgotten => Gap::Always,
-                waited if waited >= JOIN_WITHIN => Gap::UnlessJoined,
-                _ => Gap::IfFirst,
-            };
-            let mut is_urgent = false;
-            for batch in keys.chunks(BATCH) {
-                is_urgent |= self.run_on::<bool>(&tracking.link, &self.notice(batch)).await?;
-            }
-            let mut call = self.call(script!("end_round"));
-            let args = json!({
-                "tracker": tracking.id, "epoch": tracking.epoch, "since": tracking.since, "round": round, "gap": gap,
-                "needs_lease": has_news && !is_publisher, "lease": LEASE.as_micros() as u64,
-                "poke": call.named(self.keys.signal("poke")),
-            });
-            let (outcome, head): (String, u64) = self.run_on(&tracking.link, &call.with(args)).await?;
-            let (part, published) = match outcome.parse().map_err(|_| StoreError::Unsettled)? {
-                Outcome::Finished => (if is_urgent { Part::PublishedUrgently } else { Part::Finished }, heard),
-                Outcome::Covered => (Part::Waited, heard_before),
-                Outcome::NotJoined => return Ok(None),
-                Outcome::Leased => {
-                    is_publisher = true;
-                    continue;
-                }
-                Outcome::Wait => {
-                    sleep(pause).await;
-                    pause = longest_pause.min(pause * 2);
-                    continue;
-                }
-            };
-            tracking.inbox.send_modify(|inbox| inbox.published(published));
-            return Ok(Some(Round { began, epoch: tracking.epoch.clone(), head, part }));
+        let waited = tracking.open.first().map(|it| it.began.elapsed()).unwrap_or_default();
+        let is_ours = match tracking.has_joined {
+            true => tracking.is_publisher || !tracking.inbox.borrow().has_news() || waited >= TAKE_OVER_AFTER,
+            false => watched.is_none() || waited >= JOIN_WITHIN,
+        };
+        if !is_ours {
+            return Ok(covered.map(|it| Round { began: it.began, epoch, head, was_urgent: false }));
         }
+        let (pushes, keys, is_forgotten) = {
+            let inbox = tracking.inbox.borrow();
+            (inbox.pushes, inbox.keys(), inbox.forgotten.is_some())
+        };
+        let mut was_urgent = false;
+        for batch in keys.chunks(BATCH) {
+            was_urgent |= self.run_on::<bool>(&tracking.link, &self.notice(batch)).await?;
+        }
+        let publishes = !keys.is_empty() || !tracking.has_joined;
+        let end = self.call(script!("end_round")).with(json!({
+            "epoch": epoch, "since": tracking.since, "round": number, "head": head, "is_forgotten": is_forgotten,
+            "publisher": publishes.then_some(&tracking.id),
+        }));
+        let Some(head) = self.run_on(&tracking.link, &end).await? else { return Ok(None) };
+        tracking.inbox.send_modify(|inbox| inbox.published(pushes));
+        (tracking.has_joined, tracking.is_publisher, tracking.open) =
+            (true, tracking.is_publisher || publishes, Vec::new());
+        Ok(Some(Round { began, epoch, head, was_urgent }))
     }
 
     /// A write that changes nothing that counts.
@@ -217,18 +200,5 @@ impl Store {
             self.master.note_failure(link);
         }
         Ok(result?.0)
-    }
-}
-
-keywords! {
-    /// What `end_round.lua` says.
-    pub enum Outcome {
-        Finished = "finished",
-        /// Another issuer has finished a later round.
-        Covered = "covered",
-        NotJoined = "not_joined",
-        /// This issuer is the publisher now.
-        Leased = "leased",
-        Wait = "wait",
     }
 }

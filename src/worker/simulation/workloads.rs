@@ -93,5 +93,5 @@ fn when_heartbeats_stop_streams_take_turns_to_ask() {
         envoy.run_until(envoy.now + ms(400));
         envoy.issuer.queries
     }));
-    assert!(asked.iter().sum::<usize>() >= 400 && asked.iter().all(|it| *it < 140), "{asked:?}");
+    assert!(asked.iter().sum::<usize>() >= 400 && asked.iter().all(|it| *it < 150), "{asked:?}");
 }

@@ -2,9 +2,10 @@
 trim_expiries()
 local second, any_urgent = tonumber(redis.call('TIME')[1]), false
 
--- Each of our own marks holds the stamp of its event.
+-- Each of our own marks holds the stamp of its event. An older one has been written again by another program.
+local watched_head = tonumber(redis.call('HGET', clock, 'watched_head')) or 0
 local function is_published(mark, topic)
-  local streams = string.match(mark, '^[1-9]%d*$')
+  local streams = string.match(mark, '^[1-9]%d*$') and tonumber(mark) > watched_head
     and redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', feed, digits(tonumber(mark) - 1) .. '-0')
   local event = streams and streams[1] and streams[1][2][1]
   return event and event[1] == mark .. '-0' and event[2][4] == topic

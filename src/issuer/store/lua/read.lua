@@ -33,10 +33,12 @@ for first = 4, #KEYS, 1000 do
       unread = unread - 1
     end
   end
-  for n = first, unread > 0 and last or 0 do
-    local value = not values[n - first + 1] and read(KEYS[n])
+  -- Records come first, and are the usual keys of another type.
+  for n = first, last do
+    local value = unread > 0 and not values[n - first + 1] and read(KEYS[n])
     if value then
       add(n, value)
+      unread = unread - 1
     end
   end
 end
