@@ -84,8 +84,21 @@ pub struct Document {
 
 impl Document {
     pub fn read(path: &Path) -> anyhow::Result<Self> {
-        Self::parse(path, read_text(path)?)
-            .map_err(|error| anyhow!("{}:{}: {}", path.display(), error.line, error.message))
+        Self::read_with(path, options())
+    }
+
+    /// For a file of people's own text, where a leading `!` is meant as text, and YAML would drop it as a tag.
+    pub fn read_untagged(path: &Path) -> anyhow::Result<Self> {
+        let mut options = options();
+        options.reject_unsupported_tags = true;
+        Self::read_with(path, options)
+    }
+
+    fn read_with(path: &Path, options: serde_saphyr::Options) -> anyhow::Result<Self> {
+        let text = read_text(path)?;
+        let parts =
+            parse_with(&text, options).map_err(|it| anyhow!("{}:{}: {}", path.display(), it.line, it.message))?;
+        Ok(Self { path: path.into(), parts, text })
     }
 
     pub fn parse(path: &Path, text: String) -> Result<Self, SyntaxError> {
@@ -150,9 +163,19 @@ pub struct SyntaxError {
 }
 
 pub fn parse(text: &str) -> Result<Vec<Value>, SyntaxError> {
+    parse_with(text, options())
+}
+
+fn parse_with(text: &str, options: serde_saphyr::Options) -> Result<Vec<Value>, SyntaxError> {
     // JSON goes this way too, since the YAML parser refuses a repeated key and serde_json does not.
-    serde_saphyr::from_str_multiple_with_options(text, options()).map_err(|error| SyntaxError {
+    serde_saphyr::from_str_multiple_with_options(text, options).map_err(|error| SyntaxError {
         line: error.location().map_or(1, |it| it.line()),
-        message: error.render_with_formatter(&serde_saphyr::UserMessageFormatter),
+        message: match error {
+            // The parser would quote it, and it may be a password.
+            serde_saphyr::Error::UnsupportedTag { .. } => {
+                "YAML reads a leading `!` as a tag; put the value in quotes".into()
+            }
+            _ => error.render_with_formatter(&serde_saphyr::UserMessageFormatter),
+        },
     })
 }

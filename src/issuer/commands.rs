@@ -4,7 +4,7 @@ use std::{
     io::IsTerminal,
     path::{Path, PathBuf},
     process::ExitCode,
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use anyhow::{Context, anyhow};
@@ -14,7 +14,7 @@ use tracing_subscriber::EnvFilter;
 
 use super::{
     accounts::{NewSecret, password, totp},
-    directory::Tenants,
+    directory::{Database, Tenants},
     doctor, http,
     provisioning::{Editor, ImportOptions},
     services::Services,
@@ -113,13 +113,30 @@ pub fn main() -> ExitCode {
         .with_env_filter(filter)
         .with_writer(std::io::stderr)
         .init();
-    let outcome = tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| runtime.block_on(run(command)));
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(Into::into)
+        .and_then(|runtime| runtime.block_on(run_to_the_end(command)));
     let Err(error) = outcome else { return ExitCode::SUCCESS };
     // Some libraries' errors quote their own causes.
     let mut causes: Vec<_> = error.chain().map(ToString::to_string).collect();
     causes.dedup_by(|cause, outer| outer.ends_with(&*cause));
     eprintln!("erp-issuer: {}", causes.join(": "));
     ExitCode::FAILURE
+}
+
+/// The database that a command has opened.
+static OPENED: OnceLock<Database> = OnceLock::new();
+
+async fn run_to_the_end(command: Command) -> anyhow::Result<()> {
+    let is_dry = matches!(
+        &command,
+        Command::Doctor { .. } | Command::Import { options: ImportOptions { dry_run: true, .. }, .. }
+    );
+    let outcome = run(command).await;
+    if let Some(database) = OPENED.get().filter(|_| !is_dry) {
+        database.checkpoint().await;
+    }
+    outcome
 }
 
 async fn run(command: Command) -> anyhow::Result<()> {
@@ -149,7 +166,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
             Ok(())
         }
         Command::Import { config, directory, options } => {
-            config.editor()?.import(&Document::read(&directory)?, &options).await
+            config.editor()?.import(&Document::read_untagged(&directory)?, &options).await
         }
         Command::EncryptSecrets(config) => {
             let tables = &config.editor()?.tables;
@@ -159,19 +176,19 @@ async fn run(command: Command) -> anyhow::Result<()> {
             found.fault().map_or(Ok(()), |fault| Err(anyhow!("{fault}; they are left as they were")))
         }
         Command::SetPassword(account) => {
-            let (editor, user) = account.find().await?;
+            let (editor, ids) = account.find().await?;
             let new = match std::io::stdin().is_terminal() {
                 true => rpassword::prompt_password("New password: ")?,
                 false => read_secret(Path::new("-"))?,
             };
             password::check_new(&new).map_err(|why| anyhow!(why))?;
-            set_secret(&editor, user, NewSecret::PasswordHash(password::hash(&new)?), "set_password", None).await
+            set_secret(&editor, ids, NewSecret::PasswordHash(password::hash(&new)?), "set_password", None).await
         }
         Command::SetTotp { account, remove } => {
-            let (editor, user) = account.find().await?;
+            let (editor, ids) = account.find().await?;
             let new = (!remove).then(|| totp::generate(&account.email)).transpose()?;
             let (secret, address) = new.unzip();
-            set_secret(&editor, user, NewSecret::Totp(secret), "set_totp", address).await
+            set_secret(&editor, ids, NewSecret::Totp(secret), "set_totp", address).await
         }
         Command::RotateTenantKey { config, tenant, import, overlap } => {
             let services = config.load()?;
@@ -191,7 +208,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
 
 impl Config {
     fn load(&self) -> anyhow::Result<Services> {
-        Services::from_file(&Document::read(&self.config)?)
+        let services = Services::from_file(&Document::read(&self.config)?)?;
+        services.editor.iter().for_each(|it| _ = OPENED.set(it.tables.database.clone()));
+        Ok(services)
     }
 
     fn editor(&self) -> anyhow::Result<Arc<Editor>> {
@@ -200,10 +219,11 @@ impl Config {
 }
 
 impl Account {
-    async fn find(&self) -> anyhow::Result<(Arc<Editor>, Id)> {
+    async fn find(&self) -> anyhow::Result<(Arc<Editor>, [Id; 2])> {
         let editor = self.config.editor()?;
-        let user = editor.tables.user_by_email(&find_tenant(&editor, &self.tenant).await?, &self.email).await?;
-        Ok((editor, user.context("the tenant has no user with this email")?))
+        let tenant = find_tenant(&editor, &self.tenant).await?;
+        let user = editor.tables.user_by_email(&tenant, &self.email).await?;
+        Ok((editor, [tenant, user.context("the tenant has no user with this email")?]))
     }
 }
 
@@ -214,10 +234,16 @@ async fn find_tenant(editor: &Editor, named: &str) -> anyhow::Result<Id> {
 }
 
 /// Prints `told` once the secret is stored, whatever comes of the revocation.
-async fn set_secret(editor: &Editor, user: Id, new: NewSecret, by: &str, told: Option<String>) -> anyhow::Result<()> {
-    editor.set_secret(editor.take_turn().await?, user, &new, by).await?;
+async fn set_secret(
+    editor: &Editor,
+    [tenant, user]: [Id; 2],
+    new: NewSecret,
+    by: &str,
+    told: Option<String>,
+) -> anyhow::Result<()> {
+    editor.set_secret(editor.take_turn(Some(&tenant)).await?, user, &new, by).await?;
     told.iter().for_each(|it| println!("{it}"));
-    let sent = editor.outbox.drain().await.and_then(|sent| sent.receipt.check());
+    let sent = editor.outbox.drain(Some(&tenant)).await.and_then(|sent| sent.receipt.check());
     sent.map_err(|refusal| anyhow!("{}", refusal.detail))
         .context("the change is stored, but the user's logins have not been ended; run the command again")
 }

@@ -237,3 +237,14 @@ fn a_change_touches_no_other_users_rows() {
     let _lock = postgres.lock("authz_users");
     editing(&stack, &format!("/{ACME}"), "/companies/0/branches/0/name", json!("Renamed")).gets("200");
 }
+
+#[test]
+fn a_password_is_set_only_if_the_user_is_as_it_was_read() {
+    let (stack, path) = (Plan::new().with_login().start_issuers(), user_path(ACME, CLERK));
+    let read = stack.issuer().tenants("GET", &path).gets("200");
+    let set = stack.issuer().tenants("PUT", &format!("{path}/password")).json(json!({"password": "another one"}));
+    set.clone().with("if-match", "\"other\"").gets(STALE);
+    stack.log_in("clerk");
+    set.with("if-match", read.header("etag").unwrap()).gets("204");
+    stack.logging_in("clerk").gets("401 login_failed");
+}

@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-on_both!(a_dry_run_and_a_removal_limit_write_nothing);
+on_both!(a_dry_run_and_a_removal_limit_write_nothing, invisible_marks_in_an_email_do_not_count);
 
 fn a_dry_run_and_a_removal_limit_write_nothing(plan: Plan) {
     let import = |issuer: &Replica, flags: &[&str], directory: &Value| {
@@ -91,4 +91,43 @@ fn what_grants_nothing_gets_a_warning_with_its_line() {
         assert!(warning.starts_with("warning: ") && warning.contains(&format!("d.yaml:{line}: ")), "{warning}");
     }
     done.ok();
+}
+
+#[test]
+fn what_would_be_misread_is_named() {
+    let plan = Plan::new();
+    let import = |from: &str, to: &str| {
+        let text = shipped("envoy/examples/directory.yaml").replace(from, to);
+        Replica::new(&plan.folder, &plan.issuer).run("import", &["-"], &text)
+    };
+    let password = |text: &str| import("roles: [agent]", &format!("password: {text}\n        roles: [agent]"));
+    for tagged in ["!Secret-1", "!Secret-1 and more words", "!!Secret-1"] {
+        let told = password(tagged).fails(1);
+        assert!(told.contains("put the value in quotes") && !told.contains("Secret"), "{told}");
+    }
+    for lost in ["#Secret-1", "&Secret-1"] {
+        assert_has(&password(lost).err, "any old password stays");
+    }
+    for parent in ["0", "'0'", "-1", "false", "'NULL'", "1"] {
+        let done = import(r#"[{id: "1"},"#, &format!("[{{id: 1, parent: {parent}}},"));
+        assert_has(&done.err, "the resource `1` has a parent, so it grants no module");
+    }
+}
+
+fn invisible_marks_in_an_email_do_not_count(plan: Plan) {
+    let mut plan = plan.with_login();
+    plan.directory["tenants"][0]["users"][1]["email"] = json!("\u{200f}clerk@example.com \u{202c}");
+    let stack = plan.start_issuers();
+    stack.log_in("clerk");
+    stack.log_in("\u{200e}Manager\u{200d}");
+    let twin = stack.issuer().tenants("PUT", &format!("/{ACME}/users/{}", guid()));
+    twin.json(json!({"email": "\u{2066}clerk@example.com"})).gets("409 conflict");
+    // As an older release stored it.
+    sql(
+        &stack.database(),
+        &format!("UPDATE authz_users SET folded_email = '\u{200f}clerk@example.com' WHERE id = '{AGENT}'"),
+    );
+    for (name, user) in [("\u{200f}clerk", AGENT), ("clerk", CLERK)] {
+        assert_eq!(stack.call("/api/auth/me").bearer(&stack.log_in(name)).gets("200").field("userId"), user);
+    }
 }

@@ -12,6 +12,7 @@ mod harness;
 
 mod admin;
 mod api_keys;
+mod backups;
 mod bodies;
 mod branch_selection;
 mod caching;
@@ -70,5 +71,6 @@ mod stored;
 mod streams;
 mod tenants;
 mod tool;
+mod turns;
 mod upgrade;
 mod withdrawals;

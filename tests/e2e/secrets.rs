@@ -109,3 +109,26 @@ fn stored_secrets_are_encrypted_and_their_keys_rotate(plan: Plan) {
         "2 secrets cannot be read: an encrypted secret is damaged",
     );
 }
+
+#[test]
+fn no_secret_of_a_database_address_is_logged() {
+    let url = format!("postgres://erp:hunter1@127.0.0.1:{}/erp?sslpassword=hunter2&password=a&hunter3", free_port());
+    let plan = Plan::new().issuer(json!({"directory": {"url": url, "timeout": "1s"}}));
+    let told = Replica::new(&plan.folder, &plan.issuer).import(&plan.directory).fails(1);
+    assert!(told.contains("sslpassword") && !told.contains("hunter"), "{told}");
+}
+
+#[test]
+fn a_tenant_key_that_cannot_be_read_is_given_up_only_on_request() {
+    let key = || json!({"directory": {"encryption_keys": [{"value": guid()}]}});
+    let plan = Plan::new().with_login().issuer(json!({"login": {"keys": null, "per_tenant_keys": true}}));
+    let mut stack = plan.issuer(key()).start_issuers();
+    stack.log_in("clerk");
+    stack.issuers[0].configure(&stack.plan.folder, &merged(stack.plan.issuer.clone(), key()));
+    stack.issuers[0].start();
+    assert_has(&stack.issuer().run("rotate-tenant-key", &["--tenant", "acme"], "").fails(1), "--overlap 0s");
+    stack.logging_in("clerk").gets("503 unavailable");
+    stack.issuer().run("rotate-tenant-key", &["--tenant", "acme", "--overlap", "0s"], "").ok();
+    stack.log_in("clerk");
+    stack.issuer().run("doctor", &[], "").ok();
+}

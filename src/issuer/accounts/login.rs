@@ -6,7 +6,11 @@ use uuid::Uuid;
 
 use super::{Accounts, password, sessions::Tokens, totp};
 use crate::{
-    issuer::{directory::DirectoryError, exchange::Exchange, outage, unix_now},
+    issuer::{
+        directory::{DirectoryError, visible},
+        exchange::Exchange,
+        outage, unix_now,
+    },
     response::{Code, Refusal},
     token::Id,
 };
@@ -27,7 +31,7 @@ impl Accounts {
             metrics.login_failed(reason, user, tenant, address);
             Refusal::new(Code::LoginFailed, "The email, password or code is wrong.")
         };
-        let email = attempt.email.trim().to_lowercase();
+        let email = visible(&attempt.email).to_lowercase();
         let attempt_id = Id::from(Uuid::new_v4());
         if let Some(seconds) = limiter.count_login(&attempt_id, address, &email).await? {
             failed("rate_limited", None, None);
@@ -40,7 +44,7 @@ impl Accounts {
         };
 
         // An unknown email takes every step that a wrong password does, under a random id, so timing reveals nothing.
-        let known = self.tables.user_by_email(&tenant, &email).await?;
+        let known = self.tables.user_by_email(&tenant, &attempt.email).await?;
         let user = known.clone().unwrap_or_else(|| Uuid::new_v4().into());
         let checkpoint = store.checkpoint(&user).await?;
         let credentials = self.tables.credentials(&user).await?;

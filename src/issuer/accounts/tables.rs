@@ -6,7 +6,7 @@ use uuid::Uuid;
 
 use super::encryption::{Keys, Owner};
 use crate::{
-    issuer::directory::{Database, DirectoryError, Result, Transaction, in_batches, stored_id as id},
+    issuer::directory::{Database, DirectoryError, Result, Transaction, folded, in_batches, stored_id as id},
     token::Id,
 };
 
@@ -71,13 +71,18 @@ fn time(text: &str) -> Option<u64> {
 }
 
 impl AccountTables {
+    /// The tables that hold credentials, by `user_id`.
+    pub const OF_USERS: [&str; 3] = ["authz_passwords", "authz_totp", "authz_api_keys"];
+
     /// In any letter case.
     pub async fn user_by_email(&self, tenant: &Id, email: &str) -> Result<Option<Id>> {
-        if email.trim().is_empty() || email.contains('\0') {
+        let [given, visible] = folded(email);
+        if visible.is_empty() || email.contains('\0') {
             return Ok(None);
         }
-        let sql = "SELECT tenant_id, folded_email, id FROM authz_users WHERE tenant_id = $1 AND folded_email = $2";
-        let row = self.database.snapshot().await?.rows_of(sql, &[tenant, &email.trim().to_lowercase()]).await?.pop();
+        let sql = "SELECT $1, $2, $3, id FROM authz_users WHERE tenant_id = $1 AND folded_email IN ($2, $3)
+            ORDER BY folded_email = $2";
+        let row = self.database.snapshot().await?.rows_of(sql, &[tenant, &given, &visible]).await?.pop();
         row.map(|[its]| id(&its)).transpose()
     }
 
@@ -111,7 +116,7 @@ impl AccountTables {
     /// Deletes these users' passwords, second factors and API keys.
     pub async fn erase(transaction: &mut Transaction, users: &[String]) -> Result<()> {
         for (list, users) in in_batches(users) {
-            for table in ["authz_passwords", "authz_totp", "authz_api_keys"] {
+            for table in Self::OF_USERS {
                 transaction.execute(&format!("DELETE FROM {table} WHERE user_id IN ({list})"), &users).await?;
             }
         }
@@ -184,6 +189,9 @@ impl AccountTables {
             let sql = "UPDATE authz_tenant_keys SET retires_at = CAST($1 AS BIGINT)
                 WHERE tenant_id = $2 AND (retires_at = 0 OR retires_at > CAST($1 AS BIGINT))";
             transaction.execute(sql, &[&at.to_string(), tenant]).await?;
+            let retired =
+                "DELETE FROM authz_tenant_keys WHERE tenant_id = $2 AND retires_at BETWEEN 1 AND CAST($1 AS BIGINT)";
+            transaction.execute(retired, &[&crate::issuer::unix_now().to_string(), tenant]).await?;
         }
         let key = Uuid::new_v4().to_string();
         let secret = self.keys.encrypt(secret, Owner::TenantKey { id: &key, tenant })?;

@@ -108,12 +108,14 @@ impl TenantKeys {
     /// Makes `secret` the tenant's signing key. Its old keys verify for `overlap` more seconds.
     pub async fn rotate(&self, tenant: &Id, secret: &str, overlap: u64) -> anyhow::Result<()> {
         VerifyingKey::from_secret(Algorithm::Hs512, None, secret).map_err(|why| anyhow!(why))?;
-        let shared = self
-            .tables
-            .tenant_keys()
-            .await?
-            .iter()
-            .any(|key| key.secret.as_deref() == Ok(secret) && key.tenant != *tenant);
+        let (own, others): (Vec<_>, Vec<_>) =
+            self.tables.tenant_keys().await?.into_iter().partition(|it| it.tenant == *tenant);
+        // The tenant would get 503 for as long as such a key is meant to verify.
+        let mut kept = own.iter().filter(|it| overlap > 0 && it.retires_at.is_none_or(|at| unix_now() < at));
+        if let Some(cause) = kept.find_map(|it| it.secret.as_ref().err()) {
+            anyhow::bail!("{cause}, or give the tenant's old keys up with `--overlap 0s`; nothing was changed");
+        }
+        let shared = others.iter().any(|key| key.secret.as_deref() == Ok(secret));
         anyhow::ensure!(!shared, "another tenant has this key");
         self.tables.add_tenant_key(tenant, secret, Some(unix_now() + overlap)).await?;
         let announced = self.store.announce(List::Tenants).await;

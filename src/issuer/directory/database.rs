@@ -9,6 +9,7 @@ use sqlx::{
     postgres::{PgConnectOptions, PgPoolOptions, PgSslMode},
     sqlite::SqlitePoolOptions,
 };
+use tracing::subscriber::NoSubscriber;
 
 use super::{error::Result, transaction::Transaction};
 use crate::{
@@ -16,6 +17,10 @@ use crate::{
     issuer::config::DirectoryEntry,
     settings::{ConfigError, ensure},
 };
+
+/// Those that sqlx reads from an address.
+const POSTGRES_PARAMETERS: &str = "sslmode ssl-mode sslrootcert ssl-root-cert ssl-ca sslcert ssl-cert sslkey ssl-key \
+    statement-cache-capacity host hostaddr port dbname user password application_name options";
 
 #[derive(Clone)]
 pub struct Database {
@@ -62,9 +67,42 @@ impl Database {
         Ok(match &self.pool {
             Pool::Sqlite(pool) => Transaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
             Pool::Postgres(pool) => {
-                Transaction::Postgres(pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?)
+                // The server ends a writer that has frozen, be it between statements or while it is sent rows.
+                let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
+                    SET LOCAL idle_in_transaction_session_timeout = '20s'; SET LOCAL tcp_user_timeout = '20s'";
+                Transaction::Postgres(pool.begin_with(begin).await?)
             }
         })
+    }
+
+    /// How many changes may run at once. Half of the connections are left for reading.
+    pub fn writers(&self) -> usize {
+        let Pool::Postgres(pool) = &self.pool else { return 1 };
+        (pool.options().get_max_connections() as usize / 2).max(1)
+    }
+
+    /// Who has been holding changes back for some seconds, if anyone has.
+    pub(super) async fn lock_holder(&self) -> Result<Option<String>> {
+        if let Pool::Sqlite(_) = self.pool {
+            return Ok(self.transaction().await.err().filter(|it| it.is_busy()).map(|_| "another writer".into()));
+        }
+        let sql = "SELECT pid, virtualtransaction FROM pg_locks
+            WHERE granted AND database = (SELECT oid FROM pg_database WHERE datname = current_database())
+            AND (relation = to_regclass('authz_imports') AND mode <> 'AccessShareLock'
+                OR locktype = 'advisory' AND classid = CAST(hashtext('erp-authz') AS oid))";
+        let first = self.rows::<2>(sql, &[]).await?;
+        tokio::time::sleep(Duration::from_secs(if first.is_empty() { 0 } else { 2 })).await;
+        let still = self.rows(sql, &[]).await?.into_iter().find(|it| first.contains(it));
+        Ok(still.map(|[pid, _]| format!("PostgreSQL's process {pid}")))
+    }
+
+    /// Moves what SQLite has in its write-ahead log into the file itself, so that a copy of the file is whole.
+    pub async fn checkpoint(&self) {
+        let (Pool::Sqlite(pool), false) = (&self.pool, self.is_missing()) else { return };
+        match sqlx::query_as::<_, (i64, i64, i64)>("PRAGMA wal_checkpoint(TRUNCATE)").fetch_one(pool).await {
+            Ok((_, logged, moved)) if logged == moved => {}
+            outcome => tracing::warn!(?outcome, "the last changes may be only in the database's -wal file"),
+        }
     }
 
     /// Runs one query.
@@ -129,11 +167,19 @@ fn sqlite_pool(address: &str, entry: &DirectoryEntry, file: &Document) -> Result
 fn postgres_pool(url: &str, entry: &DirectoryEntry, ca: Option<&str>) -> Result<PgPool, ConfigError> {
     let known = url.starts_with("postgres://") || url.starts_with("postgresql://");
     ensure(known, "url", "expected sqlite://, postgres://, http:// or https://")?;
+    // sqlx would log the values of parameters that it does not know, and faulty lines of `.pgpass`.
+    let parsed = tracing::subscriber::with_default(NoSubscriber::new(), || url.parse::<PgConnectOptions>());
     // PgBouncer refuses a client that sets `extra_float_digits`, and we read no floats.
-    let mut options = url.parse::<PgConnectOptions>().map_err(invalid_address)?.extra_float_digits(None);
-    let names_its_own_ca = std::env::var_os("PGSSLROOTCERT").is_some()
-        || (reqwest::Url::parse(url).map_err(invalid_address)?.query_pairs())
-            .any(|(key, _)| matches!(&*key, "sslrootcert" | "ssl-root-cert" | "ssl-ca"));
+    let mut options = parsed.map_err(invalid_address)?.extra_float_digits(None);
+    let mut names_its_own_ca = std::env::var_os("PGSSLROOTCERT").is_some();
+    for (key, value) in reqwest::Url::parse(url).map_err(invalid_address)?.query_pairs() {
+        names_its_own_ca |= matches!(&*key, "sslrootcert" | "ssl-root-cert" | "ssl-ca");
+        if !POSTGRES_PARAMETERS.split(' ').any(|it| key.split('[').next() == Some(it)) {
+            // A name with no value may be the rest of a password with an `&` in it.
+            let parameter = (!value.is_empty()).then_some(&*key);
+            tracing::warn!(parameter, "a parameter in the database's address is not supported, and is ignored");
+        }
+    }
     if let Some(ca) = ca.filter(|_| !names_its_own_ca) {
         options = options.ssl_root_cert_from_pem(ca.into());
     }

@@ -1,5 +1,7 @@
 //! The directory's part of `erp-issuer doctor`. It changes nothing.
 
+use std::time::Duration;
+
 use uuid::Uuid;
 
 use super::{
@@ -17,7 +19,7 @@ impl Directory {
             Source::Own(database) => {
                 findings.extend(unverified_tls("directory TLS", database));
                 match self.in_time(own_tables(database)).await {
-                    Ok(found) => findings.extend(found),
+                    Ok(found) => findings.extend(found.into_iter().chain(held_lock(database).await)),
                     Err(error) => findings.push(fault("directory schema", &error)),
                 }
             }
@@ -69,6 +71,12 @@ fn unverified_tls(subject: &str, database: &Database) -> Option<Finding> {
     let message =
         "the server's certificate is not checked; add `sslmode=verify-full` to `url`, unless a mesh encrypts this";
     database.is_unverified().then(|| Finding::new(subject, Severity::Warning, message))
+}
+
+async fn held_lock(database: &Database) -> Option<Finding> {
+    let holder = tokio::time::timeout(Duration::from_secs(10), database.lock_holder()).await.ok()?.ok()??;
+    let message = format!("{holder} holds a lock that changes wait for; unless an import is at work, end it");
+    Some(Finding::new("directory lock", Severity::Fault, message))
 }
 
 async fn own_tables(database: &Database) -> Result<Vec<Finding>> {

@@ -21,6 +21,8 @@ pub enum DirectoryError {
     Misconfigured(String),
     #[error("the database has no directory; run `erp-issuer import` first")]
     NotImported,
+    #[error("an older issuer changed the directory meanwhile, so nothing was stored; try again")]
+    Overtaken,
     #[error("the user is unknown or inactive, or belongs to another tenant")]
     NoSuchUser,
     #[error("the tenant is unknown or inactive")]
@@ -28,6 +30,15 @@ pub enum DirectoryError {
 }
 
 impl DirectoryError {
+    /// Whether SQLite has given up waiting for another writer.
+    pub fn is_busy(&self) -> bool {
+        matches!(self, Self::Database(sqlx::Error::Database(error)) if error.code().as_deref() == Some("5"))
+    }
+
+    pub fn is_duplicate(&self) -> bool {
+        matches!(self, Self::Database(sqlx::Error::Database(error)) if error.is_unique_violation())
+    }
+
     /// Whether the database takes no writes, as a PostgreSQL standby or a read-only SQLite file does.
     pub fn is_read_only(&self) -> bool {
         matches!(self, Self::Database(sqlx::Error::Database(error)) if matches!(error.code().as_deref(), Some("25006" | "8")))

@@ -4,6 +4,7 @@
 mod cache;
 mod database;
 mod diagnosis;
+mod email;
 mod endpoint;
 mod error;
 mod existing;
@@ -24,6 +25,7 @@ use crate::{
 
 pub use cache::Cached;
 pub use database::Database;
+pub use email::{folded, visible};
 pub use error::{DirectoryError, Result};
 pub use grants::{Branch, Grants, module_id};
 pub use own::HAS_PLACE_ROLES;

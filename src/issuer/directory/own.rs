@@ -40,8 +40,9 @@ impl Database {
     /// By id, or by email in any tenant and any letter case.
     pub(super) async fn users_named(&self, name: &str) -> Result<Vec<Id>> {
         let sql = "SELECT id FROM authz_users WHERE id = $1
-            UNION SELECT id FROM authz_users WHERE folded_email = $2 AND folded_email <> ''";
-        self.rows(sql, &[name, &name.trim().to_lowercase()]).await?.iter().map(|[id]| stored_id(id)).collect()
+            UNION SELECT id FROM authz_users WHERE folded_email IN ($2, $3) AND folded_email <> ''";
+        let [given, visible] = super::folded(name);
+        self.rows(sql, &[name, &given, &visible]).await?.iter().map(|[id]| stored_id(id)).collect()
     }
 
     pub(super) async fn grants(&self, user: &Id, tenant: &Id, only_roles: Option<&[String]>) -> Result<Grants> {

@@ -89,6 +89,17 @@ impl Transaction {
         Ok(())
     }
 
+    /// Locks `part`, and holds back whoever locks `whole`, but nobody who locks another part of it.
+    pub async fn lock_part(&mut self, whole: &str, part: &str) -> Result<()> {
+        if let Self::Postgres(_) = self {
+            // Until a table's statistics catch up with an import, each batch of its rows would scan it all.
+            self.script("SET LOCAL lock_timeout = '30s'; SET LOCAL enable_seqscan = off; SET LOCAL jit = off").await?;
+            self.execute("SELECT 1 FROM pg_advisory_xact_lock_shared(hashtext('erp-authz'), hashtext($1))", &[whole])
+                .await?;
+        }
+        self.lock(&format!("{whole} {part}")).await
+    }
+
     /// Asks the catalogue, since a failed statement would end a PostgreSQL transaction.
     pub async fn has_table(&mut self, name: &str) -> Result<bool> {
         let sql = match self {

@@ -33,6 +33,7 @@ use tower_http::{
 use super::{
     accounts::Accounts,
     metrics::Metrics,
+    provisioning::progress_of,
     services::{HttpSettings, Services},
     status::NameRevoker,
 };
@@ -162,6 +163,7 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let headers = axum::response::AppendHeaders(self.headers());
-        (status, [(header::CONTENT_TYPE, "application/problem+json")], headers, self.body()).into_response()
+        let progress = progress_of(&self).map(|it| [("x-authz-change", it)]);
+        (status, [(header::CONTENT_TYPE, "application/problem+json")], headers, progress, self.body()).into_response()
     }
 }

@@ -3,17 +3,19 @@
 use std::{sync::Arc, time::Duration};
 
 use serde_json::Value;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Instrument;
+use uuid::Uuid;
 
 use super::{
     Editor,
     change::{Action, Change, Item},
     reader::{Checked, Reader},
-    write::Turn,
+    turn::Turn,
 };
 use crate::{
     issuer::{
+        directory::DirectoryError,
         outage,
         store::{List, Receipt},
     },
@@ -24,6 +26,12 @@ use crate::{
 
 /// Bounds a change that goes on after its caller has stopped waiting, and then its revocations.
 const MAX_DURATION: Duration = Duration::from_secs(120);
+/// How long a change waits for its turn, and its caller for the answer. Both are within a request's 10 s.
+const MAX_WAIT: Duration = Duration::from_secs(8);
+const ANSWER_WITHIN: Duration = Duration::from_secs(9);
+const NOT_STARTED: &str = "The change did not get its turn, and nothing was stored; send it again.";
+const RUNNING: &str = "The change has started and goes on; read the resource to see its outcome.";
+const STORED: &str = "The change is stored, but its users' tokens may not be revoked yet; send it again.";
 /// Faults in one refusal.
 const MAX_FAULTS: usize = 20;
 
@@ -84,8 +92,26 @@ impl Precondition {
     }
 }
 
+/// How far a change got, if that is what this refusal says.
+pub fn progress_of(refusal: &Refusal) -> Option<&'static str> {
+    let all = [(NOT_STARTED, "not-started"), (RUNNING, "running"), (STORED, "stored")];
+    all.into_iter().find(|(detail, _)| refusal.detail == *detail).map(|(_, progress)| progress)
+}
+
+fn not_started(cause: impl std::fmt::Display) -> Refusal {
+    Refusal::new(outage("directory", cause).code, NOT_STARTED)
+}
+
 pub(super) fn not_found(what: &str) -> Refusal {
     Refusal::new(Code::NotFound, format!("There is no such {what}."))
+}
+
+pub(super) fn unwritten(error: DirectoryError) -> Refusal {
+    match error {
+        DirectoryError::Overtaken => not_started(error),
+        _ if error.is_duplicate() => conflict("Another tenant has just taken one of these ids."),
+        _ => error.into(),
+    }
 }
 
 pub(super) fn conflict(detail: impl ToString) -> Refusal {
@@ -114,30 +140,40 @@ pub(super) fn audit(tenant: &str, item: &Item, action: Action) {
 }
 
 impl Editor {
-    /// Makes a change and sends its revocations, in a task of its own so that a caller who hangs up does not stop it.
-    pub(super) async fn change<T: Send + 'static, F>(
+    /// Makes a change and sends its revocations. Once it has its turn, a caller who hangs up does not stop it.
+    /// `prepare` is for hashing, which is too slow to do in a turn.
+    pub(super) async fn change<P, T: Send + 'static, F>(
         self: &Arc<Self>,
-        work: impl FnOnce(Arc<Self>) -> F,
+        tenant: Uuid,
+        prepare: impl Future<Output = Result<P, Refusal>>,
+        work: impl FnOnce(Arc<Self>, Turn, P) -> F,
     ) -> Result<(Receipt, T), Refusal>
     where
         F: Future<Output = Result<T, Refusal>> + Send + 'static,
     {
-        let (turn, work, editor) = (self.queue.clone().lock_owned().await, work(self.clone()), self.clone());
+        let (began, tenant, editor) = (Instant::now(), tenant.to_string(), self.clone());
+        let start = async {
+            let (places, prepared) = (self.queue.join(&tenant).await, prepare.await?);
+            Ok::<_, Refusal>((places, prepared, self.take_turn(Some(&tenant)).await.map_err(not_started)?))
+        };
+        let ((line, writer), prepared, turn) = timeout(MAX_WAIT, start).await.map_err(not_started)??;
+        let work = work(self.clone(), turn, prepared);
         let task = async move {
             let outcome = timeout(MAX_DURATION, work).await.unwrap_or_else(|late| Err(outage("directory", late)));
+            drop(writer);
             // Also after a refusal, which may be the answer to a retry of a change that was stored.
-            let sent = timeout(MAX_DURATION, editor.outbox.drain()).await;
-            drop(turn);
-            let detail = "The change is stored, but its users' tokens may not be revoked yet; send it again.";
-            let unsent = || Refusal::new(Code::Unavailable, detail);
+            let sent = timeout(MAX_DURATION, editor.outbox.drain(Some(&tenant))).await;
+            drop(line);
+            let unsent = || Refusal::new(Code::Unavailable, STORED);
             let (outcome, Ok(Ok(sent))) = (outcome?, sent) else { return Err(unsent()) };
             Ok((Receipt { refusal: sent.receipt.refusal.map(|_| unsent()), ..sent.receipt }, outcome))
         };
-        tokio::spawn(task.in_current_span()).await.map_err(|error| outage("directory", error))?
+        let done = timeout_at(began + ANSWER_WITHIN, tokio::spawn(task.in_current_span())).await;
+        done.map_err(|_| Refusal::new(Code::Unavailable, RUNNING))?.map_err(|error| outage("directory", error))?
     }
 
     pub(super) async fn commit(&self, turn: Turn, tenant: &str, change: Change) -> Result<(), Refusal> {
-        turn.commit(&change, "admin", drop).await?;
+        turn.commit(&change, "admin", drop).await.map_err(unwritten)?;
         change.summary.iter().for_each(|(item, action)| audit(tenant, item, *action));
         if change.touches_tenants() && !change.withdraws_subdomain {
             // Issuers find a new tenant within seconds anyway.

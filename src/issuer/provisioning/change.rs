@@ -16,6 +16,9 @@ use crate::{
     token::Id,
 };
 
+/// With more of one tenant's users losing their grants, the tenant's are revoked: so many events would reset every filter.
+const MAX_USER_REVOCATIONS: usize = 1000;
+
 keywords! {
     pub enum Action { Add = "add", Change = "change", Remove = "remove", }
 }
@@ -64,8 +67,9 @@ pub struct Change {
     pub added: Rows,
     pub passwords: Rows,
     pub summary: BTreeMap<Item, Action>,
-    /// Each with the basis of its users' hashes until now.
-    pub revoked_tenants: BTreeMap<String, (Scope, Basis)>,
+    /// For each tenant whose modules or activity change, the basis of its users' hashes until now.
+    pub former_bases: BTreeMap<String, Basis>,
+    pub revoked_tenants: BTreeMap<String, Scope>,
     /// Each user that was read and loses tokens, with whether the tenant's revocation covers that.
     pub revoked_users: BTreeMap<String, (Scope, bool)>,
     /// Whether a subdomain no longer names the active tenant that it did.
@@ -93,12 +97,13 @@ impl Change {
                 None => Some(sign_ins),
             });
             let basis = old.filter(|_| whole_tenant.is_some()).map(|it| (it.active, it.modules.clone()));
-            change.revoked_tenants.extend(whole_tenant.zip(basis.clone()).map(|it| (id.clone(), it)));
+            change.former_bases.extend(basis.clone().map(|it| (id.clone(), it)));
             change.withdraws_subdomain |= old
                 .is_some_and(|old| new.is_none_or(|new| (&new.subdomain, new.active) != (&old.subdomain, old.active)));
             new.iter().for_each(|new| new.add_to(&mut change.added));
 
             let (old, new) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
+            let mut losses = Vec::new();
             for (user, was, is) in joined(&old.users, &new.users) {
                 let stored = before.hashes.get(user).filter(|_| was.is_some());
                 let basis = stored.and_then(|it| it.basis.as_ref().or(basis.as_ref()));
@@ -110,9 +115,15 @@ impl Change {
                     let local = password.max((was.email != is.email).then_some(Scope::Logins)).filter(|_| has_logins);
                     outdated((was, old), (is, new)).max(edited(stored, &hashes)).min(Some(sign_ins)).max(local)
                 });
-                let lost = was.and(own.max(whole_tenant));
-                change.revoked_users.extend(lost.map(|scope| (user.clone(), (scope, own <= whole_tenant))));
+                losses.extend(was.map(|_| (user, own)));
                 change.note(Kind::User, user.clone(), was.map(|it| (it, None)), is.map(|it| (it, own)));
+            }
+            let are_many = losses.iter().filter(|(_, own)| *own == Some(Scope::Grants)).count() > MAX_USER_REVOCATIONS;
+            let whole_tenant = whole_tenant.or(are_many.then_some(Scope::Grants));
+            change.revoked_tenants.extend(whole_tenant.map(|it| (id.clone(), it)));
+            for (user, own) in losses {
+                let lost = own.max(whole_tenant);
+                change.revoked_users.extend(lost.map(|scope| (user.clone(), (scope, own <= whole_tenant))));
             }
         }
         for (user, new) in passwords {
@@ -158,14 +169,14 @@ impl Change {
 
     /// For a change that erases credentials too.
     pub fn ending_api_keys(mut self) -> Self {
-        let scopes = self.revoked_tenants.values_mut().map(|it| &mut it.0);
+        let scopes = self.revoked_tenants.values_mut();
         scopes.chain(self.revoked_users.values_mut().map(|it| &mut it.0)).for_each(|it| *it = Scope::ApiKeys);
         self
     }
 
     pub fn revocations(&self) -> Vec<Revocation> {
         let tenants =
-            self.revoked_tenants.iter().map(|(id, &(scope, _))| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
+            self.revoked_tenants.iter().map(|(id, &scope)| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
         let users = self
             .revoked_users
             .iter()

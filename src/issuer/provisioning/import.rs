@@ -14,7 +14,8 @@ use super::{
     content::Content,
     reader::{Checked, Reader},
     stored::Stored,
-    write::{count_of_changes, new_passwords},
+    turn::count_of_changes,
+    write::new_passwords,
 };
 use crate::{
     files::Document,
@@ -25,7 +26,7 @@ use crate::{
 pub struct ImportOptions {
     /// Write nothing, and print what would be added, changed, removed and revoked
     #[arg(long)]
-    dry_run: bool,
+    pub dry_run: bool,
     /// Write nothing if more than this many users would be removed
     #[arg(long, value_name = "N")]
     max_removals: Option<usize>,
@@ -83,16 +84,13 @@ impl Editor {
         options.check_removals(&change)?;
         self.database.migrate().await?;
 
+        let (tenants, users) = (content.len(), content.values().map(|it| it.users.len()).sum::<usize>());
         let written = async {
-            let mut turn = self.take_turn().await?;
-            if turn.number != before.changes + 1 {
+            let mut turn = self.take_turn(None).await?;
+            if turn.changes != before.changes {
                 // Another change came in between.
-                change = Change::between(
-                    Stored::everything(&mut turn.transaction).await?,
-                    &content,
-                    &passwords,
-                    turn.has_logins,
-                );
+                let (stored, has_logins) = (Stored::everything(&mut turn.transaction).await?, turn.has_logins);
+                change = turn.during(move || Change::between(stored, &content, &passwords, has_logins)).await?;
                 options.check_removals(&change)?;
             }
             let mut wrote_some = progress("rows written", change.removed.count() + change.added.count());
@@ -102,7 +100,7 @@ impl Editor {
         written.await.context("cannot write the directory; nothing was changed")?;
         change.items(Action::Remove).for_each(|item| eprintln!("removed {item}"));
 
-        let sent = self.outbox.drain().await.and_then(|sent| sent.receipt.check().map(|()| sent.users));
+        let sent = self.outbox.drain(None).await.and_then(|sent| sent.receipt.check().map(|()| sent.users));
         let revoked = sent.map_err(|refusal| anyhow!("{}", refusal.detail)).context(
             "the directory is imported, but changed users' tokens are not yet revoked; run the import again",
         )?;
@@ -112,7 +110,6 @@ impl Editor {
         {
             eprintln!("note: running issuers were not told of the import: {cause}");
         }
-        let (tenants, users) = (content.len(), content.values().map(|it| it.users.len()).sum::<usize>());
         let revoked = revoked.max(change.revoked_users.len());
         println!("imported {tenants} tenants and {users} users; revoked the tokens of {revoked} users");
         Ok(())

@@ -15,6 +15,7 @@ mod tables;
 mod tenants;
 #[cfg(test)]
 mod tests;
+mod turn;
 mod users;
 mod warnings;
 mod write;
@@ -29,7 +30,7 @@ use super::{
 };
 use crate::{response::Refusal, token::Modules};
 
-pub use admin::{Page, Precondition, Resource, Saved};
+pub use admin::{Page, Precondition, Resource, Saved, progress_of};
 pub use import::ImportOptions;
 
 /// How often the tenants are looked at for edits that nobody announced.
@@ -44,8 +45,7 @@ pub struct Editor {
     has_login: bool,
     /// The modules' names, if context tokens are issued.
     modules: Option<Modules>,
-    /// Changes wait here, so that they hold one database connection between them and not one each.
-    queue: Arc<tokio::sync::Mutex<()>>,
+    queue: turn::Queue,
 }
 
 impl Editor {
@@ -58,7 +58,8 @@ impl Editor {
     ) -> Self {
         let (database, store) = (tables.database.clone(), revoker.store.clone());
         let outbox = outbox::Outbox { database: database.clone(), revoker };
-        Self { tables, outbox, database, store, tenants, has_login, modules, queue: Arc::default() }
+        let queue = turn::Queue::new(database.writers());
+        Self { tables, outbox, database, store, tenants, has_login, modules, queue }
     }
 
     /// Announces a tenant that was changed straight in the database. Runs for as long as the issuer does.

@@ -30,6 +30,8 @@ struct Entry {
     revocations: Vec<Revocation>,
     announces_tenants: bool,
     by: String,
+    /// Set if the change was to one tenant.
+    tenant: Option<String>,
     /// How many users lose their tokens.
     users: usize,
 }
@@ -53,12 +55,19 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub(super) async fn add(transaction: &mut Transaction, change: &Change, by: &str) -> Result<(), DirectoryError> {
+    pub(super) async fn add(
+        transaction: &mut Transaction,
+        change: &Change,
+        tenant: Option<&str>,
+        by: &str,
+    ) -> Result<(), DirectoryError> {
         let (mut rest, mut announces_tenants, mut users) =
             (change.revocations(), change.withdraws_subdomain, change.revoked_users.len());
         while announces_tenants || !rest.is_empty() {
             let revocations = rest.split_off(rest.len().saturating_sub(BATCH));
-            let entry = json!(Entry { revocations, announces_tenants, by: by.into(), users }).to_string();
+            let entry =
+                json!(Entry { revocations, announces_tenants, by: by.into(), tenant: tenant.map(Into::into), users })
+                    .to_string();
             transaction
                 .execute("INSERT INTO authz_outbox VALUES ($1, $2)", &[&Uuid::new_v4().to_string(), &entry])
                 .await?;
@@ -77,7 +86,8 @@ impl Outbox {
                 Id::new(user).map(|id| Revocation::User { id, scope })
             });
             let revocations = revocations.collect();
-            let entry = Entry { revocations, announces_tenants: false, by: "import".into(), users: rows.len() };
+            let entry =
+                Entry { revocations, announces_tenants: false, by: "import".into(), tenant: None, users: rows.len() };
             entries.push((Source::Pending(number.clone()), entry));
         }
         if snapshot.can_read("authz_outbox").await? {
@@ -89,14 +99,17 @@ impl Outbox {
         Ok(entries)
     }
 
-    pub async fn drain(&self) -> Result<Sent, Refusal> {
-        self.send(self.entries().await?.iter()).await
+    /// With a `tenant`, it leaves what only concerns other tenants.
+    pub async fn drain(&self, tenant: Option<&str>) -> Result<Sent, Refusal> {
+        let mut entries = self.entries().await?;
+        entries.retain(|(_, it)| it.tenant.as_deref().zip(tenant).is_none_or(|(its, ours)| its == ours));
+        self.send(entries.iter()).await
     }
 
     /// An entry is deleted only once the store has it, so a failure loses none.
     async fn send(&self, entries: impl Iterator<Item = &(Source, Entry)>) -> Result<Sent, Refusal> {
         let mut sent = Sent::default();
-        for (source, Entry { revocations, announces_tenants, by, users }) in entries {
+        for (source, Entry { revocations, announces_tenants, by, users, .. }) in entries {
             if *announces_tenants {
                 self.revoker.store.announce(List::Tenants).await?;
             }

@@ -11,7 +11,10 @@ use super::{
     warnings,
 };
 use crate::{
-    issuer::{accounts::password, directory::module_id},
+    issuer::{
+        accounts::password,
+        directory::{module_id, visible},
+    },
     settings::{self, ConfigError, unknown},
     token::{Id, Modules, parse_guid},
 };
@@ -158,6 +161,7 @@ impl<'a> Reader<'a> {
                 self.error(&place, "id", "expected text or a whole number");
             }
             let id = id.as_str().map_or_else(|| id.to_string(), Into::into);
+            self.warn(&place, "parent", warnings::parent(&parent, &id).filter(|_| counts));
             if counts && parent.is_null() {
                 scope.modules.extend(module_id(&id));
                 self.warn(&place, "id", module_id(&id).is_none().then(|| warnings::resource(&id)));
@@ -208,7 +212,7 @@ impl<'a> Reader<'a> {
     pub fn user(&mut self, item: &Value, place: &str, tenant: &Tenant) -> Option<User> {
         let given = self.read::<file::User>(item, place)?;
         let id = self.guid(&given.id, "user id", place);
-        let email = given.email.map(|it| self.text(&it, place, "email")).unwrap_or_default();
+        let email = given.email.map(|it| self.text(&visible(&it), place, "email")).unwrap_or_default();
         if !email.is_empty() {
             self.unique("email in this tenant", format!("{}/{}", tenant.id, email.to_lowercase()), place, "email");
         }
@@ -219,6 +223,10 @@ impl<'a> Reader<'a> {
             None => (String::new(), None),
         };
         let entity_type = entity_type.map(|it| self.text(&it, place, "entity.type")).unwrap_or_default();
+        for key in ["password", "password_hash"].into_iter().filter(|key| item.get(key).is_some_and(Value::is_null)) {
+            let doubt = "this is empty, so any old password stays; in YAML, quote one that starts with # or &";
+            self.warn(place, key, Some(doubt.into()));
+        }
         self.password(&id, given.password, given.password_hash, place);
 
         let active = given.active;

@@ -8,11 +8,11 @@ use uuid::Uuid;
 use super::{
     Editor,
     admin::{Page, Precondition, Resource, Saved, checked, conflict, not_found, with_id},
-    change::{Change, NewPasswords},
+    change::{Action, Change, Item, Kind, NewPasswords},
     content::{Content, Tenant},
     reader::Reader,
     stored::Stored,
-    tables::{BRANCHES, COMPANIES},
+    tables::{BRANCHES, COMPANIES, PLACE_ROLES, USER_BRANCHES, USER_ROLES, USERS},
 };
 use crate::{
     issuer::{
@@ -55,9 +55,9 @@ impl Editor {
         if body.get("users").and_then(Value::as_array).is_some_and(|it| !it.is_empty()) {
             warnings.insert(0, ConfigError::new("users", "these were passed over; put each at its own path"));
         }
-        let (id, resource) = (tenant.id.clone(), Resource(tenant.to_json()));
-        let changed = self.change(|editor| async move {
-            let mut turn = editor.take_turn().await?;
+        let resource = Resource(tenant.to_json());
+        let changed = self.change(id, async { Ok(()) }, move |editor, mut turn, ()| async move {
+            let id = id.to_string();
             let mut before = Stored::tenant(&mut turn.transaction, &id).await?;
             let old = before.content.get(&id).cloned();
             precondition.check(old.as_ref().map(Tenant::to_json))?;
@@ -80,15 +80,24 @@ impl Editor {
 
     /// Deletes its users, their credentials and its keys too.
     pub async fn delete_tenant(self: &Arc<Self>, id: Uuid, precondition: Precondition) -> Result<Receipt, Refusal> {
-        let deleted = self.change(|editor| async move {
-            let (id, mut turn) = (id.to_string(), editor.take_turn().await?);
-            let mut before = Stored::tenant(&mut turn.transaction, &id).await?;
+        let deleted = self.change(id, async { Ok(()) }, move |editor, mut turn, ()| async move {
+            let id = id.to_string();
+            let before = Stored::tenant(&mut turn.transaction, &id).await?;
             precondition.check(Some(before.content.get(&id).ok_or_else(|| not_found("tenant"))?.to_json()))?;
+            // The tenant's revocation covers its users, so only their ids are read, for the audit log.
             let users = turn.transaction.column("SELECT id FROM authz_users WHERE tenant_id = $1", &[&id]).await?;
-            before.add_users(&mut turn.transaction, &users).await?;
-            AccountTables::erase(&mut turn.transaction, &users).await?;
-            turn.transaction.execute("DELETE FROM authz_tenant_keys WHERE tenant_id = $1", &[&id]).await?;
-            let change = Change::between(before, &Content::new(), &NewPasswords::new(), turn.has_logins);
+            for table in
+                AccountTables::OF_USERS.into_iter().chain([USER_BRANCHES.name, USER_ROLES.name, PLACE_ROLES.name])
+            {
+                let sql =
+                    format!("DELETE FROM {table} WHERE user_id IN (SELECT id FROM authz_users WHERE tenant_id = $1)");
+                turn.transaction.execute(&sql, &[&id]).await?;
+            }
+            for table in [USERS.name, "authz_tenant_keys"] {
+                turn.transaction.execute(&format!("DELETE FROM {table} WHERE tenant_id = $1"), &[&id]).await?;
+            }
+            let mut change = Change::between(before, &Content::new(), &NewPasswords::new(), turn.has_logins);
+            change.summary.extend(users.into_iter().map(|id| (Item { kind: Kind::User, id }, Action::Remove)));
             editor.commit(turn, &id, change.ending_api_keys()).await
         });
         Ok(deleted.await?.0)
@@ -97,6 +106,8 @@ impl Editor {
 
 /// A subdomain, a company and a branch belong to one tenant.
 async fn refuse_what_others_have(transaction: &mut Transaction, old: &Tenant, new: &Tenant) -> Result<(), Refusal> {
+    // Ids are primary keys, which settle a race for one. A subdomain is not.
+    transaction.lock(&format!("subdomain {}", new.subdomain)).await?;
     let same_subdomain = "SELECT id FROM authz_tenants WHERE subdomain = $1 AND id <> $2";
     if !transaction.column(same_subdomain, &[&new.subdomain, &new.id]).await?.is_empty() {
         return Err(conflict("Another tenant has this subdomain."));

@@ -8,7 +8,7 @@ use uuid::Uuid;
 
 use super::{
     Editor,
-    admin::{Page, Precondition, Resource, Saved, audit, checked, conflict, not_found, with_id},
+    admin::{Page, Precondition, Resource, Saved, audit, checked, conflict, not_found, unwritten, with_id},
     change::{Action, Change, Item, Kind, NewPasswords},
     content::{Tenant, User},
     reader::{Checked, Reader},
@@ -49,11 +49,11 @@ impl Editor {
         body: Value,
         precondition: Precondition,
     ) -> Result<Saved, Refusal> {
-        let (tenant, id) = (tenant.to_string(), id.to_string());
-        let body = with_id(body, &id)?;
-        let changed = self.change(|editor| async move {
-            let passwords = editor.new_password(&tenant, &id, &body).await?;
-            let (mut turn, ids) = (editor.take_turn().await?, [id.clone()]);
+        let body = Arc::new(with_id(body, &id.to_string())?);
+        let given = body.clone();
+        let hashed = async move { self.new_password(&tenant.to_string(), &id.to_string(), &given).await };
+        let changed = self.change(tenant, hashed, move |editor, mut turn, passwords| async move {
+            let (tenant, id, ids) = (tenant.to_string(), id.to_string(), [id.to_string()]);
             let (before, mut after) = read(&mut turn.transaction, &tenant, &ids).await?;
             let (user, Checked { warnings, .. }) = editor.read_user(&after, &body)?;
             if before.content.len() > 1 {
@@ -84,8 +84,8 @@ impl Editor {
         id: Uuid,
         precondition: Precondition,
     ) -> Result<Receipt, Refusal> {
-        let deleted = self.change(|editor| async move {
-            let (tenant, ids, mut turn) = (tenant.to_string(), [id.to_string()], editor.take_turn().await?);
+        let deleted = self.change(tenant, async { Ok(()) }, move |editor, mut turn, ()| async move {
+            let (tenant, ids) = (tenant.to_string(), [id.to_string()]);
             let (before, mut after) = read(&mut turn.transaction, &tenant, &ids).await?;
             precondition.check(Some(take_user(&mut after)?.to_json()))?;
             AccountTables::erase(&mut turn.transaction, &ids).await?;
@@ -96,15 +96,24 @@ impl Editor {
         Ok(deleted.await?.0)
     }
 
-    pub async fn reset_password(self: &Arc<Self>, tenant: Uuid, id: Uuid, new: String) -> Result<Receipt, Refusal> {
+    pub async fn reset_password(
+        self: &Arc<Self>,
+        tenant: Uuid,
+        id: Uuid,
+        new: String,
+        precondition: Precondition,
+    ) -> Result<Receipt, Refusal> {
         password::check_new(&new)
             .map_err(|why| Refusal::new(Code::BadRequest, format!("The body is wrong: {why}.")))?;
-        let reset = self.change(|editor| async move {
+        let hashed = async {
             let hash = spawn_blocking(move || password::hash(&new)).await;
-            let new = NewSecret::PasswordHash(hash.map_err(|error| outage("password hash", error))??);
-            let (tenant, mut turn) = (tenant.to_string(), editor.take_turn().await?);
+            Ok(NewSecret::PasswordHash(hash.map_err(|error| outage("password hash", error))??))
+        };
+        let reset = self.change(tenant, hashed, move |editor, mut turn, new| async move {
+            let tenant = tenant.to_string();
             let user = take_user(&mut read(&mut turn.transaction, &tenant, &[id.to_string()]).await?.1)?;
-            editor.set_secret(turn, id.into(), &new, "admin").await?;
+            precondition.check(Some(user.to_json()))?;
+            editor.set_secret(turn, id.into(), &new, "admin").await.map_err(unwritten)?;
             audit(&tenant, &Item { kind: Kind::Password, id: user.id }, Action::Change);
             Ok(())
         });

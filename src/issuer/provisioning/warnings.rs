@@ -41,3 +41,16 @@ pub fn place_role(held: &PlaceRole, user: &User, tenant: &Tenant, modules: Optio
         .is_none()
         .then(|| "a role for one place counts only in context and branch tokens, and `context_token` is not set".into())
 }
+
+/// Exports write "no parent" in many ways, and only null is taken so.
+pub fn parent(parent: &serde_json::Value, id: &str) -> Option<String> {
+    let text = parent.as_str().map_or_else(|| parent.to_string(), |it| it.trim().to_lowercase());
+    let is_zero = text.chars().all(|it| "0-.".contains(it));
+    let means_none = is_zero || ["-1", "false", "null", "none", "nil", "[]", "{}", id].contains(&text.as_str());
+    (means_none && !parent.is_null()).then(|| {
+        format!(
+            "the resource `{}` has a parent, so it grants no module; leave `parent` out if it has none",
+            id.escape_debug()
+        )
+    })
+}

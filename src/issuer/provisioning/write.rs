@@ -6,6 +6,7 @@ use super::{
     content::Hashes,
     outbox::Outbox,
     tables::{Rows, TableRows},
+    turn::Turn,
 };
 use crate::{
     issuer::{
@@ -18,20 +19,6 @@ use crate::{
 };
 
 const INTEGER_COLUMNS: [&str; 3] = ["active", "module", "is_default"];
-
-/// The sole right to change the directory, over all issuers and imports, until it is committed or dropped.
-pub struct Turn {
-    pub transaction: Transaction,
-    /// One more than the change before.
-    pub number: u64,
-    /// Whether anyone can have a local login, even if `login` is turned off for now.
-    pub has_logins: bool,
-}
-
-/// How many changes have been made.
-pub async fn count_of_changes(transaction: &mut Transaction) -> Result<u64> {
-    Ok(transaction.column("SELECT count FROM authz_imports", &[]).await?.concat().parse().unwrap_or(0))
-}
 
 /// Notes who holds each subdomain, and the time for those that have changed hands.
 pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {
@@ -61,18 +48,6 @@ pub fn new_passwords(
 }
 
 impl Editor {
-    pub async fn take_turn(&self) -> Result<Turn> {
-        let mut transaction = self.database.transaction().await?;
-        transaction.execute("UPDATE authz_imports SET count = count + 1", &[]).await?;
-        let (number, has_logins) =
-            (count_of_changes(&mut transaction).await?, self.has_logins(&mut transaction).await?);
-        Ok(Turn { transaction, number, has_logins })
-    }
-
-    pub(super) async fn has_logins(&self, transaction: &mut Transaction) -> Result<bool> {
-        Ok(self.has_login || !transaction.column("SELECT user_id FROM authz_passwords LIMIT 1", &[]).await?.is_empty())
-    }
-
     /// Ends the user's logins and API keys, which whoever knew the old secret may hold.
     pub async fn set_secret(&self, mut turn: Turn, user: Id, new: &NewSecret, by: &str) -> Result<()> {
         self.tables.set_secret(&mut turn.transaction, &user, new).await?;
@@ -94,7 +69,7 @@ impl Turn {
         }
         let note_basis = "UPDATE authz_users SET grants_hash = grants_hash || $2
             WHERE tenant_id = $1 AND grants_hash NOT LIKE '% %'";
-        for (tenant, (_, basis)) in &change.revoked_tenants {
+        for (tenant, basis) in &change.former_bases {
             self.transaction.execute(note_basis, &[tenant, &Hashes::suffix(basis)]).await?;
         }
         for (name, table) in &change.removed.0 {
@@ -112,8 +87,8 @@ impl Turn {
         if change.touches_tenants() {
             record_subdomains(&mut self.transaction).await?;
         }
-        Outbox::add(&mut self.transaction, change, by).await?;
-        self.transaction.commit().await
+        Outbox::add(&mut self.transaction, change, self.tenant.as_deref(), by).await?;
+        self.finish().await
     }
 
     async fn insert(&mut self, rows: &Rows, clause: &str, mut written: impl FnMut(usize)) -> Result<()> {

@@ -158,11 +158,11 @@ struct NewPassword {
 
 /// Sets a user's password, and ends their logins and API keys.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}/users/{user}/password", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ("user" = uuid::Uuid, Path)), request_body = NewPassword,
+    params(("tenant" = uuid::Uuid, Path), ("user" = uuid::Uuid, Path), ConditionHeaders), request_body = NewPassword,
     responses((status = 204, description = "Set")))]
-pub async fn put_password(editor: Api, Ids([tenant, user]): Ids<2>, body: RawBody) -> Done {
+pub async fn put_password(editor: Api, Ids([tenant, user]): Ids<2>, precondition: Precondition, body: RawBody) -> Done {
     editor
-        .reset_password(tenant, user, body.json::<NewPassword>()?.password)
+        .reset_password(tenant, user, body.json::<NewPassword>()?.password, precondition)
         .await
         .map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
