@@ -12,6 +12,7 @@ mod harness;
 
 mod admin;
 mod api_keys;
+mod backups;
 mod bodies;
 mod branch_selection;
 mod caching;
@@ -71,5 +72,6 @@ mod streams;
 mod tenants;
 mod tool;
 mod tracking;
+mod turns;
 mod upgrade;
 mod withdrawals;
