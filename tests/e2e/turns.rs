@@ -2,7 +2,7 @@
 
 use crate::harness::*;
 
-on_both!(a_large_tenant_is_revoked_as_one_while_others_go_on, one_of_two_rivals_gets_a_subdomain_or_an_id);
+on_both!(a_large_tenant_is_revoked_as_one_while_others_go_on);
 
 fn on(url: String) -> Stack {
     Plan::new().issuer(json!({"directory": {"url": url}})).start_issuers()
@@ -45,17 +45,18 @@ fn a_large_tenant_is_revoked_as_one_while_others_go_on(plan: Plan) {
     assert_eq!(sql(&stack.database(), left), [""; 0]);
 }
 
-fn one_of_two_rivals_gets_a_subdomain_or_an_id(plan: Plan) {
-    let stack = plan.start_issuers();
-    for round in 0..6 {
-        let company = guid();
-        let mut verdicts = at_once(2, |n| {
-            let body = match round % 2 {
-                0 => json!({"subdomain": format!("s{round}")}),
-                _ => json!({"subdomain": format!("s{round}-{n}"), "companies": [{"id": company, "name": "Acme"}]}),
-            };
-            stack.issuer().tenants("PUT", &format!("/{}", guid())).json(body).send().verdict()
-        });
+#[test]
+fn one_of_two_rivals_gets_a_subdomain_or_an_id() {
+    let postgres = Postgres::start();
+    let stack = on(postgres.url("postgres"));
+    let with_company = |subdomain| json!({"subdomain": subdomain, "companies": [{"id": CLERK, "name": "Acme"}]});
+    for bodies in [["same"; 2].map(|it| json!({"subdomain": it})), ["one", "other"].map(with_company)] {
+        // Both can look, and neither can write.
+        let lock = postgres.lock("authz_subdomains IN SHARE MODE");
+        let rivals = bodies.map(|it| stack.issuer().tenants("PUT", &format!("/{}", guid())).json(it).open().unwrap());
+        until("both wait", || sql(&stack.database(), "SELECT mode FROM pg_locks WHERE NOT granted").len() == 2);
+        finish(lock, "COMMIT");
+        let mut verdicts = rivals.map(|it| it.reply().verdict());
         verdicts.sort();
         assert_eq!(verdicts, ["201", "409 conflict"]);
     }
