@@ -241,7 +241,9 @@ async fn set_secret(
     by: &str,
     told: Option<String>,
 ) -> anyhow::Result<()> {
-    editor.set_secret(editor.take_turn(Some(&tenant)).await?, user, &new, by).await?;
+    editor
+        .set_secret(editor.take_turn(Some(&tenant), super::provisioning::COMMAND_WAIT).await?, user, &new, by)
+        .await?;
     told.iter().for_each(|it| println!("{it}"));
     let sent = editor.outbox.drain(Some(&tenant)).await.and_then(|sent| sent.receipt.check());
     sent.map_err(|refusal| anyhow!("{}", refusal.detail))

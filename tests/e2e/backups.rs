@@ -35,7 +35,7 @@ fn the_manuals_backup_of_a_running_database_restores() {
     follow("(umask 077 && sqlite3");
     stack.issuer().tenants("PUT", &format!("/{}", guid())).json(json!({"subdomain": "later"})).gets("201");
     stack.issuers[0].process().kill();
-    follow("rm -f directory.db");
+    follow("cp backup.db");
     stack.issuers[0].start();
     stack.log_in("new");
     assert_eq!(sql(&stack.database(), "SELECT id FROM authz_tenants ORDER BY id"), [ACME, GLOBEX]);

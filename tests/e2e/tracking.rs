@@ -37,13 +37,13 @@ fn a_change_is_published_twice_at_most_by_any_number_of_issuers() {
     };
     assert_eq!(events(&|| drop(stack.sign_in(MANAGER))), 2);
     assert_eq!(events(&|| stack.issuer().revoke(json!({"user": MANAGER}))), 2);
-    assert_eq!(events(&|| stack.issuer().revoke(json!({"session": "one"}))), 1);
+    assert_eq!(events(&|| stack.issuer().revoke(json!({"session": "one"}))), 2);
     assert_eq!(events(&|| stack.plan.redis.tell(&["SET", "revoked:by-another", "1"])), 1);
     let mut tenant = stack.issuer().tenants("GET", &format!("/{ACME}")).gets("200").json();
     tenant["licences"] = json!([]);
     assert_eq!(
         events(&|| drop(stack.issuer().tenants("PUT", &format!("/{ACME}")).json(tenant.clone()).gets("200"))),
-        1
+        2
     );
 }
 
@@ -67,9 +67,9 @@ fn a_mark_that_another_program_puts_back_is_published_again() {
     let (stack, key) = (with_issuers(1), "erp:revoked:session:one");
     stack.issuer().revoke(json!({"session": "one"}));
     let mark: String = stack.plan.redis.ask(&["GET", key]);
+    let before = call_cursor(stack.issuer());
     stack.plan.redis.tell(&["DEL", key]);
-    settle(&stack);
-    let cursor = call_cursor(stack.issuer());
+    let cursor = text(&since(stack.issuer(), &before)["cursor"]);
     stack.plan.redis.tell(&["SET", key, &mark]);
     until("it is told", || since(stack.issuer(), &cursor)["topics"] != json!([]));
 }

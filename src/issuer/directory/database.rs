@@ -100,7 +100,7 @@ impl Database {
     pub async fn checkpoint(&self) {
         let (Pool::Sqlite(pool), false) = (&self.pool, self.is_missing()) else { return };
         match sqlx::query_as::<_, (i64, i64, i64)>("PRAGMA wal_checkpoint(TRUNCATE)").fetch_one(pool).await {
-            Ok((_, logged, moved)) if logged == moved => {}
+            Ok((_, logged, moved)) if logged == moved && logged >= 0 => {}
             outcome => tracing::warn!(?outcome, "the last changes may be only in the database's -wal file"),
         }
     }

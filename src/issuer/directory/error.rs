@@ -35,6 +35,13 @@ impl DirectoryError {
         matches!(self, Self::Database(sqlx::Error::Database(error)) if error.code().as_deref() == Some("5"))
     }
 
+    /// Whether the transaction gave way to another writer, so that nothing of it was stored.
+    pub fn gave_way(&self) -> bool {
+        // PostgreSQL's codes for a deadlock and a lock's timeout.
+        matches!(self, Self::Database(sqlx::Error::Database(error)) if matches!(error.code().as_deref(), Some("40P01" | "55P03")))
+            || matches!(self, Self::Overtaken)
+    }
+
     pub fn is_duplicate(&self) -> bool {
         matches!(self, Self::Database(sqlx::Error::Database(error)) if error.is_unique_violation())
     }

@@ -3,6 +3,8 @@
 //! A pooler such as PgBouncer may hand our connection to another client between any two transactions, and sqlx
 //! prepares and runs a statement in separate steps. So every statement is unnamed, and is inside a transaction.
 
+use std::time::Duration;
+
 use sqlx::{
     AssertSqlSafe, Executor, Postgres, Row, Sqlite, ValueRef,
     any::{AnyRow, AnyTypeInfoKind},
@@ -90,10 +92,12 @@ impl Transaction {
     }
 
     /// Locks `part`, and holds back whoever locks `whole`, but nobody who locks another part of it.
-    pub async fn lock_part(&mut self, whole: &str, part: &str) -> Result<()> {
+    pub async fn lock_part(&mut self, whole: &str, part: &str, wait: Duration) -> Result<()> {
         if let Self::Postgres(_) = self {
+            self.execute("SELECT 1 FROM set_config('lock_timeout', $1, true)", &[&wait.as_millis().to_string()])
+                .await?;
             // Until a table's statistics catch up with an import, each batch of its rows would scan it all.
-            self.script("SET LOCAL lock_timeout = '30s'; SET LOCAL enable_seqscan = off; SET LOCAL jit = off").await?;
+            self.script("SET LOCAL enable_seqscan = off; SET LOCAL jit = off").await?;
             self.execute("SELECT 1 FROM pg_advisory_xact_lock_shared(hashtext('erp-authz'), hashtext($1))", &[whole])
                 .await?;
         }

@@ -107,11 +107,10 @@ pub(super) fn not_found(what: &str) -> Refusal {
 }
 
 pub(super) fn unwritten(error: DirectoryError) -> Refusal {
-    match error {
-        DirectoryError::Overtaken => not_started(error),
-        _ if error.is_duplicate() => conflict("Another tenant has just taken one of these ids."),
-        _ => error.into(),
+    if error.is_duplicate() {
+        return conflict("Another tenant has just taken one of these ids.");
     }
+    if error.gave_way() { not_started(error) } else { error.into() }
 }
 
 pub(super) fn conflict(detail: impl ToString) -> Refusal {
@@ -153,10 +152,12 @@ impl Editor {
     {
         let (began, tenant, editor) = (Instant::now(), tenant.to_string(), self.clone());
         let start = async {
-            let (places, prepared) = (self.queue.join(&tenant).await, prepare.await?);
-            Ok::<_, Refusal>((places, prepared, self.take_turn(Some(&tenant)).await.map_err(not_started)?))
+            let (line, prepared) = (self.queue.join(&tenant).await, prepare.await?);
+            let writer = self.queue.writer().await;
+            let turn = self.take_turn(Some(&tenant), MAX_WAIT).await.map_err(not_started)?;
+            Ok::<_, Refusal>((line, prepared, writer, turn))
         };
-        let ((line, writer), prepared, turn) = timeout(MAX_WAIT, start).await.map_err(not_started)??;
+        let (line, prepared, writer, turn) = timeout(MAX_WAIT, start).await.map_err(not_started)??;
         let work = work(self.clone(), turn, prepared);
         let task = async move {
             let outcome = timeout(MAX_DURATION, work).await.unwrap_or_else(|late| Err(outage("directory", late)));

@@ -86,7 +86,7 @@ impl Editor {
 
         let (tenants, users) = (content.len(), content.values().map(|it| it.users.len()).sum::<usize>());
         let written = async {
-            let mut turn = self.take_turn(None).await?;
+            let mut turn = self.take_turn(None, super::COMMAND_WAIT).await?;
             if turn.changes != before.changes {
                 // Another change came in between.
                 let (stored, has_logins) = (Stored::everything(&mut turn.transaction).await?, turn.has_logins);

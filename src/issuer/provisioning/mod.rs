@@ -16,6 +16,8 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 mod turn;
+
+pub use turn::COMMAND_WAIT;
 mod users;
 mod warnings;
 mod write;

@@ -17,8 +17,8 @@ use crate::issuer::directory::{DirectoryError, Result, Transaction};
 
 /// What a tenant's change adds to the count. A change that has the whole directory adds 1, which the remainder shows.
 const TENANT_STEP: u64 = 1_000_000;
-/// How long SQLite's one writer is waited for.
-const MAX_WAIT: Duration = Duration::from_secs(120);
+/// How long a command waits for its turn.
+pub const COMMAND_WAIT: Duration = Duration::from_secs(120);
 
 /// Changes wait here, so that those which wait hold no database connection.
 pub struct Queue {
@@ -32,8 +32,8 @@ impl Queue {
         Self { tenants: Mutex::default(), writers: Arc::new(Semaphore::new(writers)) }
     }
 
-    /// Waits for the tenant's earlier changes, and then for a place among the writers.
-    pub async fn join(&self, tenant: &str) -> (tokio::sync::OwnedMutexGuard<()>, Option<OwnedSemaphorePermit>) {
+    /// Waits for the tenant's earlier changes.
+    pub async fn join(&self, tenant: &str) -> tokio::sync::OwnedMutexGuard<()> {
         let line = {
             let mut tenants = self.tenants.lock().unwrap_or_else(PoisonError::into_inner);
             tenants.retain(|_, it| it.strong_count() > 0);
@@ -41,7 +41,12 @@ impl Queue {
             tenants.insert(tenant.into(), Arc::downgrade(&line));
             line
         };
-        (line.lock_owned().await, self.writers.clone().acquire_owned().await.ok())
+        line.lock_owned().await
+    }
+
+    /// Waits for one of the connections that changes may use.
+    pub async fn writer(&self) -> Option<OwnedSemaphorePermit> {
+        self.writers.clone().acquire_owned().await.ok()
     }
 }
 
@@ -63,18 +68,18 @@ pub async fn count_of_changes(transaction: &mut Transaction) -> Result<u64> {
 
 impl Editor {
     /// For one tenant, or else for the whole directory.
-    pub async fn take_turn(&self, tenant: Option<&str>) -> Result<Turn> {
+    pub async fn take_turn(&self, tenant: Option<&str>, wait: Duration) -> Result<Turn> {
         let began = Instant::now();
         let mut transaction = loop {
             match self.database.transaction().await {
-                Err(error) if error.is_busy() && began.elapsed() < MAX_WAIT => {
+                Err(error) if error.is_busy() && began.elapsed() < wait => {
                     tokio::time::sleep(Duration::from_millis(50)).await;
                 }
                 outcome => break outcome?,
             }
         };
         if let Some(tenant) = tenant {
-            transaction.lock_part("directory", tenant).await?;
+            transaction.lock_part("directory", tenant, wait).await?;
         } else {
             transaction.lock("directory").await?;
             transaction.execute("UPDATE authz_imports SET count = count + 1", &[]).await?;

@@ -132,7 +132,10 @@ impl Feed {
             self.tracker.phase() == Phase::Joined && self.heartbeat(&self.follower.state.borrow(), arrived).is_none()
         };
         while is_due() {
-            self.tracker.request_round();
+            // More rounds would only push out the one that the log is about to reach.
+            if self.tracker.progress.borrow().rounds.front().is_none_or(|round| round.began < arrived) {
+                self.tracker.request_round();
+            }
             tokio::select! {
                 _ = states.changed() => {}
                 _ = progress.changed() => {}

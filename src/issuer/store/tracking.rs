@@ -162,7 +162,7 @@ impl Store {
         }
         let publishes = !keys.is_empty() || !tracking.has_joined;
         let end = self.call(script!("end_round")).with(json!({
-            "epoch": epoch, "since": tracking.since, "round": number, "head": head, "is_forgotten": is_forgotten,
+            "epoch": epoch, "since": tracking.since, "round": number, "is_forgotten": is_forgotten,
             "publisher": publishes.then_some(&tracking.id),
         }));
         let Some(head) = self.run_on(&tracking.link, &end).await? else { return Ok(None) };

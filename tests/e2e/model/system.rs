@@ -133,7 +133,7 @@ impl System {
         self.for_each_table(|it| format!("DELETE FROM {it}; INSERT INTO {it} SELECT * FROM old_{it};"));
     }
 
-    /// Makes an unrelated change. That sends any revocation which still waits, and has the filter drop what it knows
+    /// Makes an unrelated change. That sends what revocations an import has left, and has the filter drop what it knows
     /// of tenants and API keys, which it would otherwise keep for minutes after an edit by SQL.
     pub fn nudge(&self) {
         let (issuer, path) = (&self.stack.issuers[1], format!("/{BYSTANDER}"));

@@ -9,7 +9,7 @@ if args.is_forgotten or watched < args.since then
   append(tick(), 'topic', 'gap', 'urgent', 1)
 end
 if args.round > watched then
-  redis.call('HSET', clock, 'watched', digits(args.round), 'watched_head', digits(args.head))
+  redis.call('HSET', clock, 'watched', digits(args.round))
 end
 if args.publisher then
   redis.call('HSET', clock, 'publisher', args.publisher)

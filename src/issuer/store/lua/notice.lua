@@ -2,10 +2,10 @@
 trim_expiries()
 local second, any_urgent = tonumber(redis.call('TIME')[1]), false
 
--- Each of our own marks holds the stamp of its event. An older one has been written again by another program.
-local watched_head = tonumber(redis.call('HGET', clock, 'watched_head')) or 0
-local function is_published(mark, topic)
-  local streams = string.match(mark, '^[1-9]%d*$') and tonumber(mark) > watched_head
+-- Our own marks hold the stamp of their event, which has already woken the filters. Such a mark is published all the
+-- same, since another program may have removed it and put it back.
+local function is_ours(mark, topic)
+  local streams = string.match(mark, '^[1-9]%d*$')
     and redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', feed, digits(tonumber(mark) - 1) .. '-0')
   local event = streams and streams[1] and streams[1][2][1]
   return event and event[1] == mark .. '-0' and event[2][4] == topic
@@ -25,15 +25,21 @@ local function follow_expiry(key)
   end
 end
 
+-- A user's mark and record share a topic, and one event will do for both.
+local events = {}
 for _, it in ipairs(args.changed) do
   local mark, loss = it.is_mark and read(it.key), not it.is_mark and follow_expiry(it.key)
   -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
   if loss == 'deleted' and it.deletion then
     write(it.deletion.key, publish(it.deletion.topic, 0), args.seconds)
   end
-  if not (mark and is_published(mark, it.topic)) then
-    publish(it.topic, (mark or loss) and 1 or 0, mark and it.is_token_id)
-    any_urgent = any_urgent or mark or loss
-  end
+  local event = events[it.topic] or {}
+  event.is_urgent = event.is_urgent or loss or mark and not is_ours(mark, it.topic)
+  event.revokes_token_id = event.revokes_token_id or mark and it.is_token_id
+  events[it.topic] = event
+end
+for topic, event in pairs(events) do
+  publish(topic, event.is_urgent and 1 or 0, event.revokes_token_id)
+  any_urgent = any_urgent or event.is_urgent
 end
 return any_urgent and 1 or 0
