@@ -75,7 +75,7 @@ struct Request {
     method: Option<String>,
     path: String,
     #[serde(default)]
-    headers: BTreeMap<String, String>,
+    headers: BTreeMap<String, Text>,
     /// Text is sent as it is, and anything else as JSON.
     body: Option<Value>,
     route_rule: Option<String>,
@@ -83,6 +83,23 @@ struct Request {
     route: Option<String>,
     /// The URI SAN of the client certificate.
     peer: Option<String>,
+}
+
+/// A header's value. YAML makes a number of an id such as 7.
+#[derive(Deserialize)]
+#[serde(untagged, expecting = "expected text or a whole number")]
+enum Text {
+    Text(String),
+    Number(i64),
+}
+
+impl std::fmt::Display for Text {
+    fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Text(text) => text.fmt(out),
+            Self::Number(number) => number.fmt(out),
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -94,33 +111,38 @@ struct Expected {
     refresh: Option<bool>,
     /// As the service gets them; null for one that it must not get.
     #[serde(default)]
-    headers: BTreeMap<String, Option<String>>,
+    headers: BTreeMap<String, Option<Text>>,
 }
 
-impl Callouts for State {
+/// The issuer, as a case has it.
+struct Scene<'a>(State, Option<&'a Principal>);
+
+impl Callouts for Scene<'_> {
     async fn keys(&mut self, _: &JwksAddress) -> Result<Jwks, FetchError> {
         Err(FetchError::Failed)
     }
 
     async fn status(&mut self, _: &Policy, query: &Query) -> Option<Answer> {
         let mut answer = nothing_revoked(query);
-        match self {
-            Self::Superseded => answer.grant = answer.grant.and(Some(GrantStatus::Superseded)),
-            Self::Revoked => answer.grant = answer.grant.and(Some(GrantStatus::Revoked)),
-            Self::IdentityRevoked if query.identity.is_some() || query.remote.is_some() => {
+        self.1.iter().for_each(|it| it.describe_tenant(query, &mut answer));
+        match self.0 {
+            State::Superseded => answer.grant = answer.grant.and(Some(GrantStatus::Superseded)),
+            State::Revoked => answer.grant = answer.grant.and(Some(GrantStatus::Revoked)),
+            State::IdentityRevoked if query.identity.is_some() || query.remote.is_some() => {
                 answer.identity = Some(IdentityStatus::Revoked)
             }
-            Self::TenantInactive if query.tenant.is_some() || query.remote.is_some() => {
+            State::TenantInactive if query.tenant.is_some() || query.remote.is_some() => {
                 answer.tenant = Some(TenantStatus::Forbidden)
             }
-            Self::Unavailable => return None,
+            State::Unavailable => return None,
             _ => {}
         }
         Some(answer)
     }
 
     fn limit(&mut self) -> Option<LimitResponse> {
-        (*self != Self::Unavailable).then_some(LimitResponse { allowed: *self != Self::RateLimited, retry_after: 1 })
+        (self.0 != State::Unavailable)
+            .then_some(LimitResponse { allowed: self.0 != State::RateLimited, retry_after: 1 })
     }
 }
 
@@ -159,7 +181,7 @@ impl Case {
         principals: &BTreeMap<String, Principal>,
     ) -> anyhow::Result<Vec<String>> {
         let request = &self.request;
-        let mut headers = Vec::from_iter(request.headers.clone());
+        let mut headers = Vec::from_iter(request.headers.iter().map(|(name, value)| (name.clone(), value.to_string())));
         if let Some(name) = &self.principal {
             let principal = principals
                 .get(name)
@@ -179,7 +201,9 @@ impl Case {
             peer: request.peer.clone(),
             ..Call::new(method, &request.path, headers, body)
         };
-        let outcome = call.decide(engine, &mut self.state.clone()).await;
+        let outcome = call
+            .decide(engine, &mut Scene(self.state, self.principal.as_ref().and_then(|it| principals.get(it))))
+            .await;
         Ok(self.expect.differences(&call, &outcome))
     }
 }
@@ -197,7 +221,11 @@ impl Expected {
             let edited =
                 outcome.edits.iter().find(|(its, _)| its.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_ref());
             let sent = call.headers.iter().find(|(its, _)| its.eq_ignore_ascii_case(name)).map(|(_, value)| value);
-            pairs.push((format!("header {name}"), json!(value), json!(edited.unwrap_or(sent))));
+            pairs.push((
+                format!("header {name}"),
+                json!(value.as_ref().map(Text::to_string)),
+                json!(edited.unwrap_or(sent)),
+            ));
         }
         let differing = pairs.into_iter().filter(|(_, wanted, got)| wanted != got);
         let mut differences: Vec<_> =

@@ -12,7 +12,7 @@ use crate::{
         Decision, Edit, Engine, Fetched, JwksAddress, Need, Now, Policy, Request, bound_body, config::FilterConfig,
     },
     settings::{self, Secret},
-    status::protocol::{Answer, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
+    status::protocol::{Answer, GrantRef, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
     token::{
         Algorithm, Encoding, Jws, KeyEntry,
         jwks::Jwks,
@@ -175,9 +175,15 @@ impl Outcome {
     }
 }
 
-/// The answer of an issuer that has revoked nothing, and believes every remote token.
+/// The answer of an issuer that has revoked nothing, believes every remote token, and takes a tenant's id for its subdomain.
 pub fn nothing_revoked(query: &Query) -> Answer {
+    let of_grant = match query.grant.as_deref() {
+        Some(GrantRef::Erp { tenant, .. }) => tenant.as_ref(),
+        _ => None,
+    };
+    let of_identity = query.identity.as_ref().and_then(|it| it.subdomain.as_ref().or(it.tenant.as_ref()));
     Answer {
+        subdomain: of_identity.or(of_grant).or(query.tenant.as_ref()).filter(|_| query.wants_subdomain).cloned(),
         identity: Some(IdentityStatus::Active),
         claims: query.remote.as_deref().and_then(|token| Some(Jws::parse(token).ok()?.unverified)),
         grant: query.grant.as_ref().map(|_| GrantStatus::Current),

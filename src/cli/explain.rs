@@ -79,7 +79,8 @@ impl Callouts for Explainer {
     async fn status(&mut self, policy: &Policy, query: &Query) -> Option<Answer> {
         let Some((url, client)) = &self.live else {
             let remote = if query.remote.is_some() { ", and that the issuer accepts the remote token" } else { "" };
-            self.steps.push(("status", format!("assumed: nothing is revoked{remote}; --live asks")));
+            let host = if query.wants_subdomain { ", and that the tenant's subdomain is its id" } else { "" };
+            self.steps.push(("status", format!("assumed: nothing is revoked{remote}{host}; --live asks")));
             return Some(nothing_revoked(query));
         };
         let request = client.0.post(url.clone()).header("authorization", &policy.issuer.authorization);

@@ -10,7 +10,8 @@ use uuid::Uuid;
 use crate::{
     policy::Policy,
     settings::unknown,
-    token::{Claim, ModuleName, Modules, TokenType, Verifier, realm::fill_template, signing::SigningKey},
+    status::protocol::{Answer, Query, TenantStatus},
+    token::{Claim, Id, ModuleName, Modules, TenantBy, TokenType, Verifier, realm::fill_template, signing::SigningKey},
 };
 
 #[derive(Deserialize)]
@@ -18,8 +19,10 @@ use crate::{
 pub struct Principal {
     /// The entries of `tokens` of which the caller has a token.
     tokens: Vec<String>,
-    user: String,
-    tenant: Option<String>,
+    user: Id,
+    tenant: Option<Id>,
+    /// The tenant's, for `tenant_hosts` and `tenant_by: subdomain`.
+    subdomain: Option<Id>,
     #[serde(default)]
     permissions: Vec<String>,
     #[serde(default)]
@@ -37,13 +40,22 @@ pub struct Principal {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Branch {
-    company: Uuid,
-    branch: Uuid,
+    company: Id,
+    branch: Id,
     #[serde(default)]
     default: bool,
 }
 
 impl Principal {
+    /// What the directory would say of the caller's tenant.
+    pub fn describe_tenant(&self, query: &Query, answer: &mut Answer) {
+        answer.subdomain = self.subdomain.clone().filter(|_| query.wants_subdomain).or(answer.subdomain.take());
+        if let Some((tenant, _)) = self.tenant.as_ref().zip(query.identity.as_ref().filter(|it| it.subdomain.is_some()))
+        {
+            answer.tenant = Some(TenantStatus::Active(tenant.clone()));
+        }
+    }
+
     /// The headers that carry the caller's tokens. `expiry` gives the `exp` of each.
     pub fn headers(
         &self,
@@ -69,9 +81,12 @@ impl Principal {
         let modules = self.modules.iter().map(|name| known.resolve(name));
         let modules = modules.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
         let mut fields = BTreeMap::from([(Claim::User, json!(self.user))]);
-        if verifier.token_type != TokenType::Erp {
-            fields.insert(Claim::Tenant, json!(self.tenant));
-        }
+        let tenant = self
+            .subdomain
+            .as_ref()
+            .filter(|_| verifier.tenancy.named_by == TenantBy::Subdomain)
+            .or(self.tenant.as_ref());
+        fields.insert(Claim::Tenant, json!(tenant));
         if matches!(verifier.token_type, TokenType::Identity | TokenType::Branch) {
             fields.extend([(Claim::Permissions, json!(self.permissions)), (Claim::Roles, json!(self.roles))]);
             fields.extend(self.claims.clone());
@@ -90,7 +105,7 @@ impl Principal {
             }
             TokenType::Identity | TokenType::Account | TokenType::Other => json!({"typ": "Bearer"}),
         };
-        let common = json!({"iss": fill_template(&verifier.issuer, self.tenant.as_deref().unwrap_or_default()), "aud": verifier.audiences, "azp": verifier.clients.first(), "exp": expires_at});
+        let common = json!({"iss": fill_template(&verifier.issuer, tenant.map_or("", |it| it)), "aud": verifier.audiences, "azp": verifier.clients.first(), "exp": expires_at});
         let fixed = [own, common].into_iter().filter_map(|it| it.as_object().cloned()).flatten();
         let mapped = fields.into_iter().map(|(claim, value)| (claim.path(&verifier.paths).to_owned(), value));
         Ok(mapped.chain(fixed).filter(|(_, value)| !value.is_null()).collect())

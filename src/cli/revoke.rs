@@ -24,6 +24,9 @@ pub struct Arguments {
     /// With --user or --tenant: also end identity tokens issued until now, which signs people out
     #[arg(long, conflicts_with_all = ["jti", "session", "device"])]
     identity: bool,
+    /// With --jti, --session or --device: only the one from the provider or realm that has this `iss`
+    #[arg(long, value_name = "ISS", conflicts_with_all = ["user", "tenant"])]
+    provider: Option<String>,
     /// The issuer's internal port
     #[arg(long, value_name = "URL", env = "ERP_ISSUER_URL", default_value = "http://127.0.0.1:8082")]
     issuer: String,
@@ -33,22 +36,22 @@ pub struct Arguments {
 }
 
 #[derive(Args, Serialize)]
-#[group(required = true, multiple = false)]
+#[group(required = true)]
 struct Target {
     /// The ERP and context tokens of a user, by id or email; with --identity, also by the provider's `sub`
     #[arg(long, value_name = "ID")]
     user: Option<String>,
-    /// The ERP and context tokens of a tenant, by id or subdomain
+    /// The ERP and context tokens of a tenant, by id or subdomain; with --user, that user's in this tenant alone
     #[arg(long, value_name = "ID")]
     tenant: Option<String>,
     /// One token
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", conflicts_with_all = ["user", "tenant", "session", "device"])]
     jti: Option<String>,
     /// One login, and the tokens exchanged from it
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", conflicts_with_all = ["user", "tenant", "device"])]
     session: Option<String>,
     /// One device, and the tokens exchanged from it
-    #[arg(long, value_name = "ID")]
+    #[arg(long, value_name = "ID", conflicts_with_all = ["user", "tenant"])]
     device: Option<String>,
 }
 
@@ -64,6 +67,7 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
     let mut body = serde_json::to_value(&arguments.target)?.as_object().cloned().unwrap_or_default();
     body.retain(|_, id| !id.is_null());
     body.extend(arguments.identity.then(|| ("identity".into(), true.into())));
+    body.extend(arguments.provider.as_deref().map(|it| ("provider".into(), it.into())));
 
     let client = Outbound::load(None, &Secret::without_files).map_err(anyhow::Error::msg)?;
     let answer = client.0.post(url).bearer_auth(secret).json(&body).timeout(TIMEOUT).send().await;

@@ -9,6 +9,7 @@ use super::{
     providers::{Provider, Providers},
     store::Store,
     unix_now,
+    user::User,
 };
 use crate::{
     response::{Code, Refusal, TokenRole},
@@ -56,19 +57,21 @@ impl Caller {
         Self { identity: IdentityRef::of(&token), token, claims, kind, is_tenant_bound: false }
     }
 
-    pub fn user(&self) -> &Id {
+    pub fn user_id(&self) -> &Id {
         &self.token.profile().user
     }
 
-    pub fn tenant(&self) -> Result<&Id, Refusal> {
-        let tenant = self.token.profile().tenant.as_ref();
-        tenant.ok_or_else(|| Refusal::new(Code::TenantForbidden, "The identity token names no tenant."))
+    pub fn user(&self) -> Result<User, Refusal> {
+        let tenant = self.token.profile().tenant.clone();
+        let tenant =
+            tenant.ok_or_else(|| Refusal::new(Code::TenantForbidden, "The identity token names no tenant."))?;
+        Ok(User { tenant, id: self.user_id().clone() })
     }
 
-    /// Whom its rate limits count against. One tenant's provider must not be able to use up another tenant's user's.
-    pub fn quota_name(&self) -> String {
-        let tenant = self.identity.tenant.as_ref().filter(|_| self.is_tenant_bound);
-        tenant.map_or_else(|| self.user().to_string(), |tenant| format!("{tenant}/{}", self.user()))
+    /// Acts in `tenant` from now on, so that its revocations apply.
+    pub fn enter(&mut self, tenant: Id) {
+        self.token.resolve_tenant(&tenant);
+        self.identity.tenant = Some(tenant);
     }
 
     /// An API key has only its own roles, whatever else its owner has.

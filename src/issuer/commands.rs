@@ -16,8 +16,9 @@ use super::{
     accounts::{NewSecret, password, totp},
     directory::{Database, Tenants},
     doctor, http,
-    provisioning::{Editor, ImportOptions},
+    provisioning::{COMMAND_WAIT, Editor, ImportOptions},
     services::Services,
+    user::User,
 };
 use crate::{
     files::{Document, read_secret},
@@ -176,19 +177,19 @@ async fn run(command: Command) -> anyhow::Result<()> {
             found.fault().map_or(Ok(()), |fault| Err(anyhow!("{fault}; they are left as they were")))
         }
         Command::SetPassword(account) => {
-            let (editor, ids) = account.find().await?;
+            let (editor, user) = account.find().await?;
             let new = match std::io::stdin().is_terminal() {
                 true => rpassword::prompt_password("New password: ")?,
                 false => read_secret(Path::new("-"))?,
             };
             password::check_new(&new).map_err(|why| anyhow!(why))?;
-            set_secret(&editor, ids, NewSecret::PasswordHash(password::hash(&new)?), "set_password", None).await
+            set_secret(&editor, user, NewSecret::PasswordHash(password::hash(&new)?), "set_password", None).await
         }
         Command::SetTotp { account, remove } => {
-            let (editor, ids) = account.find().await?;
+            let (editor, user) = account.find().await?;
             let new = (!remove).then(|| totp::generate(&account.email)).transpose()?;
             let (secret, address) = new.unzip();
-            set_secret(&editor, ids, NewSecret::Totp(secret), "set_totp", address).await
+            set_secret(&editor, user, NewSecret::Totp(secret), "set_totp", address).await
         }
         Command::RotateTenantKey { config, tenant, import, overlap } => {
             let services = config.load()?;
@@ -219,11 +220,11 @@ impl Config {
 }
 
 impl Account {
-    async fn find(&self) -> anyhow::Result<(Arc<Editor>, [Id; 2])> {
+    async fn find(&self) -> anyhow::Result<(Arc<Editor>, User)> {
         let editor = self.config.editor()?;
         let tenant = find_tenant(&editor, &self.tenant).await?;
         let user = editor.tables.user_by_email(&tenant, &self.email).await?;
-        Ok((editor, [tenant, user.context("the tenant has no user with this email")?]))
+        Ok((editor, user.context("the tenant has no user with this email")?))
     }
 }
 
@@ -234,18 +235,10 @@ async fn find_tenant(editor: &Editor, named: &str) -> anyhow::Result<Id> {
 }
 
 /// Prints `told` once the secret is stored, whatever comes of the revocation.
-async fn set_secret(
-    editor: &Editor,
-    [tenant, user]: [Id; 2],
-    new: NewSecret,
-    by: &str,
-    told: Option<String>,
-) -> anyhow::Result<()> {
-    editor
-        .set_secret(editor.take_turn(Some(&tenant), super::provisioning::COMMAND_WAIT).await?, user, &new, by)
-        .await?;
+async fn set_secret(editor: &Editor, user: User, new: NewSecret, by: &str, told: Option<String>) -> anyhow::Result<()> {
+    editor.set_secret(editor.take_turn(Some(&user.tenant), COMMAND_WAIT).await?, &user, &new, by).await?;
     told.iter().for_each(|it| println!("{it}"));
-    let sent = editor.outbox.drain(Some(&tenant)).await.and_then(|sent| sent.receipt.check());
+    let sent = editor.outbox.drain(Some(&user.tenant)).await.and_then(|sent| sent.receipt.check());
     sent.map_err(|refusal| anyhow!("{}", refusal.detail))
         .context("the change is stored, but the user's logins have not been ended; run the command again")
 }

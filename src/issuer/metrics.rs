@@ -12,7 +12,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::store::StoreMetrics;
+use super::{store::StoreMetrics, user::User};
 use crate::token::Id;
 
 /// Label values are route patterns and fixed words, never a caller's text.
@@ -61,14 +61,21 @@ impl Metrics {
     }
 
     /// `id` is a version, a `jti` or a session: never a token.
-    pub fn issued(&self, kind: &'static str, user: &Id, tenant: &Id, id: &str) {
+    pub fn issued(&self, kind: &'static str, user: &User, id: &str) {
         self.issued.get_or_create(&vec![("kind", kind.into())]).inc();
-        tracing::info!(target: "audit", event = "issued", kind, user = &**user, tenant = &**tenant, id);
+        tracing::info!(target: "audit", event = "issued", kind, user = &*user.id, tenant = &*user.tenant, id);
     }
 
-    pub fn revoked(&self, kind: &'static str, id: &str, identity: bool, by: &str) {
+    pub fn revoked(
+        &self,
+        kind: &'static str,
+        id: &str,
+        [tenant, provider]: [Option<&str>; 2],
+        identity: bool,
+        by: &str,
+    ) {
         self.revocations.get_or_create(&vec![("kind", kind.into())]).inc();
-        tracing::info!(target: "audit", event = "revoked", kind, id, identity, by);
+        tracing::info!(target: "audit", event = "revoked", kind, id, tenant, provider, identity, by);
     }
 
     /// The email is left out: people type passwords into that field.

@@ -3,7 +3,7 @@
 //!
 //! Each module uses only those in the groups before it:
 //!
-//! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`: settings and small tools.
+//! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`, `user`: settings and small tools.
 //! 2. `store` (Redis), `directory` (grants), `providers` (identity providers), `metrics`: the outside world.
 //! 3. `caller`, `status`, `exchange`: the services that every deployment runs.
 //! 4. `accounts`: local login, API keys and tenant keys. It is optional.
@@ -28,6 +28,7 @@ mod services;
 mod signer;
 mod status;
 mod store;
+mod user;
 
 use std::{
     fmt::Display,

@@ -72,7 +72,10 @@ impl Services {
         let modules = Modules::with(&config.modules)?;
         let outbound = Outbound::load(config.ca.as_ref(), reveal).map_err(|why| ConfigError::new("ca", why))?;
         let ca = config.ca.as_ref().map(|it| it.text(reveal)).transpose().map_err(|why| ConfigError::new("ca", why))?;
-        let directory = config.directory.as_ref().map(|it| Directory::load(it, file, &outbound, ca.as_deref(), reveal));
+        let directory = config
+            .directory
+            .as_ref()
+            .map(|it| Directory::load(it, (config.id_format, config.id_scope), file, &outbound, ca.as_deref(), reveal));
         let directory = directory.transpose().map_err(|error| error.under("directory"))?.map(Arc::new);
         let issues = config.erp_token.is_some() || config.context_token.is_some() || config.login.is_some();
         ensure(directory.is_some() || !issues, "", "the key `directory` is required to issue tokens")?;
@@ -112,7 +115,7 @@ impl Services {
         });
         let editor = tables.clone().map(|tables| {
             let modules = context_signer.as_ref().map(|it| it.modules.clone());
-            Arc::new(Editor::new(tables, revoker.clone(), tenants.clone(), config.login.is_some(), modules))
+            Arc::new(Editor::new(tables, revoker.clone(), tenants.clone(), config, modules))
         });
         let logout = logout.map(|it| {
             let (providers, audiences, revoker) = (providers.clone(), it.audiences.clone(), revoker.clone());
@@ -139,6 +142,7 @@ impl Services {
             store: store.clone(),
             authenticator: authenticator.clone(),
             tenants: tenants.clone(),
+            directory: directory.clone(),
             feed: feed.clone(),
             batcher: Batcher::start(store.clone()),
             revoker: revoker.clone(),

@@ -6,6 +6,7 @@ use super::{
     Credential, Field, Request, Rule, params,
     request::{BRANCH_HEADER, COMPANY_HEADER, VERSION_HEADER},
     rule::{Bound, Devices, OnRevoked, Presence},
+    tenant_hosts::TenantHosts,
 };
 use crate::{
     bytes::same,
@@ -14,7 +15,7 @@ use crate::{
         TokenStatus,
         protocol::{GrantStatus, TenantStatus},
     },
-    token::{BranchRef, Id, parse_trimmed_guid, present},
+    token::{BranchRef, Id, parse_trimmed_guid, present, spelling},
 };
 
 /// The tokens that were verified, and what the issuer said of them.
@@ -30,18 +31,38 @@ pub struct Permit {
     identity: Option<Arc<Credential>>,
     grant: Option<Arc<Credential>>,
     tenant: Option<Id>,
+    /// The tenant's, where `tenant_hosts` is set.
+    subdomain: Option<Id>,
     branch_ref: Option<BranchRef>,
     refresh: bool,
 }
 
-pub(super) fn authorize(rule: &Rule, request: &Request, evidence: &Evidence) -> Result<Permit, Refusal> {
+pub(super) fn authorize(
+    rule: &Rule,
+    request: &Request,
+    evidence: &Evidence,
+    hosts: &TenantHosts,
+) -> Result<Permit, Refusal> {
     let mut permit = Permit {
         identity: evidence.identity.cloned(),
         grant: evidence.grant.cloned(),
         tenant: common_tenant(evidence)?,
+        subdomain: None,
         branch_ref: None,
         refresh: check_grant(rule, request, evidence)?,
     };
+    if !hosts.is_empty() {
+        permit.subdomain = evidence.status.and_then(|it| it.subdomain.clone());
+        let is_anonymous = evidence.identity.or(evidence.grant).is_none() && permit.tenant.is_none();
+        if !is_anonymous && hosts.subdomains(request)?.iter().any(|it| Some(it.as_str()) != permit.subdomain.as_deref())
+        {
+            let (code, detail) = match evidence.status {
+                Some(_) => (Code::TenantForbidden, "The host is another tenant's than the caller's."),
+                None => (Code::Unavailable, "The tenant's subdomain cannot be looked up."),
+            };
+            return Err(Refusal::new(code, detail));
+        }
+    }
     match permit.check_demands(rule, request) {
         Ok(()) => Ok(permit),
         Err(refusal) if permit.refresh && refusal.code.status() == 403 => Err(refusal.with_refresh(true)),
@@ -64,9 +85,9 @@ fn common_tenant(evidence: &Evidence) -> Result<Option<Id>, Refusal> {
             let allowed = |id: &&Id| identity.tenant.as_ref().is_none_or(|only| only == *id);
             Some(looked_up.filter(allowed).ok_or_else(Refusal::tenant_forbidden)?)
         }
-        (Some(identity), _) => identity.tenant.as_ref(),
-        (None, Some(_)) => granted.clone().next(),
+        (Some(identity), _) if !identity.picks_tenant => identity.tenant.as_ref(),
         (None, None) => looked_up,
+        _ => granted.clone().next(),
     };
     let same_user = identity.zip(grant).is_none_or(|(identity, grant)| identity.user == grant.user);
     if same_user && granted.into_iter().all(|it| Some(it) == tenant) {
@@ -130,8 +151,19 @@ impl Permit {
     }
 
     /// The granted branch that the headers and the address name. They must all agree.
-    fn choose_branch(&self, request: &Request, params: &params::Values) -> Result<Option<BranchRef>, Refusal> {
-        let (mut company, mut branch) = (request.guid(COMPANY_HEADER)?, request.guid(BRANCH_HEADER)?);
+    fn choose_branch<'a>(
+        &self,
+        request: &Request<'a>,
+        params: &params::Values<'a>,
+    ) -> Result<Option<BranchRef>, Refusal> {
+        let grant = self.grant.as_ref().and_then(|it| it.grant.as_ref());
+        let user = self.identity.as_ref().or(self.grant.as_ref()).map(|it| &it.user);
+        // The tokens show what kind of ids this ERP has.
+        let may_be_text = grant
+            .filter(|it| it.has_places())
+            .map_or_else(|| user.is_some_and(|it| !it.is_guid()), |it| it.has_text_ids);
+        let mut company = request.place_id(COMPANY_HEADER, may_be_text)?;
+        let mut branch = request.place_id(BRANCH_HEADER, may_be_text)?;
         for (param, value) in params {
             let named = match param.bound {
                 Bound::Company => &mut company,
@@ -141,24 +173,25 @@ impl Permit {
             let forbidden = |why| {
                 Refusal::new(Code::BranchForbidden, format!("The parameter {} {why}.", param.name)).with_refresh(false)
             };
-            let guid = value
-                .as_ref()
-                .and_then(|it| parse_trimmed_guid(it.as_bytes()))
-                .ok_or_else(|| forbidden("is not a GUID"))?;
-            if *named.get_or_insert(guid) != guid {
+            let id = value.clone().filter(|it| may_be_text || parse_trimmed_guid(it.as_bytes()).is_some());
+            let id = spelling(id.ok_or_else(|| forbidden(if may_be_text { "is not an id" } else { "is not a GUID" }))?);
+            if *named.get_or_insert_with(|| id.clone()) != id {
                 return Err(forbidden("disagrees with a header, or with another parameter"));
             }
             self.grant.as_ref().ok_or_else(|| Refusal::missing(TokenRole::Access))?;
         }
-        let Some(grant) = self.grant.as_ref().and_then(|it| it.grant.as_ref()) else { return Ok(None) };
+        let Some(grant) = grant else { return Ok(None) };
         if company.is_none() && branch.is_none() {
-            return Ok(grant.fixed_branch);
+            return Ok(grant.fixed_branch.clone());
         }
         let detail = match branch {
             Some(_) => "The access token does not grant this company and branch.",
             None => "The access token does not grant this company's default branch.",
         };
-        grant.find_branch(company, branch).map(Some).ok_or_else(|| Refusal::new(Code::BranchForbidden, detail))
+        grant
+            .find_branch(company.as_deref(), branch.as_deref())
+            .map(Some)
+            .ok_or_else(|| Refusal::new(Code::BranchForbidden, detail))
     }
 
     /// Every parameter that does not choose the branch must name the caller.
@@ -166,7 +199,9 @@ impl Permit {
         for (param, value) in params.iter().filter(|(it, _)| !matches!(it.bound, Bound::Company | Bound::Branch)) {
             let is_own =
                 value.as_deref().and_then(Id::new).is_some_and(|given| Some(given) == self.own_value(param.bound));
-            if !is_own && self.is_bound_by(param.bound) {
+            let is_subdomain =
+                param.bound == Bound::Tenant && value.is_some() && value.as_deref() == self.subdomain.as_deref();
+            if !is_own && !is_subdomain && self.is_bound_by(param.bound) {
                 let detail = format!("The parameter {} names someone other than the caller.", param.name);
                 return Err(Refusal::new(Code::ScopeForbidden, detail));
             }
@@ -184,8 +219,8 @@ impl Permit {
         match bound {
             Bound::User => self.identity.as_ref().or(self.grant.as_ref()).map(|it| it.user.clone()),
             Bound::Tenant => self.tenant.clone(),
-            Bound::Company => self.branch_ref.map(|it| it.company.into()),
-            Bound::Branch => self.branch_ref.map(|it| it.branch.into()),
+            Bound::Company => self.branch_ref.as_ref().map(|it| it.company.clone()),
+            Bound::Branch => self.branch_ref.as_ref().map(|it| it.branch.clone()),
             Bound::Member => self.source_of(Field::Member)?.id(Field::Member),
             Bound::EntityId => self.source_of(Field::EntityId)?.id(Field::EntityId),
         }
@@ -216,8 +251,8 @@ impl Permit {
         self.tenant.as_ref()
     }
 
-    pub fn branch_ref(&self) -> Option<BranchRef> {
-        self.branch_ref
+    pub fn branch_ref(&self) -> Option<&BranchRef> {
+        self.branch_ref.as_ref()
     }
 
     pub fn refresh(&self) -> bool {

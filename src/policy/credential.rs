@@ -18,6 +18,7 @@ pub struct Credential {
     pub validity: Validity,
     pub user: Id,
     pub tenant: Option<Id>,
+    pub picks_tenant: bool,
     pub session: Option<Id>,
     pub grant: Option<Grant>,
     pub identity_ref: Option<Hashed<IdentityRef>>,
@@ -56,8 +57,21 @@ impl Credential {
             }
             *end = values.len() as u32;
         }
-        let (user, tenant, session) = (profile.user, profile.tenant, profile.session);
-        Self { source, validity, user, tenant, session, grant, identity_ref, grant_ref, values: values.into(), bounds }
+        let (user, tenant, session, picks_tenant) =
+            (profile.user, profile.tenant, profile.session, profile.picks_tenant);
+        Self {
+            source,
+            validity,
+            user,
+            tenant,
+            picks_tenant,
+            session,
+            grant,
+            identity_ref,
+            grant_ref,
+            values: values.into(),
+            bounds,
+        }
     }
 
     /// A field's header value.

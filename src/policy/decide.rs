@@ -2,6 +2,8 @@
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
+use percent_encoding::percent_decode_str;
+
 use super::{
     Authenticator, Check, Decision, Fetched, JwksAddress, Need, Now, Outcome, Permit, Policy, Request, Rule, Source,
     StatusSource,
@@ -138,7 +140,8 @@ impl Evaluation<'_> {
 
         // Is the grant still good, and do the tokens meet the rule's demands?
         let (identity, grant) = (self.found.identity.passed(), self.found.grant.passed());
-        let permit = authorize(rule, request, &Evidence { identity, grant, status: status.as_deref() })?;
+        let evidence = Evidence { identity, grant, status: status.as_deref() };
+        let permit = authorize(rule, request, &evidence, &self.policy.tenant_hosts)?;
         self.found.tenant = permit.tenant().cloned();
 
         self.check_rate_limit(identity.or(grant).map(|it| &it.user))?;
@@ -235,8 +238,9 @@ impl Evaluation<'_> {
         // Only an anonymous caller may name a tenant in `X-Tenant`.
         if self.rule.tenant == Presence::Required && query.is_empty() {
             let named = self.request.single(TENANT_HEADER)?.and_then(|it| str::from_utf8(it).ok());
-            query.tenant = named.and_then(|it| Id::new(&it.to_ascii_lowercase()));
+            query.tenant = named.and_then(|it| Id::new(&percent_decode_str(it).decode_utf8().ok()?));
         }
+        query.wants_subdomain = !self.policy.tenant_hosts.is_empty();
         Ok(query)
     }
 
@@ -265,7 +269,13 @@ impl Evaluation<'_> {
         let Some(policy) = &self.rule.rate_limit else { return Ok(()) };
         match self.fetched.limit {
             None => {
-                let request = LimitRequest { policy: policy.clone(), user: user.cloned(), address: None, id: None };
+                let request = LimitRequest {
+                    policy: policy.clone(),
+                    user: user.cloned(),
+                    tenant: self.found.tenant.clone(),
+                    address: None,
+                    id: None,
+                };
                 Err(Stop::Wait(Need::Limit(request)))
             }
             Some(Outcome::Answered(limit)) if limit.allowed => Ok(()),

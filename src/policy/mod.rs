@@ -27,6 +27,7 @@ pub mod pattern;
 pub mod request;
 pub mod rule;
 mod source;
+mod tenant_hosts;
 #[cfg(test)]
 mod tests;
 mod token_cache;
@@ -63,6 +64,7 @@ pub struct Policy {
     pub cors: Cors,
     pub headers: trusted_headers::TrustedHeaders,
     pub modules: Modules,
+    pub tenant_hosts: tenant_hosts::TenantHosts,
     /// Gives a name and a mode to the refusal of a request that no rule matches.
     no_match: Arc<Rule>,
     /// The same for a request that could be read as several rules'.

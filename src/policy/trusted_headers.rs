@@ -1,7 +1,5 @@
 //! The headers that the service behind may trust, and the removal of clients' copies.
 
-use uuid::Uuid;
-
 use super::{
     Decision, Field,
     field::encode,
@@ -156,14 +154,13 @@ impl TrustedHeaders {
     pub fn edits(&self, request: &Request, decision: &Decision, mut apply: impl FnMut(Edit)) {
         let permit = decision.verdict.as_ref().ok();
         let tenant = permit.and_then(|it| it.tenant()).map(|id| encode(id, false));
-        let mut buffer = Uuid::encode_buffer();
+        let place =
+            permit.and_then(|it| it.branch_ref()).map(|it| [&it.company, &it.branch].map(|id| encode(id, false)));
         for watched in &self.watched {
             let wanted = match watched.role {
                 Role::Sent(field) => match field {
-                    Field::Company | Field::Branch => permit.and_then(|it| it.branch_ref()).map(|branch_ref| {
-                        let guid = if field == Field::Company { branch_ref.company } else { branch_ref.branch };
-                        &*guid.hyphenated().encode_lower(&mut buffer)
-                    }),
+                    Field::Company => place.as_ref().map(|[company, _]| &**company),
+                    Field::Branch => place.as_ref().map(|[_, branch]| &**branch),
                     Field::Tenant => tenant.as_deref(),
                     Field::RequestId | Field::CorrelationId => request.id(),
                     _ => permit.and_then(|it| it.value(field)),

@@ -32,6 +32,7 @@ pub enum Code {
     RateLimited,
     Unavailable,
     // The rest are the issuer's alone.
+    TenantRequired,
     UserForbidden,
     GrantsTooLarge,
     LoginFailed,
@@ -69,6 +70,7 @@ impl Code {
             Self::BodyTooLarge => (413, "too_large", "Body too large"),
             Self::RateLimited => (429, "rate_limited", "Too many requests"),
             Self::Unavailable => (503, "unavailable", "Authorization unavailable"),
+            Self::TenantRequired => (400, "tenant_required", "Tenant required"),
             Self::UserForbidden => (403, "user_forbidden", "User unknown or inactive"),
             Self::GrantsTooLarge => (422, "too_large", "Token would be too large"),
             Self::LoginFailed => (401, "login_failed", "Login failed"),

@@ -11,7 +11,7 @@ use foldhash::{HashMap, fast::RandomState};
 use super::{
     BoundedCache, backoff,
     heard::Heard,
-    protocol::{Changes, GrantRef, MAX_LEAD_SECONDS, Query},
+    protocol::{Changes, GrantRef, MAX_LEAD_SECONDS, Query, TenantStatus},
     token_id_topic,
     token_status::{TokenStatus, Topic, Voided},
 };
@@ -60,13 +60,13 @@ pub struct StatusCache {
 
 /// All of a query that stays the same when its identity token is renewed.
 #[derive(PartialEq, Hash)]
-struct Session<'a>(&'a str, &'a Id, [&'a Option<Id>; 5], bool, Option<&'a GrantRef>);
+struct Session<'a>(&'a str, &'a Id, [&'a Option<Id>; 5], [bool; 2], Option<&'a GrantRef>);
 
 impl<'a> Session<'a> {
     fn of(query: &'a Query) -> Option<Self> {
         let token = query.identity.as_ref().filter(|_| query.is_verified())?;
         let ids = [&token.subject, &token.tenant, &token.session, &token.device, &token.subdomain];
-        Some(Self(&token.issuer, &token.user, ids, token.offline, query.grant.as_deref()))
+        Some(Self(&token.issuer, &token.user, ids, [token.offline, query.wants_subdomain], query.grant.as_deref()))
     }
 }
 
@@ -145,7 +145,13 @@ impl StatusCache {
     pub fn store(&mut self, status: &Rc<TokenStatus>, staleness: Staleness) {
         // What anyone can make up must not push real answers out.
         let worth_keeping = self.is_genuine(&status.query) || !status.is_adverse() || status.claims.is_some();
-        if worth_keeping && self.last(&status.query).is_none_or(|last| last.asked_at <= status.asked_at) {
+        // Nor must the many spellings of one subdomain.
+        let is_respelt = status.query.tenant.as_ref().is_some_and(|named| {
+            named.bytes().any(|it| it.is_ascii_uppercase())
+                && status.tenant != Some(TenantStatus::Active(named.clone()))
+        });
+        if worth_keeping && !is_respelt && self.last(&status.query).is_none_or(|last| last.asked_at <= status.asked_at)
+        {
             self.insert(status.clone(), staleness);
         }
     }

@@ -53,6 +53,9 @@ pub struct Query {
     /// Present when the question is whether an open stream must end.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub stream: Option<Arc<StreamRef>>,
+    /// Asks for [`Answer::subdomain`].
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub wants_subdomain: bool,
 }
 
 /// Lets the issuer tell a grant that was revoked from one whose record has merely expired.
@@ -92,7 +95,7 @@ impl fmt::Debug for Query {
 
 impl Query {
     pub fn is_empty(&self) -> bool {
-        matches!(self, Self { identity: None, remote: None, grant: None, tenant: None, stream: _ })
+        matches!(self, Self { identity: None, remote: None, grant: None, tenant: None, .. })
     }
 
     /// Whether it asks only about tokens that the filter has verified. Anyone can make up the other kinds.
@@ -178,8 +181,17 @@ impl IdentityRef {
 #[derive(Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum GrantRef {
-    Erp { user: Id, version: Id },
-    Context { user: Id, jti: String },
+    /// With a tenant, if the token names one.
+    Erp {
+        user: Id,
+        version: Id,
+        #[serde(default, skip_serializing_if = "Option::is_none")]
+        tenant: Option<Id>,
+    },
+    Context {
+        user: Id,
+        jti: String,
+    },
 }
 
 impl GrantRef {
@@ -191,7 +203,9 @@ impl GrantRef {
 
     pub fn weight(&self) -> usize {
         match self {
-            Self::Erp { user, version } => 32 + user.weight() + version.weight(),
+            Self::Erp { user, version, tenant } => {
+                48 + user.weight() + version.weight() + tenant.as_ref().map_or(0, Id::weight)
+            }
             Self::Context { user, jti } => 48 + user.weight() + jti.len(),
         }
     }
@@ -199,7 +213,7 @@ impl GrantRef {
     pub fn of(token: &Verified) -> Option<Self> {
         let user = token.profile().user.clone();
         Some(match token.grant()?.version.clone() {
-            Some(version) => Self::Erp { user, version },
+            Some(version) => Self::Erp { user, version, tenant: token.profile().tenant.clone() },
             None => Self::Context { user, jti: token.profile().token_id.clone()? },
         })
     }
@@ -226,6 +240,9 @@ pub struct Answer {
     /// Whether the tenant named, or a remote token's tenant, is in business.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<TenantStatus>,
+    /// The subdomain of the tokens' tenant, if it was asked for and the directory has one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub subdomain: Option<Id>,
     /// A change to any of these may change this answer. The filter treats them as opaque.
     pub topics: Vec<String>,
     /// For how many seconds only an event on the feed can change this answer. Absent if something
@@ -312,6 +329,8 @@ pub struct LimitRequest {
     /// The client's IP address, as Envoy sees it.
     pub address: Option<String>,
     pub user: Option<Id>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<Id>,
     /// The same in every attempt for one request, so that the request counts once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id: Option<Id>,

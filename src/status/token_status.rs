@@ -35,6 +35,7 @@ pub struct TokenStatus {
     pub grant_tenant: Option<Id>,
     pub grant_ties: Box<[String]>,
     pub tenant: Option<TenantStatus>,
+    pub subdomain: Option<Id>,
     /// A remote token's claims, as JSON. Each configuration still checks them against its own entries.
     pub claims: Option<Arc<str>>,
     pub read_at: u64,
@@ -61,6 +62,7 @@ impl TokenStatus {
             grant_tenant,
             grant_ties,
             tenant,
+            subdomain,
             topics,
             lifetime,
             read_at,
@@ -77,6 +79,7 @@ impl TokenStatus {
             read_at: read_at.unwrap_or(0),
             asked_at,
             renewable_until: asked_at,
+            subdomain,
             topics: topics.iter().map(|topic| Topic::new(topic)).collect(),
             untouched_before: Cell::new(Ok(asked_at)),
         };
@@ -99,7 +102,7 @@ impl TokenStatus {
         let texts = self.identity_detail.as_ref().map_or(0, |it| it.len())
             + self.claims.as_ref().map_or(0, |it| it.len())
             + self.grant_ties.iter().map(|it| it.len() + 40).sum::<usize>()
-            + self.grant_tenant.as_ref().map_or(0, Id::weight);
+            + self.grant_tenant.iter().chain(&self.subdomain).map(Id::weight).sum::<usize>();
         size_of::<Self>() + size_of_val(&*self.topics) + texts + self.query.weight()
     }
 }

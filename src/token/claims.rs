@@ -57,6 +57,8 @@ pub struct Profile {
     pub tenant: Option<Id>,
     /// Where the token names its tenant so. The issuer then knows the id.
     pub subdomain: Option<Id>,
+    /// The token names no tenant, and is good with a grant for any of its user's.
+    pub picks_tenant: bool,
     pub token_id: Option<String>,
     pub issued_at: Option<u64>,
     /// For a token with no `iat`: a time that its other claims show to be no later.
@@ -114,6 +116,7 @@ impl Profile {
             tenant: one_id(Claim::Tenant)?,
             token_id: token_id.map(Cow::into_owned),
             subdomain: None,
+            picks_tenant: false,
             issued_at,
             issued_after: earlier_times.max().filter(|_| issued_at.is_none()),
             offline: texts(claims, "scope").is_ok_and(|scopes| scopes.iter().any(|it| it == "offline_access")),

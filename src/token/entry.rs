@@ -24,7 +24,7 @@ keywords! {
 keywords! {
     /// What a token names its tenant by.
     #[derive(Default)]
-    pub enum TenantBy { #[default] Id = "id", Subdomain = "subdomain", }
+    pub enum TenantBy { #[default] Id = "id", Subdomain = "subdomain", Directory = "directory", }
 }
 
 /// One trusted source of tokens.
@@ -56,7 +56,7 @@ pub struct Entry {
     pub claims: BTreeMap<Claim, String>,
     /// The id of the one tenant that these tokens speak for.
     pub tenant: Option<String>,
-    /// What the tokens name their tenant by.
+    /// What the tokens name their tenant by. With `directory` they name none, and the caller picks one at the exchange.
     #[serde(default)]
     pub tenant_by: TenantBy,
     /// For a provider whose access tokens have `at_hash`, as ID tokens do.

@@ -4,19 +4,18 @@ use std::borrow::Cow;
 
 use foldhash::HashMap;
 use serde_json::Value;
-use uuid::Uuid;
 
 use super::{
     Claims, Id, MAX_DEPTH, Modules, Profile, TokenError,
     claims::{self, items},
-    nests_within, parse_guid,
+    nests_within,
 };
 
 /// A branch and its company.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct BranchRef {
-    pub company: Uuid,
-    pub branch: Uuid,
+    pub company: Id,
+    pub branch: Id,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -25,8 +24,11 @@ pub struct Grant {
     pub version: Option<Id>,
     /// The one branch that a context token is for.
     pub fixed_branch: Option<BranchRef>,
-    company_of: HashMap<Uuid, Uuid>,
-    default_branch_of: HashMap<Uuid, Uuid>,
+    /// One of its places has an id that is no GUID.
+    pub has_text_ids: bool,
+    company_of: HashMap<Id, Id>,
+    /// Every company, with its default branch if that is granted.
+    default_branch_of: HashMap<Id, Option<Id>>,
 }
 
 impl Grant {
@@ -35,10 +37,10 @@ impl Grant {
         let version = claims::id(claims, "ver")?.ok_or_else(|| TokenError::claim("ver", "is missing"))?;
         let mut grant = Self { version: Some(version), ..Self::default() };
         for item in dotnet_list(claims, "branches")? {
-            let guid = |name| item.get(name).and_then(Value::as_str).and_then(parse_guid);
-            let (company, branch) = guid("cid")
-                .zip(guid("bid"))
-                .ok_or_else(|| TokenError::claim("branches", "needs GUIDs in `cid` and `bid`"))?;
+            let id = |name| item.get(name).and_then(Id::from_json);
+            let (company, branch) = id("cid")
+                .zip(id("bid"))
+                .ok_or_else(|| TokenError::claim("branches", "needs ids in `cid` and `bid`"))?;
             grant.add_branch(BranchRef { company, branch }, item.get("def") == Some(&Value::Bool(true)))?;
         }
         for item in dotnet_list(claims, "modules")? {
@@ -50,12 +52,9 @@ impl Grant {
 
     /// The modules go to `profile`, and so do their permissions, each as `code:permission`.
     pub(super) fn read_context(claims: &Claims, modules: &Modules, profile: &mut Profile) -> Result<Self, TokenError> {
-        let guid = |name| {
-            let guid = claims::text(claims, name)?.and_then(|text| parse_guid(&text));
-            guid.ok_or_else(|| TokenError::claim(name, "must be a GUID"))
-        };
-        let branch_ref = BranchRef { company: guid("companyId")?, branch: guid("branchId")? };
-        let mut grant = Self { fixed_branch: Some(branch_ref), ..Self::default() };
+        let id = |name| claims::id(claims, name)?.ok_or_else(|| TokenError::claim(name, "is missing"));
+        let branch_ref = BranchRef { company: id("companyId")?, branch: id("branchId")? };
+        let mut grant = Self { fixed_branch: Some(branch_ref.clone()), ..Self::default() };
         grant.add_branch(branch_ref, true)?;
         profile.permissions.clear();
         for item in dotnet_list(claims, "modules")? {
@@ -69,26 +68,35 @@ impl Grant {
     }
 
     fn add_branch(&mut self, BranchRef { company, branch }: BranchRef, default: bool) -> Result<(), TokenError> {
-        if self.company_of.insert(branch, company).is_some_and(|other| other != company) {
+        self.has_text_ids |= !company.is_guid() || !branch.is_guid();
+        // A company's branches share one copy of its id.
+        let company =
+            self.default_branch_of.get_key_value(&company).map_or(company.clone(), |(known, _)| known.clone());
+        if self.company_of.insert(branch.clone(), company.clone()).is_some_and(|other| other != company) {
             return Err(TokenError::claim("branches", "puts one branch in two companies"));
         }
-        if default {
-            self.default_branch_of.entry(company).or_insert(branch);
-        }
+        let first_default = self.default_branch_of.entry(company).or_default();
+        *first_default = first_default.take().or(default.then_some(branch));
         Ok(())
     }
 
+    pub fn has_places(&self) -> bool {
+        !self.company_of.is_empty()
+    }
+
     /// The granted branch that a company, a branch or both name. A company alone means its default branch.
-    pub fn find_branch(&self, company: Option<Uuid>, branch: Option<Uuid>) -> Option<BranchRef> {
-        let branch = branch.or_else(|| self.default_branch_of.get(&company?).copied())?;
-        let owner = *self.company_of.get(&branch)?;
-        company.is_none_or(|named| named == owner).then_some(BranchRef { company: owner, branch })
+    pub fn find_branch(&self, company: Option<&str>, branch: Option<&str>) -> Option<BranchRef> {
+        let branch = branch.or_else(|| self.default_branch_of.get(company?)?.as_deref())?;
+        let (branch, owner) = self.company_of.get_key_value(branch)?;
+        company
+            .is_none_or(|named| named == &**owner)
+            .then(|| BranchRef { company: owner.clone(), branch: branch.clone() })
     }
 
     /// Roughly the heap bytes held.
     pub fn weight(&self) -> usize {
-        let places = self.company_of.capacity() + self.default_branch_of.capacity();
-        places * 40 + 64
+        let ids = self.company_of.keys().chain(self.default_branch_of.keys()).map(Id::weight).sum::<usize>();
+        (self.company_of.capacity() + self.default_branch_of.capacity()) * 40 + ids + 64
     }
 }
 

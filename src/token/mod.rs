@@ -27,7 +27,7 @@ pub use claims::{Claim, Claims, Profile};
 pub use entry::{Entry, IntrospectionEntry, JwksEntry, KeyEntry, KeySource, Kind, TenantBy, split_uri};
 pub use error::TokenError;
 pub use grant::{BranchRef, Grant};
-pub use id::{Id, parse_guid, parse_trimmed_guid};
+pub use id::{Id, parse_guid, parse_trimmed_guid, spelling};
 pub use jws::{Jws, MAX_DEPTH};
 pub use key::{Encoding, VerifyingKey};
 pub use modules::{ModuleName, Modules};

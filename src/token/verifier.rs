@@ -34,7 +34,7 @@ impl Verified {
         self.grant.as_ref()
     }
 
-    /// Takes the id of the tenant that the token names by its subdomain.
+    /// Takes the id of the tenant that the token names by its subdomain, or that its holder has picked.
     #[cfg(not(target_family = "wasm"))]
     pub fn resolve_tenant(&mut self, id: &Id) {
         self.profile.tenant = Some(id.clone());
@@ -115,6 +115,9 @@ impl Verifier {
         };
         let is_identity = entry.kind == Kind::Identity;
         ensure(is_identity || tenancy.named_by == TenantBy::Id, "tenant_by", "this is for identity tokens")?;
+        let is_bound = realms.is_some() || tenancy.only.is_some();
+        let why = "these tokens speak for one tenant, so their holders cannot pick another";
+        ensure(!is_bound || tenancy.named_by != TenantBy::Directory, "tenant_by", why)?;
         let (token_type, skew) = match entry.kind {
             Kind::Identity => (TokenType::Identity, 30),
             Kind::Erp => (TokenType::Erp, 0),
@@ -215,6 +218,7 @@ impl Verifier {
         let spelt = |name: &str| match self.tenancy.named_by {
             TenantBy::Id => Id::new(name),
             TenantBy::Subdomain => Id::new(&name.to_ascii_lowercase()),
+            TenantBy::Directory => None,
         };
         let (claimed, realm) = (profile.tenant.as_deref().and_then(spelt), realm.and_then(spelt));
         let only = self.tenancy.only.clone();
@@ -228,7 +232,9 @@ impl Verifier {
         (profile.tenant, profile.subdomain) = match self.tenancy.named_by {
             TenantBy::Id => (required.or(claimed), None),
             TenantBy::Subdomain => (only, required.or(claimed)),
+            TenantBy::Directory => (None, None),
         };
+        profile.picks_tenant = self.tenancy.named_by == TenantBy::Directory;
         Ok(())
     }
 

@@ -166,6 +166,7 @@ impl Watch {
             grant: self.grant.as_ref().and_then(|it| it.grant_ref.clone()),
             tenant: None,
             stream: Some(stream.into()),
+            wants_subdomain: false,
         }
     }
 

@@ -10,6 +10,7 @@ use crate::{
     issuer::config::RedisEntry,
     policy::{Keys, Policy},
     settings::{self, ConfigError, Reveal, Secret, unknown},
+    token::realm::split_template,
 };
 
 /// A key, the value that lets through what should be refused, and what then passes.
@@ -78,7 +79,16 @@ pub fn of_issuer(found: &Located, reveal: Reveal) -> Vec<ConfigError> {
     let redis = found.config.get("redis").and_then(|it| settings::read::<RedisEntry>(it).ok());
     let database =
         redis.and_then(|it| it.ignored_database(reveal)).map(|why| ConfigError::new("redis.sentinel.urls", why));
-    let all = mismatched.then(|| ConfigError::new("redis.layout", message)).into_iter().chain(database);
+    let is_scoped =
+        found.config.get("id_scope").and_then(Value::as_str).is_some_and(|it| it.trim().eq_ignore_ascii_case("tenant"));
+    let entries = found.config.get("tokens").and_then(Value::as_object).into_iter().flatten().filter(|_| !is_scoped);
+    let by_tenant = entries.filter(|(_, entry)| {
+        let issuer = entry.get("issuer").and_then(Value::as_str).unwrap_or_default();
+        split_template(issuer).is_some() || entry.get("tenant").is_some_and(|it| !it.is_null())
+    });
+    let shared = "realms may give the same id to different users and sessions, which then share limits and logouts; set `id_scope: tenant`";
+    let realms = by_tenant.map(|(name, _)| ConfigError::new(format!("tokens.{name}"), shared));
+    let all = mismatched.then(|| ConfigError::new("redis.layout", message)).into_iter().chain(database).chain(realms);
     all.map(|it| it.under(&found.place)).collect()
 }
 

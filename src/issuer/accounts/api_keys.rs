@@ -34,24 +34,27 @@ impl Accounts {
         roles: Vec<String>,
         lifetime: Option<u64>,
     ) -> Result<(ApiKey, String), Refusal> {
-        let (user, tenant) = (owner.user(), owner.tenant()?);
+        let user = &owner.user()?;
         if !(1..=100).contains(&name.chars().count()) || name.contains('\0') {
             return Err(Refusal::new(Code::BadRequest, "A key's name has 1 to 100 characters."));
         }
-        self.exchange.limiter.limit_user(UserAction::Exchange, user).await?;
-        let held = self.exchange.directory.grants(user, tenant, Some(&roles)).await?.roles;
+        self.exchange.limiter.limit_user(UserAction::Exchange, user, false).await?;
+        let held = self.exchange.directory.grants(user, Some(&roles)).await?.roles;
         if roles.iter().any(|role| !held.contains(role)) {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
         // A key is dated in whole seconds, and one that is made just after a revocation must be later than that.
-        let topics = [Topic::user(user).api_keys(), Topic::tenant(tenant).api_keys()];
+        let topics = [
+            Topic::user(&user.id).api_keys(),
+            Topic::user(&user.id).api_keys().in_tenant(&user.tenant),
+            Topic::tenant(&user.tenant).api_keys(),
+        ];
         let revoked = self.exchange.store.marks(&topics).await?.latest(&topics)?;
         let created_at = unix_now().max(revoked.map_or(0, |stamp| stamp / MICROS + 1));
         let secret = format!("{API_KEY_PREFIX}{}", random_text::<32>()?);
         let key = ApiKey {
             id: Uuid::new_v4().into(),
             user: user.clone(),
-            tenant: tenant.clone(),
             name: name.into(),
             hash: fingerprint(&secret),
             roles: held,
@@ -67,12 +70,12 @@ impl Accounts {
             return Err(refusal);
         }
         self.exchange.store.announce(List::ApiKeys).await?;
-        self.exchange.metrics.issued("api_key", user, tenant, &key.id);
+        self.exchange.metrics.issued("api_key", user, &key.id);
         Ok((key, secret))
     }
 
     pub async fn list_keys(&self, owner: &Caller) -> Result<Vec<ApiKey>, Refusal> {
-        Ok(self.tables.api_keys(owner.user()).await?)
+        Ok(self.tables.api_keys(&owner.user()?).await?)
     }
 
     pub async fn revoke_key(&self, owner: &Caller, id: &str) -> Result<Receipt, Refusal> {
@@ -96,14 +99,13 @@ impl ApiKeyVerifier {
         let unknown = || invalid_identity(TokenError::Rejected);
         let signer = &self.tokens.signer;
         let key = self.index.find(fingerprint(secret)).await?.ok_or_else(unknown)?;
-        let grants =
-            self.directory.grants(&key.user, &key.tenant, Some(&key.roles)).await.map_err(|error| match error {
-                DirectoryError::NoSuchUser => unknown(),
-                other => other.into(),
-            })?;
+        let grants = self.directory.grants(&key.user, Some(&key.roles)).await.map_err(|error| match error {
+            DirectoryError::NoSuchUser => unknown(),
+            other => other.into(),
+        })?;
         let (issuer, now) = (format!("{}{API_KEY_ISSUER_SUFFIX}", signer.issuer), unix_now());
         let expires_at = key.expires_at.unwrap_or(u64::MAX).min(now + signer.expiry);
-        let mut claims = self.tokens.identity_claims(&key.user, &key.tenant, &grants);
+        let mut claims = self.tokens.identity_claims(&key.user, &grants);
         add_claims(&mut claims, json!({"iss": issuer, "jti": key.id, "iat": key.created_at, "exp": expires_at}));
         let claims = serde_json::from_value(claims).map_err(|_| unknown())?;
         let verifier = Verifier { issuer: issuer.into(), ..signer.verifier(TokenType::Identity) };

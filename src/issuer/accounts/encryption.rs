@@ -8,6 +8,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::json;
 
 use crate::{
+    issuer::directory::row_keys::id_in,
     settings::{ConfigError, Reveal, Secret, ensure},
     token::signing::{CryptoError, random_bytes},
 };
@@ -94,14 +95,18 @@ impl Keys {
             )
         };
         let key = self.0.iter().find(|key| key.id == id).ok_or_else(missing)?;
-        let open = || {
+        let open = |owner: Owner| {
             let mut bytes = URL_SAFE_NO_PAD.decode(encoded).ok()?;
             let (nonce, sealed) = bytes.split_first_chunk_mut::<NONCE_BYTES>()?;
             let clear =
                 key.cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), owner.associated_data(), sealed).ok()?;
             String::from_utf8(clear.to_vec()).ok()
         };
-        open().ok_or_else(|| "an encrypted secret is damaged, or was copied from another row".into())
+        // A secret may be from before its row's key had the tenant in it.
+        let former = if let Owner::Totp { user } = owner { Owner::Totp { user: id_in(user) } } else { owner };
+        open(owner)
+            .or_else(|| open(former))
+            .ok_or_else(|| "an encrypted secret is damaged, or was copied from another row".into())
     }
 }
 

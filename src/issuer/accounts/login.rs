@@ -10,6 +10,7 @@ use crate::{
         directory::{DirectoryError, visible},
         exchange::Exchange,
         outage, unix_now,
+        user::User,
     },
     response::{Code, Refusal},
     token::Id,
@@ -33,29 +34,32 @@ impl Accounts {
         };
         let email = visible(&attempt.email).to_lowercase();
         let attempt_id = Id::from(Uuid::new_v4());
-        if let Some(seconds) = limiter.count_login(&attempt_id, address, &email).await? {
+        let tenant = self.tenants.get().await?.active(tenant.unwrap_or_default()).map(|it| it.id.clone());
+        if let Some(seconds) =
+            limiter.count_login(&attempt_id, address, tenant.as_deref().unwrap_or_default(), &email).await?
+        {
             failed("rate_limited", None, None);
             tokio::time::sleep(limiter.limits.login_delay.0).await;
             return Err(Refusal::rate_limited(seconds));
         }
-        let Some(tenant) = self.tenants.get().await?.active(tenant.unwrap_or_default()).map(|it| it.id.clone()) else {
+        let Some(tenant) = tenant else {
             failed("tenant", None, None);
             return Err(Refusal::tenant_forbidden());
         };
 
         // An unknown email takes every step that a wrong password does, under a random id, so timing reveals nothing.
         let known = self.tables.user_by_email(&tenant, &attempt.email).await?;
-        let user = known.clone().unwrap_or_else(|| Uuid::new_v4().into());
+        let user = known.clone().unwrap_or_else(|| User { tenant: tenant.clone(), id: Uuid::new_v4().into() });
         let checkpoint = store.checkpoint(&user).await?;
         let credentials = self.tables.credentials(&user).await?;
         let stored = credentials.password_hash.filter(|_| attempt.password.len() <= password::MAX_BYTES);
         let password::PasswordCheck::Right { upgraded_hash } =
             self.passwords.check(attempt.password, stored.clone()).await?
         else {
-            return Err(failed("credentials", known.as_ref(), Some(&tenant)));
+            return Err(failed("credentials", known.as_ref().map(|it| &it.id), Some(&tenant)));
         };
-        let grants = match directory.grants(&user, &tenant, None).await {
-            Err(DirectoryError::NoSuchUser) => return Err(failed("inactive", Some(&user), Some(&tenant))),
+        let grants = match directory.grants(&user, None).await {
+            Err(DirectoryError::NoSuchUser) => return Err(failed("inactive", Some(&user.id), Some(&tenant))),
             grants => grants?,
         };
         if let Some(secret) = credentials.totp_secret {
@@ -65,12 +69,12 @@ impl Accounts {
                 return Err(Refusal::new(Code::TotpRequired, "Send the one-time code in `totp`."));
             };
             if let Some(seconds) = limiter.count_code(&attempt_id, &user).await? {
-                failed("totp_rate_limited", Some(&user), Some(&tenant));
+                failed("totp_rate_limited", Some(&user.id), Some(&tenant));
                 return Err(Refusal::rate_limited(seconds));
             }
             let step = totp::step_of(&secret, &code, unix_now());
             if !self.tables.spend_totp_step(&user, step.unwrap_or(0)).await? {
-                return Err(failed("totp", Some(&user), Some(&tenant)));
+                return Err(failed("totp", Some(&user.id), Some(&tenant)));
             }
             limiter.forgive_code(&attempt_id, &user).await?;
         }
@@ -78,6 +82,6 @@ impl Accounts {
         if let Some((old, new)) = stored.zip(upgraded_hash) {
             self.tables.replace_password(&user, &old, &new).await?;
         }
-        self.start_session(user, tenant, grants, &checkpoint).await
+        self.start_session(user, grants, &checkpoint).await
     }
 }

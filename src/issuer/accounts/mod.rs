@@ -43,7 +43,7 @@ pub struct Accounts {
     pub settings: LoginEntry,
     pub tokens: Arc<LoginTokens>,
     tables: Arc<AccountTables>,
-    exchange: Arc<Exchange>,
+    pub exchange: Arc<Exchange>,
     tenants: Arc<TenantCache>,
     revoker: Arc<Revoker>,
     passwords: PasswordChecker,

@@ -27,9 +27,9 @@ impl Accounts {
         request: PasswordChangeRequest,
         address: &str,
     ) -> Result<Receipt, Refusal> {
-        let (user, tenant) = (caller.user(), caller.tenant()?);
+        let user = &caller.user()?;
         let wrong = || {
-            self.exchange.metrics.login_failed("password_change", Some(user), Some(tenant), address);
+            self.exchange.metrics.login_failed("password_change", Some(&user.id), Some(&user.tenant), address);
             Refusal::new(Code::LoginFailed, "The current password is wrong.")
         };
         let unfit = |why| Refusal::new(Code::BadRequest, format!("`newPassword` is refused: {why}."));
@@ -43,7 +43,7 @@ impl Accounts {
         let new = self.passwords.hash(request.new_password).await?;
 
         let session = caller.token.profile().session.clone().ok_or_else(Refusal::identity_revoked)?;
-        let others = [Revocation::OtherLogins { user: user.clone(), tenant: tenant.clone(), session }];
+        let others = [Revocation::OtherLogins { user: user.clone(), session }];
         // Before the change, so that no failure leaves a new password beside the old logins.
         let receipt = self.revoker.revoke(&others, "password_change").await?;
         if receipt.refusal.is_some() {

@@ -14,8 +14,9 @@ use crate::{
         rfc3339,
         signer::add_claims,
         status::UserAction,
-        store::{Checkpoint, Issuance, LoginRecord, Receipt, Revocation, StoreError, Topic},
+        store::{Checkpoint, Issuance, Issued, LoginRecord, Receipt, Revocation, StoreError, Topic},
         unix_now,
+        user::User,
     },
     response::{Code, Refusal},
     status::protocol::IdentityRef,
@@ -73,35 +74,34 @@ impl Accounts {
     /// `checkpoint` was taken before the user's password and grants were read.
     pub(super) async fn start_session(
         &self,
-        user: Id,
-        tenant: Id,
+        user: User,
         grants: Grants,
         checkpoint: &Checkpoint,
     ) -> Result<Tokens, Refusal> {
         let (session, refresh_token) = (Id::from(Uuid::new_v4()), next_refresh_token(&random_text::<24>()?)?);
         let record = LoginRecord {
-            issuance: Issuance { user, tenant, as_of: checkpoint.stamp, ties: Vec::new() },
+            issuance: Issuance { user, as_of: checkpoint.stamp, ties: Vec::new() },
             refresh: fingerprint(&refresh_token),
             successor: None,
-            branch: if let [only] = grants.branches.as_slice() { Some(only.branch_id) } else { None },
+            branch: if let [only] = grants.branches.as_slice() { Some(only.branch_id.clone()) } else { None },
         };
         let tokens = self.access_tokens(&session, &record, grants, Authentication::Password).await?;
         let family = fingerprint(family_of(&refresh_token));
         if !self.exchange.store.record_login(checkpoint, &session, &record, &family, self.refresh_expiry()).await? {
             return Err(Refusal::new(Code::Unavailable, "The account changed during the login; try again."));
         }
-        self.exchange.metrics.issued("login", &record.issuance.user, &record.issuance.tenant, &session);
+        self.exchange.metrics.issued("login", &record.issuance.user, &session);
         Ok(Tokens { refresh_token: Some(refresh_token), ..tokens })
     }
 
     pub async fn refresh(&self, refresh_token: &str) -> Result<(Receipt, Tokens), Refusal> {
         let (presented, family) = (fingerprint(refresh_token), fingerprint(family_of(refresh_token)));
         let (session, record) = self.exchange.store.login_of(&family).await?.ok_or_else(refresh_invalid)?;
-        let Issuance { user, tenant, .. } = &record.issuance;
+        let user = &record.issuance.user;
         let identity = IdentityRef {
-            tenant: Some(tenant.clone()),
+            tenant: Some(user.tenant.clone()),
             session: Some(session.clone()),
-            ..IdentityRef::new(self.tokens.signer.issuer.as_str().into(), user.clone())
+            ..IdentityRef::new(self.tokens.signer.issuer.as_str().into(), user.id.clone())
         };
         let is_ended = |refusal: Refusal| if refusal.code == Code::Unavailable { refusal } else { refresh_invalid() };
         self.exchange.store.ensure_active(&identity).await.map_err(is_ended)?;
@@ -118,14 +118,14 @@ impl Accounts {
             is_current = caught_up.await?.map(|receipt| receipt.check()).transpose()?.is_some();
         }
         if is_current {
-            self.exchange.limiter.limit_user(UserAction::Refresh, user).await?;
+            self.exchange.limiter.limit_user(UserAction::Refresh, user, false).await?;
             // The token is spent last, so that an outage before then does not cost the login.
-            let grants = self.exchange.directory.grants(user, tenant, None).await?;
+            let grants = self.exchange.directory.grants(user, None).await?;
             let tokens = self.access_tokens(&session, &record, grants, Authentication::RefreshToken(&identity)).await?;
             let next = next_refresh_token(family_of(refresh_token))?;
             if let Some(receipt) = self.spend(&session, &family, &presented, &fingerprint(&next)).await? {
                 if receipt.refusal.is_none() {
-                    self.exchange.metrics.issued("refresh", user, tenant, &session);
+                    self.exchange.metrics.issued("refresh", user, &session);
                 }
                 return Ok((receipt, Tokens { refresh_token: Some(next), ..tokens }));
             }
@@ -174,15 +174,16 @@ impl Accounts {
         }
     }
 
+    /// A login's id is random, so it needs no scope.
     async fn end(&self, session: Id, by: &'static str) -> Result<Receipt, Refusal> {
-        self.revoker.revoke(&[Revocation::Session(session)], by).await
+        self.revoker.revoke(&[Revocation::Session(Issued { provider: None, id: session })], by).await
     }
 
-    pub async fn select_branch(&self, account: &Caller, branch: Uuid) -> Result<Tokens, Refusal> {
+    pub async fn select_branch(&self, account: &Caller, branch: &Id) -> Result<Tokens, Refusal> {
         let subject = Subject::of(account)?;
-        let grants = self.exchange.directory.grants(subject.user, subject.tenant, None).await?;
-        let held = grants.branches.iter().find(|it| it.branch_id == branch).ok_or_else(no_branch)?;
-        let issued = self.exchange.issue(&subject, TokenRequest::Branch(held.branch_ref())).await?;
+        let grants = self.exchange.directory.grants(&subject.user, None).await?;
+        let held = grants.branches.iter().find(|it| it.branch_id == *branch).ok_or_else(no_branch)?;
+        let issued = self.exchange.issue(&subject, TokenRequest::Branch(&held.branch_ref())).await?;
         match subject.session {
             Some(session) if self.exchange.store.choose_branch(session, branch).await? => Ok(Tokens {
                 access_token: Some(issued.token),
@@ -201,31 +202,32 @@ impl Accounts {
         grants: Grants,
         authenticated_by: Authentication<'_>,
     ) -> Result<Tokens, Refusal> {
-        let (Issuance { user, tenant, .. }, now) = (&record.issuance, unix_now());
+        let (user, now) = (&record.issuance.user, unix_now());
         let mut expires_at = now + self.tokens.signer.expiry;
         let sign = |mut claims| async move {
             add_claims(&mut claims, json!({"sid": session, "jti": Uuid::new_v4(), "iat": now, "exp": expires_at}));
-            self.tokens.sign(tenant, &claims).await
+            self.tokens.sign(&user.tenant, &claims).await
         };
         let mut tokens = Tokens::default();
         if !self.settings.select_branch {
-            tokens.access_token = Some(sign(self.tokens.identity_claims(user, tenant, &grants)).await?);
+            tokens.access_token = Some(sign(self.tokens.identity_claims(user, &grants)).await?);
             return Ok(Tokens { expires_at: rfc3339(expires_at), ..tokens });
         }
         if grants.branches.is_empty() {
             return Err(no_branch());
         }
-        let chosen = grants.branches.iter().find(|it| Some(it.branch_id) == record.branch).map(Branch::branch_ref);
+        let chosen =
+            grants.branches.iter().find(|it| Some(&it.branch_id) == record.branch.as_ref()).map(Branch::branch_ref);
         if chosen.is_none() || grants.branches.len() > 1 {
-            let mut claims = self.tokens.base_claims(user, tenant);
+            let mut claims = self.tokens.base_claims(user);
             add_claims(&mut claims, json!({"typ": "Account", "token_scope": "ACCOUNT", "email": grants.email}));
             (tokens.account_access_token, tokens.branches) = (Some(sign(claims).await?), Some(grants.branches));
         }
-        if let Some(branch_ref) = chosen {
+        if let Some(branch_ref) = &chosen {
             let issued = self
                 .exchange
                 .issue(
-                    &Subject { user, tenant, authenticated_by, session: Some(session) },
+                    &Subject { user: user.clone(), authenticated_by, session: Some(session) },
                     TokenRequest::Branch(branch_ref),
                 )
                 .await?;

@@ -6,11 +6,19 @@ use uuid::Uuid;
 
 use super::encryption::{Keys, Owner};
 use crate::{
-    issuer::directory::{Database, DirectoryError, Result, Transaction, folded, in_batches, stored_id as id},
+    issuer::{
+        directory::{
+            Database, DirectoryError, Result, Transaction, folded,
+            row_keys::{USER_KEY, id_in, user_parameters},
+            stored_id as id,
+        },
+        user::User,
+    },
     token::Id,
 };
 
 const API_KEYS: &str = "SELECT id, user_id, tenant_id, name, hash, roles, created_at, expires_at FROM authz_api_keys";
+const DELETE_API_KEYS: &str = "DELETE FROM authz_api_keys WHERE user_id = $1 AND tenant_id = $2";
 
 pub struct AccountTables {
     pub database: Database,
@@ -33,8 +41,7 @@ pub struct Credentials {
 #[derive(Clone)]
 pub struct ApiKey {
     pub id: Id,
-    pub user: Id,
-    pub tenant: Id,
+    pub user: User,
     pub name: String,
     pub hash: String,
     pub roles: Vec<String>,
@@ -46,8 +53,7 @@ impl ApiKey {
     fn from_row([its, user, tenant, name, hash, roles, created_at, expires_at]: [String; 8]) -> Result<Self> {
         Ok(Self {
             id: id(&its)?,
-            user: id(&user)?,
-            tenant: id(&tenant)?,
+            user: User { tenant: id(&tenant)?, id: id(&user)? },
             name,
             hash,
             roles: serde_json::from_str(&roles).unwrap_or_default(),
@@ -71,11 +77,11 @@ fn time(text: &str) -> Option<u64> {
 }
 
 impl AccountTables {
-    /// The tables that hold credentials, by `user_id`.
-    pub const OF_USERS: [&str; 3] = ["authz_passwords", "authz_totp", "authz_api_keys"];
+    /// The tables that hold secrets, by the user's key in `user_id`. An API key has its owner's id and tenant.
+    pub const OF_USERS: [&str; 2] = ["authz_passwords", "authz_totp"];
 
     /// In any letter case.
-    pub async fn user_by_email(&self, tenant: &Id, email: &str) -> Result<Option<Id>> {
+    pub async fn user_by_email(&self, tenant: &Id, email: &str) -> Result<Option<User>> {
         let [given, visible] = folded(email);
         if visible.is_empty() || email.contains('\0') {
             return Ok(None);
@@ -83,27 +89,36 @@ impl AccountTables {
         let sql = "SELECT $1, $2, $3, id FROM authz_users WHERE tenant_id = $1 AND folded_email IN ($2, $3)
             ORDER BY folded_email = $2";
         let row = self.database.snapshot().await?.rows_of(sql, &[tenant, &given, &visible]).await?.pop();
-        row.map(|[its]| id(&its)).transpose()
+        row.map(|[key]| Ok(User { tenant: tenant.clone(), id: id(id_in(&key))? })).transpose()
     }
 
-    pub async fn credentials(&self, user: &Id) -> Result<Credentials> {
+    pub async fn credentials(&self, user: &User) -> Result<Credentials> {
         // One row even for a user who has neither, so that "no second factor" is proved to be this user's answer.
-        let sql = "SELECT $1, (SELECT hash FROM authz_passwords WHERE user_id = $1),
-            (SELECT 'secret:' || secret FROM authz_totp WHERE user_id = $1)";
-        let row = self.database.snapshot().await?.rows_of(sql, &[user]).await?.pop();
-        let [hash, totp] = row.ok_or_else(|| DirectoryError::Failed("the database gave no row".into()))?;
+        let sql = format!(
+            "SELECT $1, $2, $3, {USER_KEY}, (SELECT hash FROM authz_passwords WHERE user_id = {USER_KEY}),
+            (SELECT 'secret:' || secret FROM authz_totp WHERE user_id = {USER_KEY})"
+        );
+        let [tenant, plain, scoped] = user_parameters(user);
+        let row = self.database.snapshot().await?.rows_of(&sql, &[&tenant, &plain, &scoped]).await?.pop();
+        let [key, hash, totp] = row.ok_or_else(|| DirectoryError::Failed("the database gave no row".into()))?;
         Ok(Credentials {
             password_hash: Some(hash).filter(|it| !it.is_empty()),
-            totp_secret: totp.strip_prefix("secret:").map(|it| self.keys.decrypt(it, Owner::Totp { user })),
+            totp_secret: totp.strip_prefix("secret:").map(|it| self.keys.decrypt(it, Owner::Totp { user: &key })),
         })
     }
 
-    pub async fn set_secret(&self, transaction: &mut Transaction, user: &Id, new: &NewSecret) -> Result<u64> {
+    /// `user` is the key of the user's row.
+    pub async fn set_secret(
+        &self,
+        transaction: &mut Transaction,
+        (owner, user): (&User, &str),
+        new: &NewSecret,
+    ) -> Result<u64> {
         let password = "INSERT INTO authz_passwords VALUES ($1, $2, '')
             ON CONFLICT (user_id) DO UPDATE SET hash = excluded.hash";
         let totp = "INSERT INTO authz_totp VALUES ($1, $2, 0)
             ON CONFLICT (user_id) DO UPDATE SET secret = excluded.secret, last_step = 0";
-        transaction.execute("DELETE FROM authz_api_keys WHERE user_id = $1", &[user]).await?;
+        transaction.execute(DELETE_API_KEYS, &[&owner.id, &owner.tenant]).await?;
         match new {
             NewSecret::PasswordHash(hash) => transaction.execute(password, &[user, hash]).await,
             NewSecret::Totp(Some(secret)) => {
@@ -113,34 +128,35 @@ impl AccountTables {
         }
     }
 
-    /// Deletes these users' passwords, second factors and API keys.
-    pub async fn erase(transaction: &mut Transaction, users: &[String]) -> Result<()> {
-        for (list, users) in in_batches(users) {
-            for table in Self::OF_USERS {
-                transaction.execute(&format!("DELETE FROM {table} WHERE user_id IN ({list})"), &users).await?;
-            }
+    /// Deletes the password, second factor and API keys of the user whose row has `key`.
+    pub async fn erase(transaction: &mut Transaction, user: &User, key: &str) -> Result<()> {
+        for table in Self::OF_USERS {
+            transaction.execute(&format!("DELETE FROM {table} WHERE user_id = $1"), &[key]).await?;
         }
-        Ok(())
+        transaction.execute(DELETE_API_KEYS, &[&user.id, &user.tenant]).await.map(drop)
+    }
+
+    /// Runs a statement about one user, whose own parameters start at `$4`. False if it changes no row.
+    async fn update(&self, user: &User, statement: &str, more: &[&str]) -> Result<bool> {
+        let [tenant, plain, scoped] = user_parameters(user);
+        let sql = format!("{statement} AND user_id = {USER_KEY}");
+        Ok(self.database.execute(&sql, &[&[&*tenant, &plain, &scoped], more].concat()).await? == 1)
     }
 
     /// False if the password was changed meanwhile. Then that one stays.
-    pub async fn replace_password(&self, user: &Id, old: &str, new: &str) -> Result<bool> {
-        self.database
-            .execute("UPDATE authz_passwords SET hash = $1 WHERE user_id = $2 AND hash = $3", &[new, user, old])
-            .await
-            .map(|rows| rows == 1)
+    pub async fn replace_password(&self, user: &User, old: &str, new: &str) -> Result<bool> {
+        self.update(user, "UPDATE authz_passwords SET hash = $4 WHERE hash = $5", &[new, old]).await
     }
 
     /// False if this step's code, or a later one, was already used.
-    pub async fn spend_totp_step(&self, user: &Id, step: u64) -> Result<bool> {
-        let sql = "UPDATE authz_totp SET last_step = CAST($1 AS BIGINT) WHERE user_id = $2 AND last_step < CAST($1 AS BIGINT)";
-        Ok(self.database.execute(sql, &[&step.to_string(), user]).await? == 1)
+    pub async fn spend_totp_step(&self, user: &User, step: u64) -> Result<bool> {
+        let sql = "UPDATE authz_totp SET last_step = CAST($4 AS BIGINT) WHERE last_step < CAST($4 AS BIGINT)";
+        self.update(user, sql, &[&step.to_string()]).await
     }
 
-    pub async fn api_keys(&self, user: &Id) -> Result<Vec<ApiKey>> {
-        let rows =
-            self.database.rows(&format!("{API_KEYS} WHERE user_id = $1 ORDER BY created_at, id"), &[user]).await?;
-        rows.into_iter().map(ApiKey::from_row).collect()
+    pub async fn api_keys(&self, user: &User) -> Result<Vec<ApiKey>> {
+        let sql = format!("{API_KEYS} WHERE user_id = $1 AND tenant_id = $2 ORDER BY created_at, id");
+        self.database.rows(&sql, &[&user.id, &user.tenant]).await?.into_iter().map(ApiKey::from_row).collect()
     }
 
     pub(super) async fn api_key(&self, id: &Id) -> Result<Option<ApiKey>> {
@@ -157,14 +173,16 @@ impl AccountTables {
     /// False if the key's owner already has `limit` keys.
     pub async fn add_api_key(&self, key: &ApiKey, limit: usize) -> Result<bool> {
         let mut transaction = self.database.transaction().await?;
-        transaction.lock(&key.user).await?;
-        if transaction.column("SELECT id FROM authz_api_keys WHERE user_id = $1", &[&key.user]).await?.len() >= limit {
+        let User { tenant, id: user } = &key.user;
+        transaction.lock(user).await?;
+        let held = "SELECT id FROM authz_api_keys WHERE user_id = $1 AND tenant_id = $2";
+        if transaction.column(held, &[user, tenant]).await?.len() >= limit {
             return Ok(false);
         }
         let sql = "INSERT INTO authz_api_keys VALUES ($1, $2, $3, $4, $5, $6, CAST($7 AS BIGINT), CAST($8 AS BIGINT))";
         let roles = serde_json::Value::from(key.roles.as_slice()).to_string();
         let (created_at, expires_at) = (key.created_at.to_string(), key.expires_at.unwrap_or(0).to_string());
-        let row: [&str; 8] = [&key.id, &key.user, &key.tenant, &key.name, &key.hash, &roles, &created_at, &expires_at];
+        let row: [&str; 8] = [&key.id, user, tenant, &key.name, &key.hash, &roles, &created_at, &expires_at];
         transaction.execute(sql, &row).await?;
         transaction.commit().await.map(|()| true)
     }

@@ -12,6 +12,7 @@ use crate::{
         directory::Grants,
         signer::{Signer, add_claims},
         unix_now,
+        user::User,
     },
     response::Refusal,
     token::{Id, Jws, TokenType, signing::verify_rsa},
@@ -27,14 +28,14 @@ pub struct LoginTokens {
 
 impl LoginTokens {
     /// The claims that every token of a login has.
-    pub(super) fn base_claims(&self, user: &Id, tenant: &Id) -> Value {
+    pub(super) fn base_claims(&self, User { tenant, id: user }: &User) -> Value {
         let mut claims = json!({"iss": self.signer.issuer, "aud": self.signer.audience, "sub": user, "tenant": tenant});
         add_claims(&mut claims, json!({"tenant_guid": self.tenant_keys.as_ref().and(Some(tenant))}));
         claims
     }
 
-    pub(super) fn identity_claims(&self, user: &Id, tenant: &Id, grants: &Grants) -> Value {
-        let mut claims = self.base_claims(user, tenant);
+    pub(super) fn identity_claims(&self, user: &User, grants: &Grants) -> Value {
+        let mut claims = self.base_claims(user);
         add_claims(&mut claims, grants.person_claims());
         add_claims(&mut claims, json!({"typ": "Bearer", "permissions": grants.permissions}));
         claims

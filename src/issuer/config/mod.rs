@@ -11,7 +11,7 @@ use serde::Deserialize;
 use crate::{
     response::cors::CorsEntry,
     settings::{Reveal, Secret, Size, Span, keywords},
-    token::{Algorithm, Encoding, Entry},
+    token::{Algorithm, Encoding, Entry, Id},
 };
 
 pub use self::redis::{Layout, OnUnconfirmed, RedisEntry};
@@ -35,6 +35,12 @@ pub struct IssuerConfig {
     pub redis: RedisEntry,
     /// Where grants are read. Needed to issue any token.
     pub directory: Option<DirectoryEntry>,
+    /// Whether the directory's ids are GUIDs, or any text or integer.
+    #[serde(default)]
+    pub id_format: IdFormat,
+    /// With `tenant`, a user's, company's or branch's id means something only in its tenant, and a session's only at its provider.
+    #[serde(default)]
+    pub id_scope: IdScope,
     /// The trusted sources of identity tokens, by name.
     #[serde(default)]
     pub tokens: BTreeMap<String, Entry>,
@@ -65,6 +71,29 @@ pub struct IssuerConfig {
     pub cors: CorsEntry,
     /// More CA certificates, in PEM, for TLS to identity providers and the directory.
     pub ca: Option<Secret>,
+}
+
+keywords! {
+    #[derive(Default)]
+    pub enum IdFormat { #[default] Guid = "guid", Text = "text", }
+}
+
+impl IdFormat {
+    pub fn allows(self, id: &Id) -> bool {
+        self == Self::Text || id.is_guid()
+    }
+
+    pub fn expected(self) -> &'static str {
+        match self {
+            Self::Guid => "expected a GUID, or set `id_format: text`",
+            Self::Text => "expected a whole number, or 1 to 256 bytes of text with no NUL or U+001F",
+        }
+    }
+}
+
+keywords! {
+    #[derive(Default)]
+    pub enum IdScope { #[default] Global = "global", Tenant = "tenant", }
 }
 
 fn loopback<const PORT: u16>() -> SocketAddr {
@@ -123,7 +152,7 @@ impl DirectoryEntry {
     }
 }
 
-/// Each takes one text parameter, `$1`.
+/// Each takes a text parameter, `$1`. Where that is the user, `$2` is the tenant.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct QueriesEntry {
@@ -135,7 +164,7 @@ pub struct QueriesEntry {
     pub permissions: Option<QueryEntry>,
     /// By user id: permission, company id, branch id. It counts only there, and one of the ids may be null.
     pub place_permissions: Option<QueryEntry>,
-    /// By user id: tenant id, and no row unless the user and the tenant are active.
+    /// By user id: tenant id and perhaps its subdomain, and no row unless the user and the tenant are active.
     pub user: Option<QueryEntry>,
 }
 

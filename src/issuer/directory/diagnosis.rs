@@ -10,7 +10,13 @@ use super::{
     error::{DirectoryError, Result},
     schema,
 };
-use crate::issuer::finding::{Finding, Severity};
+use crate::{
+    issuer::{
+        finding::{Finding, Severity},
+        user::User,
+    },
+    token::Id,
+};
 
 impl Directory {
     pub async fn diagnose(&self) -> Vec<Finding> {
@@ -24,6 +30,14 @@ impl Directory {
                 }
             }
             Source::Existing(existing) => {
+                findings.extend(existing.tenant_blind().map(|kind| {
+                    let outcome =
+                        if existing.listing().is_some() { "gets no token" } else { "would get their rows in all" };
+                    let message = format!(
+                        "a user of several tenants {outcome}; if there can be one, add `$2`, the tenant, to it"
+                    );
+                    Finding::new(format!("directory.queries.{kind} and tenants"), Severity::Warning, message)
+                }));
                 for source in &existing.sources {
                     let names: Vec<_> = source.queries.iter().map(|it| it.kind.as_str()).collect();
                     findings.extend(unverified_tls(&format!("directory TLS ({})", names.join(", ")), &source.database));
@@ -37,8 +51,8 @@ impl Directory {
                 }
             }
             Source::Endpoint(endpoint) => {
-                let (subject, nobody) = ("directory endpoint", Uuid::nil().into());
-                findings.push(match endpoint.grants(&nobody, &nobody).await {
+                let (subject, nobody) = ("directory endpoint", Id::from(Uuid::nil()));
+                findings.push(match endpoint.grants(&User { tenant: nobody.clone(), id: nobody }).await {
                     Err(DirectoryError::NoSuchUser) => {
                         Finding::new(subject, Severity::Ok, "it answers 404 for an unknown user")
                     }
@@ -83,7 +97,7 @@ async fn own_tables(database: &Database) -> Result<Vec<Finding>> {
     let (severity, message) = match database.schema_version().await? {
         0 => return Err(DirectoryError::NotImported),
         schema::CURRENT.. if !database.snapshot().await?.can_read("authz_subdomains").await? => {
-            (Severity::Fault, "grant this account the tables authz_outbox and authz_subdomains".into())
+            (Severity::Fault, "grant this account the tables authz_outbox, authz_subdomains and authz_id_scope".into())
         }
         version @ schema::CURRENT.. => (Severity::Ok, format!("version {version}")),
         version => (

@@ -4,15 +4,17 @@ use std::time::Duration;
 
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
+use serde_json::Value;
 
 use super::{
     error::DirectoryError,
-    grants::{Branch, Grants, PlaceGrant},
+    grants::{Branch, Grants, Membership, PlaceGrant},
 };
 use crate::{
     issuer::{
         config::DirectoryEntry,
         outbound::{self, Outbound},
+        user::User,
     },
     settings::{self, ConfigError, Reveal},
     token::Id,
@@ -29,6 +31,7 @@ pub struct Endpoint {
 struct Reply {
     branches: Vec<Branch>,
     modules: Vec<i64>,
+    subdomain: Option<String>,
     #[serde(default)]
     permissions: Vec<String>,
     /// Apart from `permissions`, where an older issuer would read them as permissions for every place.
@@ -41,8 +44,13 @@ struct Reply {
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct PlacePermission {
     permission: String,
-    company_id: Option<String>,
-    branch_id: Option<String>,
+    company_id: Option<Value>,
+    branch_id: Option<Value>,
+}
+
+#[derive(Deserialize)]
+struct Listing {
+    tenants: Vec<Membership>,
 }
 
 impl Endpoint {
@@ -60,28 +68,40 @@ impl Endpoint {
         })
     }
 
-    pub async fn grants(&self, user: &Id, tenant: &Id) -> Result<Grants, DirectoryError> {
+    async fn get(&self, query: &[(&str, &str)]) -> Result<(StatusCode, Vec<u8>), DirectoryError> {
         let mut url = self.url.clone();
-        url.query_pairs_mut().append_pair("user", user).append_pair("tenant", tenant);
-        let request = self
-            .secret
-            .iter()
-            .fold(self.outbound.0.get(url).timeout(self.timeout), |it, secret| it.bearer_auth(secret));
-        let body = match outbound::send(request).await.map_err(DirectoryError::Failed)? {
+        url.query_pairs_mut().extend_pairs(query);
+        let request = self.outbound.0.get(url).timeout(self.timeout);
+        outbound::send(self.secret.iter().fold(request, |it, secret| it.bearer_auth(secret)))
+            .await
+            .map_err(DirectoryError::Failed)
+    }
+
+    /// `None` unless the endpoint answers a call with no tenant by listing them.
+    pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>, DirectoryError> {
+        let (status, body) = self.get(&[("user", user)]).await?;
+        Ok(serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK).map(|it: Listing| it.tenants))
+    }
+
+    pub async fn grants(&self, user: &User) -> Result<Grants, DirectoryError> {
+        let body = match self.get(&[("user", &user.id), ("tenant", &user.tenant)]).await? {
             (StatusCode::OK, body) => body,
             (StatusCode::NOT_FOUND, _) => return Err(DirectoryError::NoSuchUser),
             (status, _) => return Err(DirectoryError::Failed(format!("the reply's status is {status}"))),
         };
         let reply = settings::read(&serde_json::from_slice(&body).unwrap_or_default());
-        let Reply { branches, modules, permissions, place_permissions } =
+        let Reply { branches, modules, subdomain, permissions, place_permissions } =
             reply.map_err(|error| DirectoryError::Failed(format!("the reply is wrong: {error}")))?;
-        let by_place = place_permissions.into_iter().map(|it| {
-            PlaceGrant::new(it.permission, &it.company_id.unwrap_or_default(), &it.branch_id.unwrap_or_default())
-        });
+        let text =
+            |id: Option<Value>| id.map_or(String::new(), |it| it.as_str().map_or_else(|| it.to_string(), Into::into));
+        let by_place = place_permissions
+            .into_iter()
+            .map(|it| PlaceGrant::new(it.permission, &text(it.company_id), &text(it.branch_id)));
         Ok(Grants {
             branches,
             modules,
             permissions,
+            subdomain: subdomain.and_then(|it| Id::new(&it.to_ascii_lowercase())),
             by_place: by_place.collect::<Result<_, _>>()?,
             ..Grants::default()
         })

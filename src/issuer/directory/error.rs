@@ -23,6 +23,10 @@ pub enum DirectoryError {
     NotImported,
     #[error("an older issuer changed the directory meanwhile, so nothing was stored; try again")]
     Overtaken,
+    #[error("the directory gives a company or branch id that is no GUID; set `id_format: text`")]
+    NoGuid,
+    #[error("the directory has this user in several tenants; add `$2`, the tenant, to directory.queries.{0}")]
+    SeveralTenants(&'static str),
     #[error("the user is unknown or inactive, or belongs to another tenant")]
     NoSuchUser,
     #[error("the tenant is unknown or inactive")]
@@ -76,6 +80,9 @@ impl From<DirectoryError> for Refusal {
                 Self::new(Code::UserForbidden, "The user is unknown or inactive, or belongs to another tenant.")
             }
             DirectoryError::NoSuchTenant => Self::tenant_forbidden(),
+            setting @ (DirectoryError::NoGuid | DirectoryError::SeveralTenants(_)) => {
+                Self::new(outage("directory", &setting).code, format!("No token is issued, since {setting}."))
+            }
             failure => outage("directory", failure),
         }
     }

@@ -1,18 +1,21 @@
 //! Reads grants from an existing schema, with the operator's own SQL. It writes nothing.
 
-use uuid::Uuid;
-
 use super::{
     database::Database,
     error::{DirectoryError, Result},
-    grants::{Branch, Grants, PlaceGrant, module_id},
+    grants::{Branch, Grants, Membership, PlaceGrant, module_id},
     transaction::{TextRow, Transaction},
 };
 use crate::{
-    issuer::config::{QueriesEntry, QueryEntry},
+    issuer::{
+        config::{IdFormat, QueriesEntry, QueryEntry},
+        user::User,
+    },
     settings::{ConfigError, Reveal, ensure, keywords},
     token::Id,
 };
+
+const NIL: &str = "00000000-0000-0000-0000-000000000000";
 
 keywords! {
     pub enum Kind {
@@ -28,6 +31,10 @@ pub struct Query {
     pub kind: Kind,
     /// The operator's SQL, inside ours. See [`Query::new`].
     sql: String,
+    /// Whether it takes the tenant, `$2`, besides the user.
+    takes_tenant: bool,
+    /// An id that nobody has, and that any cast of an id accepts.
+    nobody: &'static str,
 }
 
 /// The queries that one database answers, from one snapshot.
@@ -45,6 +52,7 @@ impl Existing {
     /// `open` makes the pool for an address. A query that names no database uses `default_url`.
     pub fn load(
         entry: &QueriesEntry,
+        format: IdFormat,
         default_url: &str,
         open: impl Fn(&str) -> Result<Database, ConfigError>,
         reveal: Reveal,
@@ -67,8 +75,13 @@ impl Existing {
                 }
             };
             // Without it, every user would get everyone's rows.
-            ensure(sql.contains("$1") && !sql.contains("$2"), &place, "it must use the parameter $1, and no other")?;
-            let query = Query::new(kind, sql);
+            let fits = sql.contains("$1") && !sql.contains(if kind == Kind::Modules { "$2" } else { "$3" });
+            ensure(
+                fits,
+                &place,
+                "it must use the parameter $1, and no other but $2, the tenant, where $1 is the user",
+            )?;
+            let query = Query::new(kind, sql, format);
             match sources.iter_mut().find(|it| it.url == url) {
                 Some(source) => source.queries.push(query),
                 None => {
@@ -95,40 +108,77 @@ impl Existing {
         Ok(())
     }
 
-    /// Whether the `user` or the `branches` query has a row for `user`.
-    pub async fn has_user(&self, user: &Id) -> Result<bool> {
-        for source in &self.sources {
-            for query in source.queries.iter().filter(|it| matches!(it.kind, Kind::User | Kind::Branches)) {
-                match query.run(&mut source.database.snapshot().await?, user).await {
-                    Ok(rows) if rows.is_empty() => {}
-                    Ok(_) => return Ok(true),
-                    // Most often the query casts the name to a GUID, and it is none.
-                    Err(error) if error.is_permanent() => {}
-                    Err(error) => return Err(error),
-                }
-            }
-        }
-        Ok(false)
+    fn queries(&self) -> impl Iterator<Item = (&Database, &Query)> {
+        self.sources.iter().flat_map(|source| source.queries.iter().map(|query| (&source.database, query)))
     }
 
-    pub async fn grants(&self, user: &Id, tenant: &Id) -> Result<Grants> {
+    /// A query that would give a user of several tenants their rows in all of them.
+    pub fn tenant_blind(&self) -> Option<Kind> {
+        self.queries()
+            .map(|(_, it)| it)
+            .find(|it| !it.takes_tenant && !matches!(it.kind, Kind::User | Kind::Modules))
+            .map(|it| it.kind)
+    }
+
+    /// The `user` query, if it gives all of a user's tenants.
+    pub fn listing(&self) -> Option<(&Database, &Query)> {
+        self.queries().find(|(_, it)| it.kind == Kind::User && !it.takes_tenant)
+    }
+
+    pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>> {
+        let Some((database, query)) = self.listing() else { return Ok(None) };
+        memberships(query.run(&mut database.snapshot().await?, user, "").await?).map(Some)
+    }
+
+    /// Whether the `user` or the `branches` query has a row for `user`. `None` if they need a tenant, and there is none.
+    pub async fn has_user(&self, user: &Id, tenant: Option<&Id>) -> Result<Option<bool>> {
+        let mut found = None;
+        let can_tell =
+            |it: &Query| matches!(it.kind, Kind::User | Kind::Branches) && (tenant.is_some() || !it.takes_tenant);
+        for (database, query) in self.queries().filter(|(_, it)| can_tell(it)) {
+            match query.run(&mut database.snapshot().await?, user, tenant.map_or("", |it| it)).await {
+                Ok(rows) if !rows.is_empty() => return Ok(Some(true)),
+                // Most often the query casts the name to a GUID, and it is none.
+                Err(error) if !error.is_permanent() => return Err(error),
+                _ => found = Some(false),
+            }
+        }
+        Ok(found)
+    }
+
+    pub async fn grants(&self, User { tenant, id }: &User) -> Result<Grants> {
         let mut grants = Grants::default();
         for source in &self.sources {
             let mut snapshot = source.database.snapshot().await?;
             for query in &source.queries {
-                let rows = query.run(&mut snapshot, if query.kind == Kind::Modules { tenant } else { user }).await?;
-                add_rows(&mut grants, query.kind, rows, tenant)?;
+                let rows =
+                    query.run(&mut snapshot, if query.kind == Kind::Modules { tenant } else { id }, tenant).await?;
+                if query.kind != Kind::User {
+                    add_rows(&mut grants, query.kind, rows)?;
+                    continue;
+                }
+                let all = memberships(rows)?;
+                grants.subdomain =
+                    all.iter().find(|it| it.id == *tenant).ok_or(DirectoryError::NoSuchUser)?.subdomain.clone();
+                if let Some(kind) = self.tenant_blind().filter(|_| all.iter().any(|it| it.id != *tenant)) {
+                    return Err(DirectoryError::SeveralTenants(kind.as_str()));
+                }
             }
         }
         Ok(grants)
     }
 }
 
-fn add_rows(grants: &mut Grants, kind: Kind, rows: Vec<TextRow>, tenant: &Id) -> Result<()> {
-    let mut in_tenant = false;
+/// A row whose tenant is NULL is none.
+fn memberships(rows: Vec<TextRow>) -> Result<Vec<Membership>> {
+    let named = rows.iter().filter_map(|row| row.0.split_first()).filter(|(id, _)| !id.is_empty());
+    named.map(|(id, subdomain)| Membership::new(id, &subdomain.concat())).collect()
+}
+
+fn add_rows(grants: &mut Grants, kind: Kind, rows: Vec<TextRow>) -> Result<()> {
     for row in rows {
         match kind {
-            Kind::User => in_tenant |= row.take().map(|[its]| Id::new(&its))?.as_ref() == Some(tenant),
+            Kind::User => {}
             Kind::Branches => grants.branches.push(Branch::from_row(row.take()?)?),
             Kind::Modules => grants.modules.extend(row.take().map(|[id]| module_id(&id))?),
             Kind::Permissions => grants.permissions.extend(row.take::<1>()?),
@@ -138,32 +188,35 @@ fn add_rows(grants: &mut Grants, kind: Kind, rows: Vec<TextRow>, tenant: &Id) ->
             }
         }
     }
-    if kind == Kind::User && !in_tenant { Err(DirectoryError::NoSuchUser) } else { Ok(()) }
+    Ok(())
 }
 
 impl Query {
     /// Each row starts with the query's name and its parameter, which proves whose it is. The outer join gives one
     /// row even for an empty result, so that this is proved too, and so that its columns can be counted.
-    fn new(kind: Kind, sql: &str) -> Self {
-        let sql = without_terminator(sql);
+    fn new(kind: Kind, sql: &str, format: IdFormat) -> Self {
+        let (sql, takes_tenant) = (without_terminator(sql), uses_second_parameter(sql));
+        let parameters = if takes_tenant { "$1, $2" } else { "$1" };
+        let nobody = if format == IdFormat::Guid { NIL } else { "0" };
         let sql = format!(
-            "SELECT '{kind}', $1, found.* FROM (SELECT 1) one \
+            "SELECT '{kind}', {parameters}, found.* FROM (SELECT 1) one \
              LEFT JOIN (SELECT 1 AS authz_found, theirs.* FROM (\n{sql}\n) theirs) found ON 1 = 1"
         );
-        Self { kind, sql }
+        Self { kind, sql, takes_tenant, nobody }
     }
 
-    async fn run(&self, snapshot: &mut Transaction, parameter: &str) -> Result<Vec<TextRow>> {
+    async fn run(&self, snapshot: &mut Transaction, id: &str, tenant: &str) -> Result<Vec<TextRow>> {
+        let parameters = Vec::from_iter([id].into_iter().chain(self.takes_tenant.then_some(tenant)));
         let wanted = match self.kind {
             Kind::Branches => 5,
             Kind::PlacePermissions => 3,
             Kind::User | Kind::Modules | Kind::Permissions => 1,
         };
         let mut rows = Vec::new();
-        for row in snapshot.text_rows(&self.sql, &[parameter]).await? {
-            let row = row.owned_by(&[self.kind.as_str(), parameter])?;
+        for row in snapshot.text_rows(&self.sql, &parameters).await? {
+            let row = row.owned_by(&[self.kind.as_str()])?.owned_by(&parameters)?;
             let given = row.0.len().saturating_sub(1);
-            if given != wanted {
+            if given != wanted && (self.kind, given) != (Kind::User, 2) {
                 return Err(DirectoryError::Misconfigured(format!("it must give {wanted} columns, and gives {given}")));
             }
             rows.extend(row.owned_by(&["1"]).ok());
@@ -173,7 +226,14 @@ impl Query {
 
     /// Tries the query with an id that nobody has.
     pub async fn check(&self, database: &Database) -> Result<()> {
-        match self.run(&mut database.snapshot().await?, &Uuid::nil().to_string()).await {
+        let mut outcome = self.run(&mut database.snapshot().await?, self.nobody, self.nobody).await;
+        if matches!(outcome, Err(DirectoryError::Database(_))) {
+            // Some of a schema's ids may be GUIDs, and others integers.
+            for (id, tenant) in [(NIL, NIL), (NIL, "0"), ("0", NIL)].into_iter().filter(|_| self.nobody != NIL) {
+                outcome = self.run(&mut database.snapshot().await?, id, tenant).await.or(outcome);
+            }
+        }
+        match outcome {
             Err(error @ DirectoryError::Database(_)) if error.is_permanent() => Err(DirectoryError::Misconfigured(
                 format!("$1 is text, and every column must be text, an integer or a boolean; cast the others: {error}"),
             )),
@@ -182,21 +242,31 @@ impl Query {
     }
 }
 
-/// Cuts off a final semicolon and the comments after it, which a subquery cannot have.
-fn without_terminator(sql: &str) -> &str {
-    let mut rest = sql;
-    while let Some(first) = rest.chars().next() {
-        let (opening, closing) = match first {
-            ';' if only_comments(rest) => return sql.strip_suffix(rest).unwrap_or(sql),
+/// Each rest of `sql` that starts outside quotes and comments, or at the opening of one.
+fn positions(sql: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(sql), |rest| {
+        let (opening, closing) = match rest.chars().next()? {
             '\'' => ("'", "'"),
             '"' => ("\"", "\""),
             _ if rest.starts_with("--") => ("--", "\n"),
             _ if rest.starts_with("/*") => ("/*", "*/"),
-            _ => (rest.get(..first.len_utf8()).unwrap_or(rest), ""),
+            first => (rest.get(..first.len_utf8())?, ""),
         };
-        rest = rest.strip_prefix(opening).and_then(|it| it.split_once(closing)).map_or("", |(_, after)| after);
-    }
-    sql
+        Some(rest.strip_prefix(opening)?.split_once(closing)?.1)
+    })
+}
+
+/// A `$2` in a comment tells no tenants apart.
+fn uses_second_parameter(sql: &str) -> bool {
+    positions(sql).any(|rest| rest.starts_with("$2"))
+}
+
+/// Cuts off a final semicolon and the comments after it, which a subquery cannot have.
+fn without_terminator(sql: &str) -> &str {
+    positions(sql)
+        .find(|rest| rest.starts_with(';') && only_comments(rest))
+        .and_then(|it| sql.strip_suffix(it))
+        .unwrap_or(sql)
 }
 
 fn only_comments(text: &str) -> bool {

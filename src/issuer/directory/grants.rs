@@ -3,20 +3,24 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
-use super::error::{DirectoryError, Result};
+use super::{
+    error::{DirectoryError, Result},
+    transaction::stored_id,
+};
 use crate::{
     issuer::signer::add_claims,
-    token::{BranchRef, parse_guid},
+    token::{BranchRef, Id},
 };
 
 #[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Branch {
-    pub company_id: Uuid,
+    #[schema(value_type = String)]
+    pub company_id: Id,
     pub company_name: String,
-    pub branch_id: Uuid,
+    #[schema(value_type = String)]
+    pub branch_id: Id,
     pub branch_name: String,
     #[serde(default)]
     pub is_default: bool,
@@ -25,19 +29,40 @@ pub struct Branch {
 impl Branch {
     pub(super) fn from_row([company_id, company_name, branch_id, branch_name, default]: [String; 5]) -> Result<Self> {
         let is_default = ["1", "true", "t"].iter().any(|it| it.eq_ignore_ascii_case(&default));
-        Ok(Self { company_id: guid(&company_id)?, company_name, branch_id: guid(&branch_id)?, branch_name, is_default })
+        Ok(Self {
+            company_id: stored_id(&company_id)?,
+            company_name,
+            branch_id: stored_id(&branch_id)?,
+            branch_name,
+            is_default,
+        })
     }
 
     pub fn branch_ref(&self) -> BranchRef {
-        BranchRef { company: self.company_id, branch: self.branch_id }
+        BranchRef { company: self.company_id.clone(), branch: self.branch_id.clone() }
+    }
+}
+
+/// A tenant that a user belongs to.
+#[derive(Clone, Serialize, Deserialize, ToSchema)]
+pub struct Membership {
+    #[schema(value_type = String)]
+    pub id: Id,
+    #[schema(value_type = Option<String>)]
+    pub subdomain: Option<Id>,
+}
+
+impl Membership {
+    pub(super) fn new(id: &str, subdomain: &str) -> Result<Self> {
+        Ok(Self { id: stored_id(id)?, subdomain: Id::new(&subdomain.to_ascii_lowercase()) })
     }
 }
 
 /// A permission that counts only in one company or one branch.
 #[derive(Debug)]
 pub struct PlaceGrant {
-    company: Option<Uuid>,
-    branch: Option<Uuid>,
+    company: Option<Id>,
+    branch: Option<Id>,
     /// Empty for a role that has none.
     permission: String,
     /// The role that gives it, and whether that has `scope: all`.
@@ -47,15 +72,15 @@ pub struct PlaceGrant {
 impl PlaceGrant {
     /// An empty id is an absent one. With neither, the place was lost on the way, and must not come to mean all.
     pub(super) fn new(permission: String, company: &str, branch: &str) -> Result<Self> {
-        let optional = |text: &str| (!text.is_empty()).then(|| guid(text)).transpose();
+        let optional = |text: &str| (!text.is_empty()).then(|| stored_id(text)).transpose();
         match (optional(company)?, optional(branch)?) {
             (None, None) => Err(DirectoryError::Failed("a permission for one place names no company or branch".into())),
             (company, branch) => Ok(Self { company, branch, permission, role: None }),
         }
     }
 
-    fn covers(&self, place: BranchRef) -> bool {
-        self.company.is_none_or(|it| it == place.company) && self.branch.is_none_or(|it| it == place.branch)
+    fn covers(&self, place: &BranchRef) -> bool {
+        self.company.iter().all(|it| *it == place.company) && self.branch.iter().all(|it| *it == place.branch)
     }
 }
 
@@ -65,6 +90,8 @@ pub struct Grants {
     pub branches: Vec<Branch>,
     pub modules: Vec<i64>,
     pub permissions: Vec<String>,
+    /// The tenant's, where an existing schema or an endpoint gives it.
+    pub subdomain: Option<Id>,
     /// These count for nothing until [`Self::with_roles_at`] is given a place.
     pub by_place: Vec<PlaceGrant>,
     pub roles: Vec<String>,
@@ -77,8 +104,13 @@ pub struct Grants {
 }
 
 impl Grants {
+    pub(super) fn place_ids(&self) -> impl Iterator<Item = &Id> {
+        let of_roles = self.by_place.iter().flat_map(|it| it.company.iter().chain(&it.branch));
+        self.branches.iter().flat_map(|it| [&it.company_id, &it.branch_id]).chain(of_roles)
+    }
+
     /// The grants for a token that is good in one branch only.
-    pub fn with_roles_at(mut self, place: BranchRef) -> Self {
+    pub fn with_roles_at(mut self, place: &BranchRef) -> Self {
         for grant in std::mem::take(&mut self.by_place).into_iter().filter(|it| it.covers(place)) {
             self.add(grant.role, grant.permission);
         }
@@ -105,8 +137,9 @@ impl Grants {
 
     /// The same order from every source, whatever its collation.
     pub(super) fn sorted(mut self) -> Self {
-        let order =
-            |it: &Branch| (it.company_name.to_lowercase(), it.company_id, it.branch_name.to_lowercase(), it.branch_id);
+        let order = |it: &Branch| {
+            (it.company_name.to_lowercase(), it.company_id.clone(), it.branch_name.to_lowercase(), it.branch_id.clone())
+        };
         self.branches.sort_by_cached_key(order);
         self.branches.dedup_by_key(|it| it.branch_ref());
         self.modules.sort_unstable();
@@ -122,8 +155,4 @@ impl Grants {
 /// Only a resource whose id is an integer is a module.
 pub fn module_id(resource: &str) -> Option<i64> {
     resource.trim().parse::<i32>().ok().map(Into::into)
-}
-
-fn guid(text: &str) -> Result<Uuid> {
-    parse_guid(text).ok_or_else(|| DirectoryError::Failed("a company or branch id is no GUID".into()))
 }

@@ -10,13 +10,18 @@ mod error;
 mod existing;
 mod grants;
 mod own;
+pub mod row_keys;
 mod schema;
 mod tenants;
 mod transaction;
 
 use std::{sync::Arc, time::Duration};
 
-use super::{config::DirectoryEntry, outbound::Outbound};
+use super::{
+    config::{DirectoryEntry, IdFormat, IdScope},
+    outbound::Outbound,
+    user::User,
+};
 use crate::{
     files::Document,
     settings::{ConfigError, Reveal, ensure},
@@ -27,7 +32,7 @@ pub use cache::Cached;
 pub use database::Database;
 pub use email::{folded, visible};
 pub use error::{DirectoryError, Result};
-pub use grants::{Branch, Grants, module_id};
+pub use grants::{Branch, Grants, Membership, module_id};
 pub use own::HAS_PLACE_ROLES;
 pub use tenants::{TenantCache, Tenants};
 pub use transaction::{MAX_PARAMETERS, Transaction, in_batches, stored_id};
@@ -38,6 +43,7 @@ const RETRY: Duration = Duration::from_secs(2);
 pub struct Directory {
     source: Source,
     timeout: Duration,
+    pub id_format: IdFormat,
 }
 
 enum Source {
@@ -50,6 +56,7 @@ impl Directory {
     /// `ca` is the text of the `ca` setting, which `outbound` trusts already.
     pub fn load(
         entry: &DirectoryEntry,
+        (id_format, id_scope): (IdFormat, IdScope),
         file: &Document,
         outbound: &Outbound,
         ca: Option<&str>,
@@ -69,13 +76,21 @@ impl Directory {
             ensure(entry.max_connections > 0, "max_connections", "this must not be zero")?;
             let open = |url: &str| Database::load(url, entry, file, ca);
             match &entry.queries {
-                Some(queries) => Source::Existing(existing::Existing::load(queries, &url, open, reveal)?),
+                Some(queries) => Source::Existing(existing::Existing::load(queries, id_format, &url, open, reveal)?),
                 None => Source::Own(open(&url)?),
             }
         };
         let encrypts_nothing = !entry.encryption_keys.is_empty() && !matches!(source, Source::Own(_));
         ensure(!encrypts_nothing, "encryption_keys", "only our own tables hold secrets: a database with no `queries`")?;
-        Ok(Self { source, timeout: entry.timeout.0 })
+        if let (Source::Existing(existing), IdScope::Tenant) = (&source, id_scope)
+            && let Some(kind) = existing.tenant_blind().filter(|_| existing.listing().is_none())
+        {
+            return Err(ConfigError::new(
+                format!("queries.{kind}"),
+                "with `id_scope: tenant`, this must use $2, the tenant",
+            ));
+        }
+        Ok(Self { source, timeout: entry.timeout.0, id_format })
     }
 
     /// The database, if the tables in it are ours.
@@ -119,32 +134,55 @@ impl Directory {
     }
 
     /// With `only_roles`, the user's other roles do not count.
-    pub async fn grants(&self, user: &Id, tenant: &Id, only_roles: Option<&[String]>) -> Result<Grants> {
-        // PostgreSQL cannot hold NUL, so no user has it.
-        if user.contains('\0') || tenant.contains('\0') {
+    pub async fn grants(&self, user: &User, only_roles: Option<&[String]>) -> Result<Grants> {
+        if !row_keys::is_storable(&user.id) || !row_keys::is_storable(&user.tenant) {
             return Err(DirectoryError::NoSuchUser);
         }
         let read = async {
             match &self.source {
-                Source::Own(database) => database.grants(user, tenant, only_roles).await,
-                Source::Existing(existing) => existing.grants(user, tenant).await,
-                Source::Endpoint(endpoint) => endpoint.grants(user, tenant).await,
+                Source::Own(database) => database.grants(user, only_roles).await,
+                Source::Existing(existing) => existing.grants(user).await,
+                Source::Endpoint(endpoint) => endpoint.grants(user).await,
             }
         };
-        self.in_time(read).await.map(Grants::sorted)
+        let grants = self.in_time(read).await?.sorted();
+        if grants.place_ids().all(|id| self.id_format.allows(id)) { Ok(grants) } else { Err(DirectoryError::NoGuid) }
     }
 
-    /// The users whose id, or whose email in our own tables, is `name`. `None` if the directory cannot say.
-    pub async fn users_named(&self, name: &Id) -> Option<Vec<Id>> {
-        let found = match &self.source {
-            _ if name.contains('\0') => return Some(Vec::new()),
-            Source::Own(database) => database.users_named(name).await,
-            Source::Existing(existing) => {
-                existing.has_user(name).await.map(|has| Vec::from_iter(has.then(|| name.clone())))
+    /// The active tenants in which there is an active user with this id. `None` if the directory cannot list them.
+    pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>> {
+        let read = async {
+            match &self.source {
+                _ if !row_keys::is_storable(user) => Ok(Some(Vec::new())),
+                Source::Own(database) => database.memberships(user).await.map(Some),
+                Source::Existing(existing) => existing.memberships(user).await,
+                Source::Endpoint(endpoint) => endpoint.memberships(user).await,
             }
+        };
+        let mut all = self.in_time(read).await?;
+        all.iter_mut().for_each(|all| {
+            all.sort_by(|a, b| a.id.cmp(&b.id));
+            all.dedup_by(|a, b| a.id == b.id);
+        });
+        Ok(all)
+    }
+
+    /// The users whose id, or whose email in our own tables, is `name`: each one's id, and its tenant where that is
+    /// known. `None` if the directory cannot say.
+    pub async fn users_named(&self, name: &Id, tenant: Option<&Id>) -> Option<Vec<(Id, Option<Id>)>> {
+        let found = match &self.source {
+            _ if !row_keys::is_storable(name) => return Some(Vec::new()),
+            Source::Own(database) => database.users_named(name).await.map(|all| {
+                let wanted = all.into_iter().filter(|it| tenant.is_none_or(|tenant| it.tenant == *tenant));
+                Some(wanted.map(|it| (it.id, Some(it.tenant))).collect())
+            }),
+            Source::Existing(existing) => existing
+                .has_user(name, tenant)
+                .await
+                .map(|has| Some(Vec::from_iter(has?.then(|| (name.clone(), None))))),
             Source::Endpoint(_) => return None,
         };
-        found.inspect_err(|cause| tracing::warn!(%cause, "cannot look up a user who is being revoked")).ok()
+        found.inspect_err(|cause| tracing::warn!(%cause, "cannot look up a user who is being revoked")).ok()?
     }
 
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {

@@ -3,19 +3,23 @@
 use super::{
     database::Database,
     error::{DirectoryError, Result},
-    grants::{Branch, Grants, PlaceGrant, module_id},
+    grants::{Branch, Grants, Membership, PlaceGrant, module_id},
+    row_keys::{SEPARATOR, id_in, user_parameters},
     transaction::stored_id,
 };
-use crate::token::Id;
+use crate::{issuer::user::User, token::Id};
 
 /// Starts the `grants_hash` of a user who has roles by place. An older issuer's import rewrites the hash and leaves
 /// those roles' rows behind, so without this they no longer count.
 pub const HAS_PLACE_ROLES: &str = "places:";
 
 const USER: &str = "
-    SELECT COALESCE(u.id, $1), t.id, t.active, u.active, u.email, u.member_id, u.entity_id, u.entity_type, u.grants_hash
-    FROM authz_tenants t LEFT JOIN authz_users u ON u.tenant_id = t.id AND u.id = $1
-    WHERE t.id = $2";
+    SELECT t.id, $2, $3, t.active, u.id, u.active, u.email, u.member_id, u.entity_id, u.entity_type, u.grants_hash
+    FROM authz_tenants t LEFT JOIN authz_users u ON u.tenant_id = t.id AND u.id IN ($2, $3)
+    WHERE t.id = $1";
+/// The users with the id `$1`, in either spelling. `$2` is the separator.
+const WITH_ID: &str =
+    "FROM authz_tenants t JOIN authz_users u ON u.id IN ($1, t.id || $2 || $1) AND u.tenant_id = t.id";
 const BRANCHES: &str = "
     SELECT held.user_id, c.tenant_id, c.id, c.name, b.id, b.name, b.is_default
     FROM authz_user_branches held
@@ -38,17 +42,28 @@ const PLACE_ROLES: &str = "
 
 impl Database {
     /// By id, or by email in any tenant and any letter case.
-    pub(super) async fn users_named(&self, name: &str) -> Result<Vec<Id>> {
-        let sql = "SELECT id FROM authz_users WHERE id = $1
-            UNION SELECT id FROM authz_users WHERE folded_email IN ($2, $3) AND folded_email <> ''";
+    pub(super) async fn users_named(&self, name: &str) -> Result<Vec<User>> {
+        let sql = format!(
+            "SELECT t.id, u.id {WITH_ID}
+            UNION SELECT tenant_id, id FROM authz_users WHERE folded_email IN ($3, $4) AND folded_email <> ''"
+        );
         let [given, visible] = super::folded(name);
-        self.rows(sql, &[name, &given, &visible]).await?.iter().map(|[id]| stored_id(id)).collect()
+        let rows = self.rows(&sql, &[name, &SEPARATOR.to_string(), &given, &visible]).await?;
+        rows.iter().map(|[tenant, key]| Ok(User { tenant: stored_id(tenant)?, id: stored_id(id_in(key))? })).collect()
     }
 
-    pub(super) async fn grants(&self, user: &Id, tenant: &Id, only_roles: Option<&[String]>) -> Result<Grants> {
-        let mut snapshot = self.snapshot().await?;
-        let row = snapshot.rows_of(USER, &[user, tenant]).await?.pop().ok_or(DirectoryError::NoSuchTenant)?;
-        let [tenant_active, user_active, email, member, entity_id, entity_type, grants_hash] = row;
+    pub(super) async fn memberships(&self, user: &Id) -> Result<Vec<Membership>> {
+        let sql = format!("SELECT $1, $2, t.id, t.subdomain {WITH_ID} WHERE t.active = 1 AND u.active = 1");
+        let rows = self.snapshot().await?.rows_of(&sql, &[user, &SEPARATOR.to_string()]).await?;
+        rows.iter().map(|[id, subdomain]| Membership::new(id, subdomain)).collect()
+    }
+
+    pub(super) async fn grants(&self, user: &User, only_roles: Option<&[String]>) -> Result<Grants> {
+        let (mut snapshot, [tenant, plain, scoped]) = (self.snapshot().await?, user_parameters(user));
+        let row =
+            snapshot.rows_of(USER, &[&tenant, &plain, &scoped]).await?.pop().ok_or(DirectoryError::NoSuchTenant)?;
+        let [tenant_active, key, user_active, email, member, entity_id, entity_type, grants_hash] = row;
+        let (user, tenant) = (key.as_str(), tenant.as_str());
         if tenant_active != "1" {
             return Err(DirectoryError::NoSuchTenant);
         }
@@ -56,8 +71,14 @@ impl Database {
             return Err(DirectoryError::NoSuchUser);
         }
         let mut grants = Grants { email, member, entity_id, entity_type, ..Grants::default() };
-        for row in snapshot.rows_of(BRANCHES, &[user, tenant]).await? {
-            grants.branches.push(Branch::from_row(row)?);
+        for [company, company_name, branch, name, default] in snapshot.rows_of(BRANCHES, &[user, tenant]).await? {
+            grants.branches.push(Branch::from_row([
+                id_in(&company).into(),
+                company_name,
+                id_in(&branch).into(),
+                name,
+                default,
+            ])?);
         }
         for [module] in snapshot.rows_of(MODULES, &[tenant]).await? {
             grants.modules.extend(module_id(&module));
@@ -71,7 +92,7 @@ impl Database {
         if grants_hash.starts_with(HAS_PLACE_ROLES) {
             for [role, scope, permission, company, branch] in snapshot.rows_of(PLACE_ROLES, &[user, tenant]).await? {
                 if counts(&role) {
-                    let mut grant = PlaceGrant::new(permission, &company, &branch)?;
+                    let mut grant = PlaceGrant::new(permission, id_in(&company), id_in(&branch))?;
                     grant.role = Some((role, scope == "all"));
                     grants.by_place.push(grant);
                 }

@@ -127,7 +127,7 @@ pub fn in_batches(values: &[String]) -> Vec<(String, Vec<&str>)> {
     values.chunks(MAX_PARAMETERS).map(|batch| (list(batch.len()), batch.iter().map(String::as_str).collect())).collect()
 }
 
-/// An id that one of our own tables holds.
+/// An id that the database gave.
 pub fn stored_id(text: &str) -> Result<Id> {
     Id::new(text).ok_or_else(|| DirectoryError::Failed("a stored id is empty or too long".into()))
 }

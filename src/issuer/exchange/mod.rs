@@ -2,6 +2,7 @@
 
 mod claims;
 mod subject;
+mod tenants;
 
 use std::sync::Arc;
 
@@ -37,11 +38,11 @@ pub struct IssuedToken {
 
 /// Which token to make of a user's grants.
 #[derive(Clone, Copy)]
-pub enum TokenRequest {
+pub enum TokenRequest<'a> {
     Erp,
-    Context(BranchRef),
+    Context(&'a BranchRef),
     /// A context token that stands alone, for a local login.
-    Branch(BranchRef),
+    Branch(&'a BranchRef),
 }
 
 pub struct Exchange {
@@ -57,7 +58,7 @@ pub struct Exchange {
 impl Exchange {
     /// Takes a checkpoint in the store, reads the user's grants, signs them, and records the token only if its
     /// user, tenant, session and device were not revoked since the checkpoint. So no token carries withdrawn grants.
-    pub async fn issue(&self, subject: &Subject<'_>, request: TokenRequest) -> Result<IssuedToken, Refusal> {
+    pub async fn issue(&self, subject: &Subject<'_>, request: TokenRequest<'_>) -> Result<IssuedToken, Refusal> {
         let (signer, kind) = match request {
             TokenRequest::Erp => (&self.erp_signer, "erp"),
             TokenRequest::Context(_) => (&self.context_signer, "context"),
@@ -66,22 +67,17 @@ impl Exchange {
         let signer =
             signer.as_ref().ok_or_else(|| Refusal::new(Code::NotFound, "This kind of token is not configured."))?;
         for attempt in 0..ATTEMPTS {
-            let checkpoint = self.store.checkpoint(subject.user).await?;
+            let checkpoint = self.store.checkpoint(&subject.user).await?;
             // After the checkpoint, so that a revocation is seen either here or when the token is recorded.
             self.ensure_active(subject).await?;
             if let Some(caller) = subject.caller().filter(|_| attempt == 0) {
-                self.limiter.limit_user(UserAction::Exchange, &caller.quota_name()).await?;
+                self.limiter.limit_user(UserAction::Exchange, &subject.user, caller.is_tenant_bound).await?;
             }
             let grants = self.grants_for(subject, request).await?;
             let issued_at = unix_now();
-            let issued = sign(signer, subject, &grants, request, issued_at)?;
+            let issued = self.sign(signer, subject, &grants, request, issued_at)?;
 
-            let issuance = Issuance {
-                user: subject.user.clone(),
-                tenant: subject.tenant.clone(),
-                as_of: checkpoint.stamp,
-                ties: subject.ties(),
-            };
+            let issuance = Issuance { user: subject.user.clone(), as_of: checkpoint.stamp, ties: subject.ties() };
             let record =
                 NewToken { checkpoint: &checkpoint, issuance, id: issued.id, issued_at, expires_at: issued.expires_at };
             let recorded = match request {
@@ -89,7 +85,7 @@ impl Exchange {
                 TokenRequest::Context(_) | TokenRequest::Branch(_) => self.store.record_context_token(&record).await?,
             };
             if recorded {
-                self.metrics.issued(kind, subject.user, subject.tenant, &issued.id.to_string());
+                self.metrics.issued(kind, &subject.user, &issued.id.to_string());
                 return Ok(issued);
             }
         }
@@ -105,11 +101,11 @@ impl Exchange {
     }
 
     /// What the token is to carry. Refuses a branch that the user does not hold.
-    async fn grants_for(&self, subject: &Subject<'_>, request: TokenRequest) -> Result<Grants, Refusal> {
+    async fn grants_for(&self, subject: &Subject<'_>, request: TokenRequest<'_>) -> Result<Grants, Refusal> {
         let only_roles = subject.caller().and_then(Caller::only_roles);
-        let grants = self.directory.grants(subject.user, subject.tenant, only_roles).await?;
+        let grants = self.directory.grants(&subject.user, only_roles).await?;
         let (TokenRequest::Context(place) | TokenRequest::Branch(place)) = request else { return Ok(grants) };
-        if !grants.branches.iter().any(|branch| branch.branch_ref() == place) {
+        if !grants.branches.iter().any(|branch| branch.branch_ref() == *place) {
             let refusal = Refusal::new(Code::BranchForbidden, "The user does not hold this company and branch.");
             return Err(refusal.with_refresh(false));
         }
@@ -118,7 +114,7 @@ impl Exchange {
 
     /// The branches for which the caller can get a context token.
     pub async fn branches(&self, caller: &Caller) -> Result<Vec<Branch>, Refusal> {
-        Ok(self.directory.grants(caller.user(), caller.tenant()?, None).await?.branches)
+        Ok(self.directory.grants(&caller.user()?, None).await?.branches)
     }
 
     /// The branch of a context token, which must be the caller's own, and neither expired nor revoked.
@@ -136,39 +132,48 @@ impl Exchange {
             .as_deref()
             .map_or(Err(TokenError::WrongKind), verify)
             .map_err(|error| Refusal::bad_token(TokenRole::Access, &error))?;
-        if token.profile().user != *caller.user() || token.profile().tenant.as_ref() != Some(caller.tenant()?) {
+        if token.profile().user != *caller.user_id() || token.profile().tenant != Some(caller.user()?.tenant) {
             return Err(Refusal::token_mismatch());
         }
         let verdict =
             self.store.status(Question { grant: GrantRef::of(&token).as_ref(), ..Question::default() }).await?;
         let status = verdict.grant.map(|it| it.status);
-        let branch_ref = token.grant().and_then(|grant| grant.fixed_branch);
+        let branch_ref = token.grant().and_then(|grant| grant.fixed_branch.clone());
         branch_ref.filter(|_| status == Some(GrantStatus::Current)).ok_or_else(Refusal::token_revoked)
     }
-}
 
-fn sign(
-    signer: &Signer,
-    subject: &Subject,
-    grants: &Grants,
-    request: TokenRequest,
-    issued_at: u64,
-) -> Result<IssuedToken, Refusal> {
-    let (id, expires_at) = (Uuid::new_v4(), issued_at + signer.expiry);
-    let claims = match request {
-        TokenRequest::Erp => claims::erp(signer, subject, grants, id, expires_at),
-        TokenRequest::Context(branch) | TokenRequest::Branch(branch) => {
-            let mut claims = claims::context(signer, subject, grants, branch);
-            add_claims(&mut claims, json!({"jti": id, "iat": issued_at, "exp": expires_at}));
-            if let TokenRequest::Branch(_) = request {
-                add_claims(&mut claims, claims::branch(subject, grants));
+    fn sign(
+        &self,
+        signer: &Signer,
+        subject: &Subject,
+        grants: &Grants,
+        request: TokenRequest,
+        issued_at: u64,
+    ) -> Result<IssuedToken, Refusal> {
+        let (id, expires_at) = (Uuid::new_v4(), issued_at + signer.expiry);
+        let claims = match request {
+            TokenRequest::Erp => {
+                let mut claims = claims::erp(signer, subject, grants, id, expires_at);
+                // Its record is found by this.
+                add_claims(
+                    &mut claims,
+                    json!({"tenant": self.store.has_records_by_tenant.then_some(&subject.user.tenant)}),
+                );
+                claims
             }
-            claims
-        }
-    };
-    let describe_size = || match request {
-        TokenRequest::Context(_) => format!("{} permissions", grants.permissions.len()),
-        TokenRequest::Erp | TokenRequest::Branch(_) => format!("{} branches", grants.branches.len()),
-    };
-    Ok(IssuedToken { token: signer.sign(signer.current_key()?, &claims, describe_size)?, id, expires_at })
+            TokenRequest::Context(branch) | TokenRequest::Branch(branch) => {
+                let mut claims = claims::context(signer, subject, grants, branch);
+                add_claims(&mut claims, json!({"jti": id, "iat": issued_at, "exp": expires_at}));
+                if let TokenRequest::Branch(_) = request {
+                    add_claims(&mut claims, claims::branch(subject, grants));
+                }
+                claims
+            }
+        };
+        let describe_size = || match request {
+            TokenRequest::Context(_) => format!("{} permissions", grants.permissions.len()),
+            TokenRequest::Erp | TokenRequest::Branch(_) => format!("{} branches", grants.branches.len()),
+        };
+        Ok(IssuedToken { token: signer.sign(signer.current_key()?, &claims, describe_size)?, id, expires_at })
+    }
 }

@@ -4,6 +4,7 @@ use crate::{
     issuer::{
         caller::{Caller, CredentialKind},
         store::Topic,
+        user::User,
     },
     response::Refusal,
     status::protocol::IdentityRef,
@@ -12,8 +13,7 @@ use crate::{
 
 /// The user that a new token is for.
 pub struct Subject<'a> {
-    pub user: &'a Id,
-    pub tenant: &'a Id,
+    pub user: User,
     pub session: Option<&'a Id>,
     pub authenticated_by: Authentication<'a>,
 }
@@ -31,12 +31,7 @@ pub enum Authentication<'a> {
 impl<'a> Subject<'a> {
     pub fn of(caller: &'a Caller) -> Result<Self, Refusal> {
         let session = caller.token.profile().session.as_ref();
-        Ok(Self {
-            user: caller.user(),
-            tenant: caller.tenant()?,
-            session,
-            authenticated_by: Authentication::Bearer(caller),
-        })
+        Ok(Self { user: caller.user()?, session, authenticated_by: Authentication::Bearer(caller) })
     }
 
     pub(super) fn caller(&self) -> Option<&'a Caller> {

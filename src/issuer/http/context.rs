@@ -7,27 +7,35 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
-use uuid::Uuid;
 
-use super::extract::{Bearer, IDENTITIES, RawBody, bad_request, guid, text};
+use super::extract::{Bearer, IDENTITIES, RawBody, bad_request, check_place_id, named_tenant, text};
 use crate::{
     issuer::{
         caller::Caller,
-        directory::Branch,
+        directory::{Branch, Membership},
         exchange::{Exchange, Subject, TokenRequest},
         rfc3339,
     },
     response::{Refusal, TokenRole},
-    token::{self, BranchRef},
+    token::{self, BranchRef, Id},
 };
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Header)]
+#[expect(dead_code, reason = "it only describes the header that `named_tenant` reads")]
+pub struct TenantHeader {
+    /// With `tenant_by: directory`: one of the caller's tenants, by its id or its subdomain.
+    #[param(rename = "X-Tenant", nullable = false)]
+    tenant: Option<String>,
+}
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct ContextRequest {
-    #[serde(deserialize_with = "guid")]
-    company_id: Uuid,
-    #[serde(deserialize_with = "guid")]
-    branch_id: Uuid,
+    #[schema(value_type = String)]
+    company_id: Id,
+    #[schema(value_type = String)]
+    branch_id: Id,
 }
 
 #[derive(Serialize, ToSchema)]
@@ -39,32 +47,41 @@ pub struct ContextToken {
 }
 
 async fn issue(exchange: &Exchange, caller: &Caller, branch_ref: BranchRef) -> Result<Json<ContextToken>, Refusal> {
-    let issued = exchange.issue(&Subject::of(caller)?, TokenRequest::Context(branch_ref)).await?;
+    let issued = exchange.issue(&Subject::of(caller)?, TokenRequest::Context(&branch_ref)).await?;
     Ok(Json(ContextToken { access_context_token: issued.token, expires_at: rfc3339(issued.expires_at) }))
 }
 
+async fn active_in_tenant(exchange: &Exchange, bearer: &Bearer, headers: &HeaderMap) -> Result<Caller, Refusal> {
+    let caller = exchange.pick_tenant(bearer.verified(IDENTITIES).await?, named_tenant(headers)?.as_deref()).await?;
+    exchange.store.ensure_active(&caller.identity).await.map(|()| caller)
+}
+
 /// Issues a context token for a company and branch that the caller holds.
-#[utoipa::path(post, path = "/auth/context", security(("identity" = [])), request_body = ContextRequest,
+#[utoipa::path(post, path = "/auth/context", security(("identity" = [])), params(TenantHeader), request_body = ContextRequest,
     responses((status = 200, description = "The token", body = ContextToken)))]
 pub async fn issue_context(
     exchange: State<Arc<Exchange>>,
     bearer: Bearer,
+    headers: HeaderMap,
     body: RawBody,
 ) -> Result<Json<ContextToken>, Refusal> {
     let caller = bearer.verified(IDENTITIES).await?;
     let ContextRequest { company_id, branch_id } = body.json()?;
+    check_place_id(exchange.directory.id_format, "companyId", &company_id)?;
+    check_place_id(exchange.directory.id_format, "branchId", &branch_id)?;
+    let caller = exchange.pick_tenant(caller, named_tenant(&headers)?.as_deref()).await?;
     issue(&exchange, &caller, BranchRef { company: company_id, branch: branch_id }).await
 }
 
 /// Issues a context token for the same branch as a valid one, with today's permissions.
-#[utoipa::path(post, path = "/auth/context/refresh", security(("identity" = [])), params(("X-Access-Context" = String, Header)),
+#[utoipa::path(post, path = "/auth/context/refresh", security(("identity" = [])), params(TenantHeader, ("X-Access-Context" = String, Header)),
     responses((status = 200, description = "The token", body = ContextToken)))]
 pub async fn refresh_context(
     exchange: State<Arc<Exchange>>,
     bearer: Bearer,
     headers: HeaderMap,
 ) -> Result<Json<ContextToken>, Refusal> {
-    let caller = bearer.active(IDENTITIES).await?;
+    let caller = active_in_tenant(&exchange, &bearer, &headers).await?;
     let current = text(&headers, "x-access-context")?.ok_or_else(|| Refusal::missing(TokenRole::Access))?;
     let current = token::bearer(current.as_bytes()).and_then(|it| str::from_utf8(it).ok()).unwrap_or(current);
     issue(&exchange, &caller, exchange.branch_of(current, &caller).await?).await
@@ -89,14 +106,15 @@ pub struct BranchPage {
 }
 
 /// Lists the caller's branches, by company name and then branch name.
-#[utoipa::path(get, path = "/auth/context/branches", security(("identity" = [])), params(Paging),
+#[utoipa::path(get, path = "/auth/context/branches", security(("identity" = [])), params(TenantHeader, Paging),
     responses((status = 200, description = "One page", body = BranchPage)))]
 pub async fn list_branches(
     exchange: State<Arc<Exchange>>,
     bearer: Bearer,
+    headers: HeaderMap,
     paging: Result<Query<Paging>, QueryRejection>,
 ) -> Result<Json<BranchPage>, Refusal> {
-    let caller = bearer.active(IDENTITIES).await?;
+    let caller = active_in_tenant(&exchange, &bearer, &headers).await?;
     let wrong = || bad_request("`limit` is from 1 to 500, and `cursor` is a page's `nextCursor`.");
     let Query(Paging { limit, cursor }) = paging.map_err(|_| wrong())?;
     let limit = Some(limit.unwrap_or(100)).filter(|it| (1..=500).contains(it)).ok_or_else(wrong)?;
@@ -105,4 +123,16 @@ pub async fn list_branches(
     let all = exchange.branches(&caller).await?;
     let next_cursor = (start + limit < all.len()).then(|| (start + limit).to_string());
     Ok(Json(BranchPage { branches: all.into_iter().skip(start).take(limit).collect(), next_cursor }))
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct TenantList {
+    tenants: Vec<Membership>,
+}
+
+/// Lists the tenants for which the caller can get a token.
+#[utoipa::path(get, path = "/auth/tenants", security(("identity" = [])),
+    responses((status = 200, description = "The tenants", body = TenantList)))]
+pub async fn list_tenants(exchange: State<Arc<Exchange>>, bearer: Bearer) -> Result<Json<TenantList>, Refusal> {
+    Ok(Json(TenantList { tenants: exchange.tenants(&bearer.active(IDENTITIES).await?).await? }))
 }

@@ -1,18 +1,28 @@
 use std::sync::Arc;
 
-use axum::{Json, extract::State, http::StatusCode, response::IntoResponse};
+use axum::{
+    Json,
+    extract::State,
+    http::{HeaderMap, StatusCode},
+    response::IntoResponse,
+};
 use serde::Serialize;
 use utoipa::ToSchema;
 use uuid::Uuid;
 
-use super::extract::{Bearer, IDENTITIES};
+use super::{
+    context::TenantHeader,
+    extract::{Bearer, IDENTITIES, named_tenant},
+};
 use crate::{
     issuer::{
+        config::IdScope,
         exchange::{Exchange, Subject, TokenRequest},
         rfc3339,
         status::{RateLimiter, Revoker, UserAction},
         store::{Receipt, Revocation, Scope},
         unix_now,
+        user::User,
     },
     response::Refusal,
 };
@@ -27,12 +37,16 @@ struct ErpToken {
 }
 
 /// Exchanges an identity token for an ERP token. The user's earlier ones are superseded.
-#[utoipa::path(post, path = "/api/erp/access-token", security(("identity" = [])), responses((
+#[utoipa::path(post, path = "/api/erp/access-token", security(("identity" = [])), params(TenantHeader), responses((
     status = 200, description = "The token", body = ErpToken,
     headers(("X-Token-Version" = Uuid), ("X-Token-Expires-In" = u64, description = "Seconds")),
 )))]
-pub async fn access_token(exchange: State<Arc<Exchange>>, bearer: Bearer) -> Result<impl IntoResponse, Refusal> {
-    let caller = bearer.verified(IDENTITIES).await?;
+pub async fn access_token(
+    exchange: State<Arc<Exchange>>,
+    bearer: Bearer,
+    headers: HeaderMap,
+) -> Result<impl IntoResponse, Refusal> {
+    let caller = exchange.pick_tenant(bearer.verified(IDENTITIES).await?, named_tenant(&headers)?.as_deref()).await?;
     let issued = exchange.issue(&Subject::of(&caller)?, TokenRequest::Erp).await?;
     let expires_in = issued.expires_at.saturating_sub(unix_now());
     let headers = [("x-token-version", issued.id.to_string()), ("x-token-expires-in", expires_in.to_string())];
@@ -53,8 +67,16 @@ pub async fn revoke_token(
         // Only the directory can say that the user is this tenant's.
         exchange.ok_or_else(Refusal::tenant_forbidden)?.branches(&caller).await?;
     }
+    let (id, scope) = (caller.user_id().clone(), Scope::Grants);
+    let (user, own_grants) = match caller.user() {
+        Ok(user) => (user.clone(), Revocation::User { user, scope }),
+        // With no tenant, the id must mean this caller in every tenant.
+        Err(_) if caller.token.profile().picks_tenant || revoker.store.id_scope == IdScope::Global => {
+            (User::in_no_tenant(id.clone()), Revocation::UserId { id, tenant: None, scope })
+        }
+        Err(refusal) => return Err(refusal),
+    };
     // Each revocation wakes every filter, so one user may not make them without end.
-    limiter.limit_user(UserAction::Revoke, caller.user()).await?;
-    let own_grants = Revocation::User { id: caller.user().clone(), scope: Scope::Grants };
+    limiter.limit_user(UserAction::Revoke, &user, false).await?;
     Ok((revoker.revoke(&[own_grants], "self").await?, StatusCode::NO_CONTENT))
 }

@@ -12,18 +12,18 @@ use axum::{
     middleware::Next,
     response::Response,
 };
-use serde::{Deserialize, Deserializer, de::DeserializeOwned};
-use uuid::Uuid;
+use serde::de::DeserializeOwned;
 
 use crate::{
     issuer::{
         bearer_secrets::Accepted,
         caller::{Authenticator, Caller, CredentialKind, invalid_identity},
+        config::IdFormat,
         outage,
     },
     response::{Code, Refusal, TokenRole},
     settings,
-    token::{TokenError, bearer, parse_guid},
+    token::{Id, TokenError, bearer},
 };
 
 /// The credentials that can be exchanged for an ERP or a context token.
@@ -123,9 +123,15 @@ impl RawBody {
     }
 }
 
-/// For `deserialize_with`: a GUID in any of its spellings.
-pub fn guid<'de, D: Deserializer<'de>>(input: D) -> Result<Uuid, D::Error> {
-    parse_guid(&String::deserialize(input)?).ok_or_else(|| serde::de::Error::custom("expected a GUID"))
+/// A company's or a branch's id in a body.
+pub fn check_place_id(format: IdFormat, name: &str, id: &Id) -> Result<(), Refusal> {
+    format.allows(id).then_some(()).ok_or_else(|| bad_request(format!("The body is wrong: {name}: expected a GUID.")))
+}
+
+/// The tenant in `X-Tenant`: an id or a subdomain, percent-encoded as the filter sends ids on.
+pub fn named_tenant(headers: &HeaderMap) -> Result<Option<String>, Refusal> {
+    let named = single(headers, "x-tenant")?.filter(|it| !it.is_empty());
+    Ok(named.map(|it| percent_encoding::percent_decode(it).decode_utf8_lossy().into_owned()))
 }
 
 /// The client's address, as rate limits count it.

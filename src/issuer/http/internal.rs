@@ -24,7 +24,8 @@ use crate::{
         metrics::Metrics,
         outage,
         status::{Feed, NameRevoker, RateLimiter, StatusLookup},
-        store::{Revocation, Scope},
+        store::{Issued, Revocation, Scope},
+        user::User,
     },
     response::{Code, Refusal},
     status::protocol::{Changes, LimitRequest, LimitResponse, MAX_QUERIES, Poll, StatusRequest, StatusResponse},
@@ -45,9 +46,11 @@ pub async fn changes(
 }
 
 pub async fn limit(limiter: State<Arc<RateLimiter>>, body: RawBody) -> Result<Json<LimitResponse>, Refusal> {
-    let LimitRequest { policy, address, user, id } = body.json()?;
+    let LimitRequest { policy, address, user, tenant, id } = body.json()?;
+    let user =
+        user.map(|id| tenant.map_or_else(|| User::in_no_tenant(id.clone()), |tenant| User { tenant, id: id.clone() }));
     let address = ClientAddress::of(address.as_deref().unwrap_or_default());
-    let wait = limiter.count_for_policy(&policy, &address.0, user.as_deref(), id).await?;
+    let wait = limiter.count_for_policy(&policy, &address.0, user, id).await?;
     Ok(Json(LimitResponse { allowed: wait.is_none(), retry_after: wait.unwrap_or(0) }))
 }
 
@@ -55,11 +58,13 @@ pub async fn limit(limiter: State<Arc<RateLimiter>>, body: RawBody) -> Result<Js
 #[derive(Deserialize, ToSchema)]
 #[serde(untagged, deny_unknown_fields)]
 #[serde(
-    expecting = "give exactly one of `user`, `tenant`, `jti`, `session` and `device`, as text; `identity` goes with the first two"
+    expecting = "give exactly one of `user`, `tenant`, `jti`, `session` and `device`, as text, or `user` and `tenant`; `identity` goes with the first two, and `provider` with the others"
 )]
 enum RevocationRequest {
     User {
         user: Name,
+        /// In this tenant alone.
+        tenant: Option<Name>,
         #[serde(default)]
         identity: bool,
     },
@@ -70,17 +75,30 @@ enum RevocationRequest {
     },
     Jti {
         jti: Name,
+        /// At the provider with this `iss` alone.
+        provider: Option<String>,
     },
     Session {
         session: Name,
+        provider: Option<String>,
     },
     Device {
         device: Name,
+        provider: Option<String>,
     },
 }
 
-#[derive(Deserialize)]
+/// Text, or a whole number.
 struct Name(String);
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        match serde_json::Value::deserialize(input)? {
+            serde_json::Value::String(text) => Ok(Self(text)),
+            other => Id::try_from(other).map(|id| Self(id.to_string())).map_err(serde::de::Error::custom),
+        }
+    }
+}
 
 impl Name {
     fn id(&self) -> Result<Id, Refusal> {
@@ -104,11 +122,19 @@ pub async fn revoke(names: State<Arc<NameRevoker>>, body: RawBody) -> Result<imp
     let scope = |identity| if identity { Scope::Identity } else { Scope::Grants };
     let by_id = async |revocation| names.revoker.revoke(&[revocation], "admin").await.map(|receipt| (receipt, None));
     let (receipt, warning) = match body.json()? {
-        RevocationRequest::User { user, identity } => names.revoke_user(&user.id()?, scope(identity)).await,
+        RevocationRequest::User { user, tenant, identity } => {
+            names.revoke_user(&user.id()?, tenant.map(|it| it.id()).transpose()?.as_ref(), scope(identity)).await
+        }
         RevocationRequest::Tenant { tenant, identity } => names.revoke_tenant(&tenant.id()?, scope(identity)).await,
-        RevocationRequest::Jti { jti } => by_id(jti.id().map(|_| Revocation::Jti(jti.0))?).await,
-        RevocationRequest::Session { session } => by_id(Revocation::Session(session.id()?)).await,
-        RevocationRequest::Device { device } => by_id(Revocation::Device(device.id()?)).await,
+        RevocationRequest::Jti { jti, provider } => {
+            by_id(jti.id().map(|_| Revocation::Jti(Issued { provider, id: jti.0 }))?).await
+        }
+        RevocationRequest::Session { session, provider } => {
+            by_id(Revocation::Session(Issued { provider, id: session.id()? })).await
+        }
+        RevocationRequest::Device { device, provider } => {
+            by_id(Revocation::Device(Issued { provider, id: device.id()? })).await
+        }
     }?;
     Ok((warning::header(warning), receipt, StatusCode::NO_CONTENT))
 }

@@ -8,10 +8,9 @@ use axum::{
 };
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
-use uuid::Uuid;
 
 use super::{
-    extract::{Bearer, ClientAddress, RawBody, SESSIONS, guid, text},
+    extract::{Bearer, ClientAddress, RawBody, SESSIONS, check_place_id, named_tenant},
     refresh_cookie::RefreshCookie,
 };
 use crate::{
@@ -20,6 +19,7 @@ use crate::{
         caller::CredentialKind,
     },
     response::{Code, Refusal},
+    token::Id,
 };
 
 /// Signs in with an email and a password.
@@ -33,7 +33,7 @@ pub async fn login(
     headers: HeaderMap,
     body: RawBody,
 ) -> Result<impl IntoResponse, Refusal> {
-    let tokens = accounts.sign_in(text(&headers, "x-tenant")?, body.json()?, &address.0).await?;
+    let tokens = accounts.sign_in(named_tenant(&headers)?.as_deref(), body.json()?, &address.0).await?;
     Ok((cookie.set(tokens.refresh_token.as_deref()), Json(tokens)))
 }
 
@@ -67,8 +67,8 @@ pub async fn refresh(
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
 struct BranchChoice {
-    #[serde(deserialize_with = "guid")]
-    branch_id: Uuid,
+    #[schema(value_type = String)]
+    branch_id: Id,
 }
 
 /// Exchanges an account token for a token for one branch.
@@ -80,7 +80,9 @@ pub async fn select_branch(
     body: RawBody,
 ) -> Result<Json<Tokens>, Refusal> {
     let account = bearer.active(&[CredentialKind::Account]).await?;
-    accounts.select_branch(&account, body.json::<BranchChoice>()?.branch_id).await.map(Json)
+    let BranchChoice { branch_id } = body.json()?;
+    check_place_id(accounts.exchange.directory.id_format, "branchId", &branch_id)?;
+    accounts.select_branch(&account, &branch_id).await.map(Json)
 }
 
 /// Ends the caller's login, and every token that came from it. An expired token will do, and so will the cookie.
@@ -130,7 +132,7 @@ pub struct Me {
     entity_id: Option<String>,
     entity_type: Option<String>,
     /// Of a branch token.
-    branch_id: Option<Uuid>,
+    branch_id: Option<String>,
 }
 
 /// What the caller's token says of them.
@@ -140,13 +142,13 @@ pub async fn me(bearer: Bearer) -> Result<Json<Me>, Refusal> {
     let profile = caller.token.profile().clone();
     Ok(Json(Me {
         user_id: profile.user.to_string(),
-        tenant_id: caller.tenant()?.to_string(),
+        tenant_id: caller.user()?.tenant.to_string(),
         email: profile.email,
         roles: profile.roles,
         permissions: profile.permissions,
         access_scope: profile.access_scope,
         entity_id: profile.entity_id.map(|it| it.to_string()),
         entity_type: profile.entity_type,
-        branch_id: caller.token.grant().and_then(|it| it.fixed_branch).map(|it| it.branch),
+        branch_id: caller.token.grant().and_then(|it| it.fixed_branch.as_ref()).map(|it| it.branch.to_string()),
     }))
 }

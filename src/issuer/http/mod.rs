@@ -76,6 +76,9 @@ fn public(services: &Services) -> Router {
             .route("/auth/context/refresh", post(context::refresh_context).with_state(exchange.clone()))
             .route("/auth/context/branches", get(context::list_branches).with_state(exchange.clone()));
     }
+    if let Some(exchange) = &services.exchange {
+        router = router.route("/auth/tenants", get(context::list_tenants).with_state(exchange.clone()));
+    }
     if let Some(accounts) = &services.accounts {
         router = router.merge(account_routes(accounts, &services.http));
     }

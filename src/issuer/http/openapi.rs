@@ -35,6 +35,7 @@ struct Problem {
         context::issue_context,
         context::refresh_context,
         context::list_branches,
+        context::list_tenants,
         jwks::jwks,
         login::login,
         login::refresh,
@@ -69,6 +70,7 @@ pub fn public_document(services: &Services) -> openapi::OpenApi {
         let Some(name) = path.strip_prefix(&LoginEntry::default_path()) else {
             let on = match path.as_str() {
                 "/api/erp/access-token" => exchange.is_some_and(|it| it.erp_signer.is_some()),
+                "/auth/tenants" => exchange.is_some(),
                 "/api/erp/backchannel-logout" => services.logout.is_some(),
                 other => !other.starts_with("/auth/context") || exchange.is_some_and(|it| it.context_signer.is_some()),
             };

@@ -41,10 +41,14 @@ impl Providers {
                 ensure(!verifier.is_tenant_bound() || queries.is_none_or(|it| it.user.is_some()), "", why)?;
                 let why = "this needs a `directory` in our own tables, which know each tenant's subdomain";
                 ensure(
-                    entry.tenant_by == TenantBy::Id || config.directory.is_some() && queries.is_none(),
+                    entry.tenant_by != TenantBy::Subdomain || config.directory.is_some() && queries.is_none(),
                     "tenant_by",
                     why,
                 )?;
+                let can_vouch = config.directory.is_some() && queries.is_none_or(|it| it.user.is_some());
+                let why =
+                    "this needs a `directory`, with `queries.user` if it has queries, or a user could pick any tenant";
+                ensure(entry.tenant_by != TenantBy::Directory || can_vouch, "tenant_by", why)?;
                 Ok(provider)
             };
             providers.push(load().map_err(|error: ConfigError| error.under(&format!("tokens.{name}")))?);

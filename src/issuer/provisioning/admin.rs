@@ -5,7 +5,6 @@ use std::{sync::Arc, time::Duration};
 use serde_json::Value;
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::Instrument;
-use uuid::Uuid;
 
 use super::{
     Editor,
@@ -21,7 +20,7 @@ use crate::{
     },
     response::{Code, Refusal},
     settings::ConfigError,
-    token::{parse_guid, signing::fingerprint},
+    token::{Id, signing::fingerprint},
 };
 
 /// Bounds a change that goes on after its caller has stopped waiting, and then its revocations.
@@ -120,7 +119,7 @@ pub(super) fn conflict(detail: impl ToString) -> Refusal {
 /// The body, with the path's id in it.
 pub(super) fn with_id(mut body: Value, id: &str) -> Result<Value, Refusal> {
     let given = body.as_object_mut().and_then(|members| members.insert("id".into(), id.into()));
-    if given.is_some_and(|it| it.as_str().and_then(parse_guid) != parse_guid(id)) {
+    if given.is_some_and(|it| Id::from_json(&it).as_deref() != Some(id)) {
         return Err(Refusal::new(Code::BadRequest, "The body's `id` is not the one in the path."));
     }
     Ok(body)
@@ -143,7 +142,7 @@ impl Editor {
     /// `prepare` is for hashing, which is too slow to do in a turn.
     pub(super) async fn change<P, T: Send + 'static, F>(
         self: &Arc<Self>,
-        tenant: Uuid,
+        tenant: &Id,
         prepare: impl Future<Output = Result<P, Refusal>>,
         work: impl FnOnce(Arc<Self>, Turn, P) -> F,
     ) -> Result<(Receipt, T), Refusal>

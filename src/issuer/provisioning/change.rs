@@ -6,12 +6,17 @@ use std::{
 };
 
 use super::{
-    content::{Basis, Content, Hashes, Tenant, User},
+    content::{Basis, Content, Hashes, Tenant, User, UserId},
     stored::Stored,
     tables::{PASSWORDS, Rows},
 };
 use crate::{
-    issuer::store::{Revocation, Scope},
+    issuer::{
+        config::IdScope,
+        directory::row_keys::row_key,
+        store::{Revocation, Scope},
+        user,
+    },
     settings::keywords,
     token::Id,
 };
@@ -58,7 +63,7 @@ pub struct NewPassword {
 }
 
 /// By user.
-pub type NewPasswords = BTreeMap<String, NewPassword>;
+pub type NewPasswords = BTreeMap<UserId, NewPassword>;
 
 #[derive(Debug, Default)]
 pub struct Change {
@@ -71,9 +76,10 @@ pub struct Change {
     pub former_bases: BTreeMap<String, Basis>,
     pub revoked_tenants: BTreeMap<String, Scope>,
     /// Each user that was read and loses tokens, with whether the tenant's revocation covers that.
-    pub revoked_users: BTreeMap<String, (Scope, bool)>,
+    pub revoked_users: BTreeMap<UserId, (Scope, bool)>,
     /// Whether a subdomain no longer names the active tenant that it did.
     pub withdraws_subdomain: bool,
+    pub id_scope: IdScope,
 }
 
 /// Each key of either map, with its value in each.
@@ -87,8 +93,14 @@ fn joined<'a, K: Ord, V>(
 
 impl Change {
     /// `has_logins` is whether anyone can have a local login. If nobody can, a change revokes grants at most.
-    pub fn between(before: Stored, after: &Content, passwords: &NewPasswords, has_logins: bool) -> Self {
-        let (mut change, nothing) = (Self { removed: before.rows, ..Self::default() }, Tenant::default());
+    pub fn between(
+        before: Stored,
+        after: &Content,
+        passwords: &NewPasswords,
+        has_logins: bool,
+        id_scope: IdScope,
+    ) -> Self {
+        let (mut change, nothing) = (Self { removed: before.rows, id_scope, ..Self::default() }, Tenant::default());
         let sign_ins = if has_logins { Scope::SignIns } else { Scope::Grants };
         for (id, old, new) in joined(&before.content, after) {
             change.note_tenant(id, old, new);
@@ -100,38 +112,44 @@ impl Change {
             change.former_bases.extend(basis.clone().map(|it| (id.clone(), it)));
             change.withdraws_subdomain |= old
                 .is_some_and(|old| new.is_none_or(|new| (&new.subdomain, new.active) != (&old.subdomain, old.active)));
-            new.iter().for_each(|new| new.add_to(&mut change.added));
+            new.iter().for_each(|new| new.add_to(&mut change.added, id_scope));
 
             let (old, new) = (old.unwrap_or(&nothing), new.unwrap_or(&nothing));
             let mut losses = Vec::new();
             for (user, was, is) in joined(&old.users, &new.users) {
-                let stored = before.hashes.get(user).filter(|_| was.is_some());
+                let user = (id.clone(), user.clone());
+                let stored = before.hashes.get(&user).filter(|_| was.is_some());
                 let basis = stored.and_then(|it| it.basis.as_ref().or(basis.as_ref()));
                 let hashes = is.map(|it| it.hashes(new, basis)).unwrap_or_default();
-                is.iter().for_each(|it| it.add_to(&mut change.added, id, &hashes));
+                is.iter().for_each(|it| it.add_to(&mut change.added, id_scope, id, &hashes));
                 let own = was.and_then(|was| {
                     let Some(is) = is else { return Some(sign_ins) };
-                    let password = passwords.get(user).filter(|it| it.replaces).map(|_| Scope::SignIns);
+                    let password = passwords.get(&user).filter(|it| it.replaces).map(|_| Scope::SignIns);
                     let local = password.max((was.email != is.email).then_some(Scope::Logins)).filter(|_| has_logins);
                     outdated((was, old), (is, new)).max(edited(stored, &hashes)).min(Some(sign_ins)).max(local)
                 });
+                change.note(Kind::User, change.name(id, &user.1), was.map(|it| (it, None)), is.map(|it| (it, own)));
                 losses.extend(was.map(|_| (user, own)));
-                change.note(Kind::User, user.clone(), was.map(|it| (it, None)), is.map(|it| (it, own)));
             }
             let are_many = losses.iter().filter(|(_, own)| *own == Some(Scope::Grants)).count() > MAX_USER_REVOCATIONS;
             let whole_tenant = whole_tenant.or(are_many.then_some(Scope::Grants));
             change.revoked_tenants.extend(whole_tenant.map(|it| (id.clone(), it)));
             for (user, own) in losses {
                 let lost = own.max(whole_tenant);
-                change.revoked_users.extend(lost.map(|scope| (user.clone(), (scope, own <= whole_tenant))));
+                change.revoked_users.extend(lost.map(|scope| (user, (scope, own <= whole_tenant))));
             }
         }
-        for (user, new) in passwords {
-            change.passwords.add(&PASSWORDS, [user, &new.hash, &new.digest]);
-            change.note(Kind::Password, user.clone(), new.replaces.then_some("old"), Some("new"));
+        for ((tenant, user), new) in passwords {
+            change.passwords.add(&PASSWORDS, [&row_key(id_scope, tenant, user), &new.hash, &new.digest]);
+            change.note(Kind::Password, change.name(tenant, user), new.replaces.then_some("old"), Some("new"));
         }
         change.removed.remove_shared(&mut change.added);
         change
+    }
+
+    /// How a user, a company or a branch is named to the operator.
+    pub fn name(&self, tenant: &str, id: &str) -> String {
+        if self.id_scope == IdScope::Tenant { format!("{tenant}/{id}") } else { id.into() }
     }
 
     fn note_tenant(&mut self, id: &str, old: Option<&Tenant>, new: Option<&Tenant>) {
@@ -142,8 +160,10 @@ impl Change {
         for module in BTreeSet::symmetric_difference(&old.modules, &new.modules) {
             self.note(Kind::Module, format!("{id}/{module}"), old.modules.get(module), new.modules.get(module));
         }
-        joined(&old.companies, &new.companies).for_each(|(id, was, is)| self.note(Kind::Company, id.clone(), was, is));
-        joined(&old.branches, &new.branches).for_each(|(id, was, is)| self.note(Kind::Branch, id.clone(), was, is));
+        joined(&old.companies, &new.companies)
+            .for_each(|(its, was, is)| self.note(Kind::Company, self.name(id, its), was, is));
+        joined(&old.branches, &new.branches)
+            .for_each(|(its, was, is)| self.note(Kind::Branch, self.name(id, its), was, is));
         joined(&old.roles, &new.roles)
             .for_each(|(name, was, is)| self.note(Kind::Role, format!("{id}/{name}"), was, is));
     }
@@ -177,11 +197,10 @@ impl Change {
     pub fn revocations(&self) -> Vec<Revocation> {
         let tenants =
             self.revoked_tenants.iter().map(|(id, &scope)| Some(Revocation::Tenant { id: Id::new(id)?, scope }));
-        let users = self
-            .revoked_users
-            .iter()
-            .filter(|(_, (_, is_covered))| !is_covered)
-            .map(|(id, &(scope, _))| Some(Revocation::User { id: Id::new(id)?, scope }));
+        let users =
+            self.revoked_users.iter().filter(|(_, (_, is_covered))| !is_covered).map(|((tenant, id), &(scope, _))| {
+                Some(Revocation::User { user: user::User { tenant: Id::new(tenant)?, id: Id::new(id)? }, scope })
+            });
         // No token can name what is no id.
         tenants.chain(users).flatten().collect()
     }

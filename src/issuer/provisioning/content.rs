@@ -5,10 +5,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde_json::{Value, json};
 
 use super::tables::*;
-use crate::{issuer::directory::HAS_PLACE_ROLES, token::signing::fingerprint};
+use crate::{
+    issuer::{
+        config::IdScope,
+        directory::{HAS_PLACE_ROLES, row_keys::row_key},
+    },
+    token::signing::fingerprint,
+};
 
 /// Tenants by id. For the admin API it is one tenant, with only those of its users whom the change can affect.
 pub type Content = BTreeMap<String, Tenant>;
+
+/// A tenant's id and a user's.
+pub type UserId = (String, String);
 
 fn flag(value: bool) -> &'static str {
     if value { "1" } else { "0" }
@@ -52,14 +61,14 @@ impl Role {
 
 impl Tenant {
     /// Adds all of it but its users.
-    pub fn add_to(&self, rows: &mut Rows) {
-        let id = &self.id;
+    pub fn add_to(&self, rows: &mut Rows, scope: IdScope) {
+        let (id, key) = (&self.id, |its: &str| row_key(scope, &self.id, its));
         rows.add(&TENANTS, [id, &self.subdomain, flag(self.active)]);
         rows.add(&LICENCES, [id, &self.licences.to_string()]);
         self.modules.iter().for_each(|module| rows.add(&MODULES, [id, &module.to_string()]));
-        self.companies.iter().for_each(|(company, name)| rows.add(&COMPANIES, [company, id, name]));
+        self.companies.iter().for_each(|(company, name)| rows.add(&COMPANIES, [&key(company), id, name]));
         for (branch, it) in &self.branches {
-            rows.add(&BRANCHES, [branch, &it.company, &it.name, flag(it.is_default)]);
+            rows.add(&BRANCHES, [&key(branch), &key(&it.company), &it.name, flag(it.is_default)]);
         }
         for (name, role) in &self.roles {
             rows.add(&ROLES, [id, name, &role.scope]);
@@ -141,17 +150,20 @@ impl Hashes {
 }
 
 impl User {
-    pub fn add_to(&self, rows: &mut Rows, tenant: &str, hashes: &Hashes) {
-        let Self { id, email, member, entity_id, entity_type, .. } = self;
+    pub fn add_to(&self, rows: &mut Rows, scope: IdScope, tenant: &str, hashes: &Hashes) {
+        let (Self { email, member, entity_id, entity_type, .. }, key) = (self, |its: &str| row_key(scope, tenant, its));
+        let id = &key(&self.id);
         let grants = hashes.grants.clone() + &hashes.basis.as_ref().map(Hashes::suffix).unwrap_or_default();
         let (active, folded) = (flag(self.active), email.to_lowercase());
         rows.add(
             &USERS,
             [id, tenant, active, email, &folded, member, entity_id, entity_type, &grants, &hashes.identity],
         );
-        self.branches.iter().for_each(|branch| rows.add(&USER_BRANCHES, [id, branch]));
+        self.branches.iter().for_each(|branch| rows.add(&USER_BRANCHES, [id, &key(branch)]));
         self.roles.iter().for_each(|role| rows.add(&USER_ROLES, [id, role]));
-        self.place_roles.iter().for_each(|it| rows.add(&PLACE_ROLES, [id, &it.role, &it.company, &it.branch]));
+        self.place_roles
+            .iter()
+            .for_each(|it| rows.add(&PLACE_ROLES, [id, &it.role, &key(&it.company), &key(&it.branch)]));
     }
 
     /// What a local login's own tokens say of the user, besides the email.

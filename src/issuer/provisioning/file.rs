@@ -17,6 +17,32 @@ pub struct Root {
 /// Stands for a list, whose items are read from the document itself.
 type List = Vec<serde::de::IgnoredAny>;
 
+/// Text or a whole number, not yet checked.
+#[derive(Deserialize, ToSchema)]
+#[serde(try_from = "Value")]
+#[schema(value_type = String)]
+pub struct GivenId(pub String);
+
+impl TryFrom<Value> for GivenId {
+    type Error = &'static str;
+
+    fn try_from(value: Value) -> Result<Self, Self::Error> {
+        match value {
+            Value::String(text) => Ok(Self(text)),
+            Value::Number(number) if !number.is_f64() => Ok(Self(number.to_string())),
+            _ => Err("expected text or a whole number; put an id such as 07 or 1.5 in quotes"),
+        }
+    }
+}
+
+impl std::ops::Deref for GivenId {
+    type Target = str;
+
+    fn deref(&self) -> &str {
+        &self.0
+    }
+}
+
 fn yes() -> bool {
     true
 }
@@ -24,9 +50,9 @@ fn yes() -> bool {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tenant {
-    /// A GUID. The admin API takes it from the path if it is left out.
-    #[schema(required = false, value_type = uuid::Uuid)]
-    pub id: String,
+    /// The admin API takes it from the path if it is left out.
+    #[schema(required = false)]
+    pub id: GivenId,
     pub subdomain: String,
     #[serde(default = "yes")]
     pub active: bool,
@@ -68,8 +94,7 @@ pub struct Resource {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Company {
-    #[schema(value_type = uuid::Uuid)]
-    pub id: String,
+    pub id: GivenId,
     pub name: String,
     #[serde(rename = "branches")]
     #[schema(value_type = Option<Vec<Branch>>)]
@@ -79,8 +104,7 @@ pub struct Company {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Branch {
-    #[schema(value_type = uuid::Uuid)]
-    pub id: String,
+    pub id: GivenId,
     pub name: String,
     #[serde(default)]
     pub default: bool,
@@ -105,14 +129,14 @@ pub struct Role {
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
 pub struct User {
-    /// A GUID. The admin API takes it from the path if it is left out.
-    #[schema(required = false, value_type = uuid::Uuid)]
-    pub id: String,
+    /// The admin API takes it from the path if it is left out.
+    #[schema(required = false)]
+    pub id: GivenId,
     pub email: Option<String>,
     #[serde(default = "yes")]
     pub active: bool,
     #[serde(default)]
-    pub branches: Vec<String>,
+    pub branches: Vec<GivenId>,
     #[serde(default)]
     pub roles: Vec<HeldRole>,
     /// The password itself, or a hash as in `password_hash`.
@@ -121,16 +145,16 @@ pub struct User {
     /// Argon2, bcrypt, or ASP.NET Identity V2 or V3.
     #[schema(write_only)]
     pub password_hash: Option<String>,
-    pub member: Option<String>,
+    pub member: Option<GivenId>,
     pub entity: Option<Entity>,
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(untagged, deny_unknown_fields, expecting = "expected an id in quotes, or {id, type}")]
+#[serde(untagged, deny_unknown_fields, expecting = "expected an id, or {id, type}")]
 pub enum Entity {
-    Id(String),
+    Id(GivenId),
     Typed {
-        id: String,
+        id: GivenId,
         #[serde(rename = "type")]
         kind: Option<String>,
     },
@@ -141,6 +165,6 @@ pub enum Entity {
 #[serde(untagged, deny_unknown_fields, expecting = "expected a role's name, {role, company} or {role, branch}")]
 pub enum HeldRole {
     Everywhere(String),
-    Company { role: String, company: String },
-    Branch { role: String, branch: String },
+    Company { role: String, company: GivenId },
+    Branch { role: String, branch: GivenId },
 }

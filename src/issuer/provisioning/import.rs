@@ -1,6 +1,7 @@
 //! Makes the directory equal to a file's.
 
 use std::{
+    collections::HashMap,
     io::Write,
     time::{Duration, Instant},
 };
@@ -10,16 +11,20 @@ use clap::Args;
 
 use super::{
     Editor,
-    change::{Action, Change, Kind},
+    change::{Action, Change, Item, Kind},
     content::Content,
-    reader::{Checked, Reader},
+    reader::Checked,
     stored::Stored,
     turn::count_of_changes,
     write::new_passwords,
 };
 use crate::{
     files::Document,
-    issuer::store::{List, Scope},
+    issuer::{
+        config::IdScope,
+        directory::row_keys::{row_key, stored_scope},
+        store::{List, Scope},
+    },
 };
 
 #[derive(Args)]
@@ -65,18 +70,28 @@ fn progress(what: &'static str, total: usize) -> impl FnMut(usize) {
 struct Before {
     changes: u64,
     stored: Stored,
-    password_digests: Vec<[String; 2]>,
+    /// By the key of the user's row.
+    password_digests: HashMap<String, String>,
+    id_scope: IdScope,
     has_logins: bool,
 }
 
 impl Editor {
     pub async fn import(&self, file: &Document, options: &ImportOptions) -> anyhow::Result<()> {
-        let (content, checked) = self.read_file(file)?;
+        let ((content, checked), id_scope) = (self.read_file(file)?, self.id_scope);
+        if !options.dry_run && self.id_scope == IdScope::Tenant && self.database.schema_version().await? > 0 {
+            // First, or a password that is stored for one tenant's user would be taken for another's of the same id.
+            self.database.migrate().await?;
+            self.adopt_id_scope().await?;
+        }
         // All the slow work is done before the turn is taken, since on SQLite a turn holds up every other writer.
         let before = self.read_directory().await.context("cannot read the directory; nothing was changed")?;
         let mut checked_some = progress("passwords checked", checked.passwords.len());
-        let passwords = new_passwords(&checked.passwords, before.password_digests, || checked_some(1))?;
-        let mut change = Change::between(before.stored, &content, &passwords, before.has_logins);
+        let digest = |(tenant, id): &(String, String)| {
+            before.password_digests.get(&row_key(before.id_scope, tenant, id)).cloned()
+        };
+        let passwords = new_passwords(&checked.passwords, digest, || checked_some(1))?;
+        let mut change = Change::between(before.stored, &content, &passwords, before.has_logins, id_scope);
         if options.dry_run {
             print_plan(&change);
             return options.check_removals(&change);
@@ -90,7 +105,8 @@ impl Editor {
             if turn.changes != before.changes {
                 // Another change came in between.
                 let (stored, has_logins) = (Stored::everything(&mut turn.transaction).await?, turn.has_logins);
-                change = turn.during(move || Change::between(stored, &content, &passwords, has_logins)).await?;
+                change =
+                    turn.during(move || Change::between(stored, &content, &passwords, has_logins, id_scope)).await?;
                 options.check_removals(&change)?;
             }
             let mut wrote_some = progress("rows written", change.removed.count() + change.added.count());
@@ -116,7 +132,7 @@ impl Editor {
     }
 
     fn read_file(&self, file: &Document) -> anyhow::Result<(Content, Checked)> {
-        let mut reader = Reader::new(self.modules.as_ref());
+        let mut reader = self.reader();
         let content = reader.directory(file.only()?);
         let checked = reader.finish().map_err(|faults| {
             let (count, word) = (faults.len(), if faults.len() == 1 { "fault" } else { "faults" });
@@ -135,7 +151,9 @@ impl Editor {
             before.changes = count_of_changes(&mut snapshot).await?;
             before.stored = Stored::everything(&mut snapshot).await?;
             if version >= 2 {
-                before.password_digests = snapshot.rows("SELECT user_id, imported FROM authz_passwords", &[]).await?;
+                let digests = snapshot.rows::<2>("SELECT user_id, imported FROM authz_passwords", &[]).await?;
+                before.password_digests = digests.into_iter().map(Into::into).collect();
+                before.id_scope = stored_scope(&mut snapshot).await?;
                 before.has_logins = self.has_logins(&mut snapshot).await?;
             }
         }
@@ -145,9 +163,9 @@ impl Editor {
 
 fn print_plan(change: &Change) {
     let mut lines: Vec<_> = change.summary.iter().map(|(item, action)| format!("{action} {item}")).collect();
-    lines.extend(change.revoked_users.iter().map(|(user, (scope, _))| match scope {
-        Scope::Grants => format!("revoke the tokens of user {user}"),
-        _ => format!("revoke the tokens and logins of user {user}"),
+    lines.extend(change.revoked_users.iter().map(|((tenant, id), (scope, _))| {
+        let lost = if *scope == Scope::Grants { "tokens" } else { "tokens and logins" };
+        format!("revoke the {lost} of {}", Item { kind: Kind::User, id: change.name(tenant, id) })
     }));
     let [added, changed, removed] = [Action::Add, Action::Change, Action::Remove].map(|it| count_users(change, it));
     lines.push(format!(

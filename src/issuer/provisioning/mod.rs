@@ -7,6 +7,7 @@ mod admin;
 mod change;
 mod content;
 pub mod file;
+mod id_scope;
 mod import;
 mod outbox;
 mod reader;
@@ -26,6 +27,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     accounts::AccountTables,
+    config::{IdFormat, IdScope, IssuerConfig},
     directory::{Database, TenantCache, Tenants},
     status::Revoker,
     store::{List, Store},
@@ -44,6 +46,8 @@ pub struct Editor {
     database: Database,
     store: Arc<Store>,
     tenants: Arc<TenantCache>,
+    pub id_format: IdFormat,
+    id_scope: IdScope,
     has_login: bool,
     /// The modules' names, if context tokens are issued.
     modules: Option<Modules>,
@@ -55,13 +59,18 @@ impl Editor {
         tables: Arc<AccountTables>,
         revoker: Arc<Revoker>,
         tenants: Arc<TenantCache>,
-        has_login: bool,
+        config: &IssuerConfig,
         modules: Option<Modules>,
     ) -> Self {
         let (database, store) = (tables.database.clone(), revoker.store.clone());
         let outbox = outbox::Outbox { database: database.clone(), revoker };
         let queue = turn::Queue::new(database.writers());
-        Self { tables, outbox, database, store, tenants, has_login, modules, queue }
+        let (id_format, id_scope, has_login) = (config.id_format, config.id_scope, config.login.is_some());
+        Self { tables, outbox, database, store, tenants, id_format, id_scope, has_login, modules, queue }
+    }
+
+    fn reader(&self) -> reader::Reader<'_> {
+        reader::Reader::new(self.modules.as_ref(), self.id_format, self.id_scope)
     }
 
     /// Announces a tenant that was changed straight in the database. Runs for as long as the issuer does.

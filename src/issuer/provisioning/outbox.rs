@@ -83,7 +83,7 @@ impl Outbox {
             let Some([number, ..]) = rows.first() else { continue };
             let revocations = rows.iter().filter_map(|[_, user, with_identity]| {
                 let scope = if with_identity == "1" { Scope::SignIns } else { Scope::Grants };
-                Id::new(user).map(|id| Revocation::User { id, scope })
+                Id::new(user).map(|id| Revocation::UserId { id, tenant: None, scope })
             });
             let revocations = revocations.collect();
             let entry =

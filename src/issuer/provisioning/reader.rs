@@ -6,14 +6,19 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::{
-    content::{Branch, Content, PlaceRole, Role, Tenant, User},
+    content::{Branch, Content, PlaceRole, Role, Tenant, User, UserId},
     file::{self, HeldRole},
     warnings,
 };
 use crate::{
     issuer::{
         accounts::password,
-        directory::{module_id, visible},
+        config::{IdFormat, IdScope},
+        directory::{
+            module_id,
+            row_keys::{is_storable, row_key},
+            visible,
+        },
     },
     settings::{self, ConfigError, unknown},
     token::{Id, Modules, parse_guid},
@@ -22,8 +27,8 @@ use crate::{
 /// What a reader has found besides the content itself.
 #[derive(Default)]
 pub struct Checked {
-    /// Each user who has one, and the password or hash as written.
-    pub passwords: Vec<(String, String)>,
+    /// Each user who has one, by tenant and id, and the password or hash as written.
+    pub passwords: Vec<(UserId, String)>,
     /// Each is given once, where it first applies.
     pub warnings: Vec<ConfigError>,
 }
@@ -32,6 +37,8 @@ pub struct Checked {
 pub struct Reader<'a> {
     /// The modules' names, if context tokens are issued.
     modules: Option<&'a Modules>,
+    format: IdFormat,
+    scope: IdScope,
     checked: Checked,
     faults: Vec<ConfigError>,
     /// Whatever must be unique, by its kind.
@@ -51,8 +58,8 @@ fn canonical(text: &str) -> String {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(modules: Option<&'a Modules>) -> Self {
-        Self { modules, ..Self::default() }
+    pub fn new(modules: Option<&'a Modules>, format: IdFormat, scope: IdScope) -> Self {
+        Self { modules, format, scope, ..Self::default() }
     }
 
     pub fn finish(self) -> Result<Checked, Vec<ConfigError>> {
@@ -61,12 +68,18 @@ impl<'a> Reader<'a> {
 
     pub fn directory(&mut self, document: &Value) -> Content {
         self.faults.extend(settings::read::<file::Root>(document).err());
-        let mut content = Content::new();
+        let (mut content, mut places) = (Content::new(), Vec::new());
         for (place, item) in list(document, "", "tenants") {
             let mut tenant = self.tenant(item, &place);
             let users = list(item, &place, "users").filter_map(|(place, item)| self.user(item, &place, &tenant));
             tenant.users = users.map(|user| (user.id.clone(), user)).collect();
+            places.push((place, tenant.id.clone(), tenant.subdomain.clone()));
             content.insert(tenant.id.clone(), tenant);
+        }
+        for (place, _, _) in
+            places.iter().filter(|(_, id, it)| it != id && parse_guid(it).is_none() && content.contains_key(it))
+        {
+            self.error(place, "subdomain", "this could be taken for another tenant's id");
         }
         content
     }
@@ -90,13 +103,21 @@ impl<'a> Reader<'a> {
         }
     }
 
-    fn guid(&mut self, text: &str, kind: &'static str, place: &str) -> String {
-        let Some(guid) = parse_guid(text) else {
-            self.error(place, "id", "expected a GUID");
+    /// A tenant's own id has no `tenant`.
+    fn new_id(&mut self, text: &str, kind: &'static str, tenant: &str, place: &str) -> String {
+        let Some(id) = Id::new(text).filter(|it| self.format.allows(it) && is_storable(it)) else {
+            self.error(place, "id", self.format.expected());
             return text.into();
         };
-        self.unique(kind, guid.to_string(), place, "id");
-        guid.to_string()
+        if !self.seen.insert((kind, row_key(self.scope, tenant, &id))) {
+            let advice = if self.scope == IdScope::Global && !tenant.is_empty() {
+                "; for one in another tenant, set `id_scope: tenant`"
+            } else {
+                ""
+            };
+            self.error(place, "id", format!("an earlier {kind} is the same{advice}"));
+        }
+        id.to_string()
     }
 
     /// Without the spaces that spreadsheets leave around it.
@@ -118,7 +139,7 @@ impl<'a> Reader<'a> {
         // Its lists are checked even if the tenant itself is at fault.
         let mut scope = Tenant { id: place.into(), ..Tenant::default() };
         if let Some(tenant) = self.read::<file::Tenant>(item, place) {
-            (scope.id, scope.active) = (self.guid(&tenant.id, "tenant id", place), tenant.active);
+            (scope.id, scope.active) = (self.new_id(&tenant.id, "tenant id", "", place), tenant.active);
             let subdomain = self.text(&tenant.subdomain, place, "subdomain").to_ascii_lowercase();
             if parse_guid(&subdomain).is_some_and(|guid| guid.to_string() != scope.id) {
                 self.error(place, "subdomain", "this could be taken for another tenant's id");
@@ -172,7 +193,7 @@ impl<'a> Reader<'a> {
     fn company(&mut self, item: &Value, place: &str, scope: &mut Tenant) {
         let mut company_id = place.to_owned();
         if let Some(company) = self.read::<file::Company>(item, place) {
-            company_id = self.guid(&company.id, "company id", place);
+            company_id = self.new_id(&company.id, "company id", &scope.id, place);
             let name = self.text(&company.name, place, "name");
             scope.companies.insert(company_id.clone(), name);
         }
@@ -180,14 +201,15 @@ impl<'a> Reader<'a> {
         for (place, item) in list(item, place, "branches") {
             let Some(branch) = self.read::<file::Branch>(item, &place) else {
                 // Recorded anyway, so that the users who hold it are not reported too.
-                let id = item.get("id").and_then(Value::as_str).and_then(parse_guid);
+                let id = item.get("id").and_then(Id::from_json);
                 scope.branches.extend(id.map(|id| (id.to_string(), Default::default())));
                 continue;
             };
             if branch.default && std::mem::replace(&mut has_default, true) {
                 self.error(&place, "default", "the company already has a default branch");
             }
-            let (id, name) = (self.guid(&branch.id, "branch id", &place), self.text(&branch.name, &place, "name"));
+            let (id, name) =
+                (self.new_id(&branch.id, "branch id", &scope.id, &place), self.text(&branch.name, &place, "name"));
             scope.branches.insert(id, Branch { company: company_id.clone(), name, is_default: branch.default });
         }
     }
@@ -198,7 +220,7 @@ impl<'a> Reader<'a> {
             return;
         };
         let name = self.text(&role.name, place, "name");
-        self.unique("role name", format!("{}/{name}", scope.id), place, "name");
+        self.unique("role name", row_key(IdScope::Tenant, &scope.id, &name), place, "name");
         let mut permissions = BTreeSet::new();
         for (n, text) in role.permissions.iter().enumerate() {
             let key = format!("permissions[{n}]");
@@ -211,10 +233,15 @@ impl<'a> Reader<'a> {
 
     pub fn user(&mut self, item: &Value, place: &str, tenant: &Tenant) -> Option<User> {
         let given = self.read::<file::User>(item, place)?;
-        let id = self.guid(&given.id, "user id", place);
+        let id = self.new_id(&given.id, "user id", &tenant.id, place);
         let email = given.email.map(|it| self.text(&visible(&it), place, "email")).unwrap_or_default();
         if !email.is_empty() {
-            self.unique("email in this tenant", format!("{}/{}", tenant.id, email.to_lowercase()), place, "email");
+            self.unique(
+                "email in this tenant",
+                row_key(IdScope::Tenant, &tenant.id, &email.to_lowercase()),
+                place,
+                "email",
+            );
         }
         let member = given.member.map_or_else(|| id.clone(), |it| self.id(&it, place, "member"));
         let (entity_id, entity_type) = match given.entity {
@@ -227,7 +254,7 @@ impl<'a> Reader<'a> {
             let doubt = "this is empty, so any old password stays; in YAML, quote one that starts with # or &";
             self.warn(place, key, Some(doubt.into()));
         }
-        self.password(&id, given.password, given.password_hash, place);
+        self.password((tenant.id.clone(), id.clone()), given.password, given.password_hash, place);
 
         let active = given.active;
         let mut user = User { id, active, email, member, entity_id, entity_type, ..User::default() };
@@ -240,7 +267,7 @@ impl<'a> Reader<'a> {
         Some(user)
     }
 
-    fn password(&mut self, user: &str, password: Option<String>, hash: Option<String>, place: &str) {
+    fn password(&mut self, user: UserId, password: Option<String>, hash: Option<String>, place: &str) {
         let (key, checked, text) = match (password, hash) {
             (None, None) => return,
             (Some(_), Some(_)) => return self.error(place, "password_hash", "give this or `password`, and not both"),
@@ -252,7 +279,7 @@ impl<'a> Reader<'a> {
             }
         };
         match checked {
-            Ok(()) => self.checked.passwords.push((user.into(), text)),
+            Ok(()) => self.checked.passwords.push((user, text)),
             Err(why) => self.error(place, key, why),
         }
     }

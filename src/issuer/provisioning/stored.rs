@@ -5,11 +5,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 use serde_json::json;
 
 use super::{
-    content::{Branch, Content, Hashes, PlaceRole, Role, Tenant, User},
+    content::{Branch, Content, Hashes, PlaceRole, Role, Tenant, User, UserId},
     reader::Reader,
     tables::*,
 };
-use crate::issuer::directory::{HAS_PLACE_ROLES, Result, Transaction, in_batches};
+use crate::issuer::directory::{HAS_PLACE_ROLES, Result, Transaction, in_batches, row_keys::id_in};
 
 /// Part of the directory as it is.
 #[derive(Default)]
@@ -17,7 +17,7 @@ pub struct Stored {
     pub content: Content,
     /// Also those that belong to nothing, as an edit by SQL can leave them.
     pub rows: Rows,
-    pub hashes: HashMap<String, Hashes>,
+    pub hashes: HashMap<UserId, Hashes>,
 }
 
 /// Which rows to read: for each table, a condition on one of its columns.
@@ -62,7 +62,7 @@ impl Stored {
         Ok(stored)
     }
 
-    /// Adds these users, whichever tenant they are in.
+    /// Adds the users whose rows have these keys, whichever tenant they are in.
     pub async fn add_users(&mut self, transaction: &mut Transaction, ids: &[String]) -> Result<()> {
         for (list, ids) in in_batches(ids) {
             let test = format!("IN ({list})");
@@ -86,12 +86,17 @@ impl Stored {
         let mut owners = HashMap::new();
         for [id, tenant, name] in from.read(&COMPANIES, "tenant_id ?", rows).await? {
             owners.insert(id.clone(), tenant.clone());
-            content.entry(tenant).and_modify(|it| _ = it.companies.insert(id, name));
+            content.entry(tenant).and_modify(|it| _ = it.companies.insert(id_in(&id).into(), name));
         }
         let in_tenant = "company_id IN (SELECT id FROM authz_companies WHERE tenant_id ?)";
         for [id, company, name, default] in from.read(&BRANCHES, in_tenant, rows).await? {
             let tenant = owners.get(&company).and_then(|owner| content.get_mut(owner));
-            tenant.map(|it| it.branches.insert(id, Branch { company, name, is_default: default == "1" }));
+            tenant.map(|it| {
+                it.branches.insert(
+                    id_in(&id).into(),
+                    Branch { company: id_in(&company).into(), name, is_default: default == "1" },
+                )
+            });
         }
         let mut permissions = BTreeMap::<_, BTreeSet<_>>::new();
         for [tenant, role, permission] in from.read(&PERMISSIONS, "tenant_id ?", rows).await? {
@@ -108,27 +113,34 @@ impl Stored {
     async fn read_users(&mut self, from: &mut Selection<'_>) -> Result<()> {
         let (mut users, mut with_place_roles) = (HashMap::new(), BTreeSet::new());
         for row in from.read(&USERS, "id ?", &mut self.rows).await? {
-            let [id, tenant, active, email, _, member, entity_id, entity_type, grants, identity] = row;
-            with_place_roles.extend(grants.starts_with(HAS_PLACE_ROLES).then(|| id.clone()));
-            self.hashes.insert(id.clone(), Hashes::parse(&grants, identity));
+            let [key, tenant, active, email, _, member, entity_id, entity_type, grants, identity] = row;
+            with_place_roles.extend(grants.starts_with(HAS_PLACE_ROLES).then(|| key.clone()));
+            let id = id_in(&key).to_owned();
+            self.hashes.insert((tenant.clone(), id.clone()), Hashes::parse(&grants, identity));
             let user = User { id, active: active == "1", email, member, entity_id, entity_type, ..User::default() };
-            users.insert(user.id.clone(), (tenant, user));
+            users.insert(key, (tenant, user));
         }
         for [user, branch] in from.read(&USER_BRANCHES, "user_id ?", &mut self.rows).await? {
-            users.get_mut(&user).map(|(_, it)| it.branches.insert(branch));
+            users.get_mut(&user).map(|(_, it)| it.branches.insert(id_in(&branch).into()));
         }
         for [user, role] in from.read(&USER_ROLES, "user_id ?", &mut self.rows).await? {
             users.get_mut(&user).map(|(_, it)| it.roles.insert(role));
         }
         for [user, role, company, branch] in from.read(&PLACE_ROLES, "user_id ?", &mut self.rows).await? {
             let holder = users.get_mut(&user).filter(|_| with_place_roles.contains(&user));
-            holder.map(|(_, it)| it.place_roles.insert(PlaceRole { role, company, branch }));
+            holder.map(|(_, it)| {
+                it.place_roles.insert(PlaceRole {
+                    role,
+                    company: id_in(&company).into(),
+                    branch: id_in(&branch).into(),
+                })
+            });
         }
-        for (id, (tenant, user)) in users {
+        for (tenant, user) in users.into_values() {
             // A tenant that was not read, or has no row, is there as one that is inactive.
             let tenant =
                 self.content.entry(tenant).or_insert_with_key(|id| Tenant { id: id.clone(), ..Tenant::default() });
-            tenant.users.insert(id, user);
+            tenant.users.insert(user.id.clone(), user);
         }
         Ok(())
     }
@@ -136,7 +148,7 @@ impl Stored {
 
 /// An older issuer's import, or SQL, writes the modules and no licences. Then one licence stands for them all.
 fn mend_licences(tenant: &mut Tenant) {
-    if Reader::new(None).tenant(&json!({"licences": tenant.licences}), "").modules != tenant.modules {
+    if Reader::default().tenant(&json!({"licences": tenant.licences}), "").modules != tenant.modules {
         let resources: Vec<_> = tenant.modules.iter().map(|id| json!({"id": id.to_string()})).collect();
         tenant.licences = json!([{"type": "module", "payment": "completed", "resources": resources}]);
     }

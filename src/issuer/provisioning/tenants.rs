@@ -3,25 +3,24 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use serde_json::{Value, json};
-use uuid::Uuid;
 
 use super::{
     Editor,
     admin::{Page, Precondition, Resource, Saved, checked, conflict, not_found, with_id},
     change::{Action, Change, Item, Kind, NewPasswords},
     content::{Content, Tenant},
-    reader::Reader,
     stored::Stored,
     tables::{BRANCHES, COMPANIES, PLACE_ROLES, USER_BRANCHES, USER_ROLES, USERS},
 };
 use crate::{
     issuer::{
         accounts::AccountTables,
-        directory::{Result, Transaction, in_batches},
+        directory::{Result, Transaction, in_batches, row_keys::id_in},
         store::Receipt,
     },
     response::Refusal,
     settings::ConfigError,
+    token::Id,
 };
 
 impl Editor {
@@ -38,25 +37,25 @@ impl Editor {
         Ok(Page { items, next_cursor: Page::cut(&mut ids, limit) })
     }
 
-    pub async fn tenant(&self, id: Uuid) -> Result<Resource, Refusal> {
+    pub async fn tenant(&self, id: Id) -> Result<Resource, Refusal> {
         let mut stored = Stored::tenant(&mut self.database.snapshot().await?, &id.to_string()).await?;
         stored.content.pop_first().map(|(_, it)| Resource(it.to_json())).ok_or_else(|| not_found("tenant"))
     }
 
     pub async fn put_tenant(
         self: &Arc<Self>,
-        id: Uuid,
+        id: Id,
         body: Value,
         precondition: Precondition,
     ) -> Result<Saved, Refusal> {
-        let (body, mut reader) = (with_id(body, &id.to_string())?, Reader::new(self.modules.as_ref()));
+        let (body, mut reader) = (with_id(body, &id.to_string())?, self.reader());
         let mut tenant = reader.tenant(&body, "");
         let mut warnings = checked(reader)?.warnings;
         if body.get("users").and_then(Value::as_array).is_some_and(|it| !it.is_empty()) {
             warnings.insert(0, ConfigError::new("users", "these were passed over; put each at its own path"));
         }
-        let resource = Resource(tenant.to_json());
-        let changed = self.change(id, async { Ok(()) }, move |editor, mut turn, ()| async move {
+        let (resource, key) = (Resource(tenant.to_json()), id.clone());
+        let changed = self.change(&key, async { Ok(()) }, move |editor, mut turn, ()| async move {
             let id = id.to_string();
             let mut before = Stored::tenant(&mut turn.transaction, &id).await?;
             let old = before.content.get(&id).cloned();
@@ -72,15 +71,22 @@ impl Editor {
             {
                 return Err(conflict(format!("The user {user} still holds {held}; change the user first.")));
             }
-            let change = Change::between(before, &[(id.clone(), tenant)].into(), &NewPasswords::new(), turn.has_logins);
+            let change = Change::between(
+                before,
+                &[(id.clone(), tenant)].into(),
+                &NewPasswords::new(),
+                turn.has_logins,
+                editor.id_scope,
+            );
             editor.commit(turn, &id, change).await.map(|()| created)
         });
         changed.await.map(|(receipt, created)| Saved { resource, created, warnings, receipt })
     }
 
     /// Deletes its users, their credentials and its keys too.
-    pub async fn delete_tenant(self: &Arc<Self>, id: Uuid, precondition: Precondition) -> Result<Receipt, Refusal> {
-        let deleted = self.change(id, async { Ok(()) }, move |editor, mut turn, ()| async move {
+    pub async fn delete_tenant(self: &Arc<Self>, id: Id, precondition: Precondition) -> Result<Receipt, Refusal> {
+        let key = id.clone();
+        let deleted = self.change(&key, async { Ok(()) }, move |editor, mut turn, ()| async move {
             let id = id.to_string();
             let before = Stored::tenant(&mut turn.transaction, &id).await?;
             precondition.check(Some(before.content.get(&id).ok_or_else(|| not_found("tenant"))?.to_json()))?;
@@ -93,22 +99,28 @@ impl Editor {
                     format!("DELETE FROM {table} WHERE user_id IN (SELECT id FROM authz_users WHERE tenant_id = $1)");
                 turn.transaction.execute(&sql, &[&id]).await?;
             }
-            for table in [USERS.name, "authz_tenant_keys"] {
+            for table in [USERS.name, "authz_tenant_keys", "authz_api_keys"] {
                 turn.transaction.execute(&format!("DELETE FROM {table} WHERE tenant_id = $1"), &[&id]).await?;
             }
-            let mut change = Change::between(before, &Content::new(), &NewPasswords::new(), turn.has_logins);
-            change.summary.extend(users.into_iter().map(|id| (Item { kind: Kind::User, id }, Action::Remove)));
+            let mut change =
+                Change::between(before, &Content::new(), &NewPasswords::new(), turn.has_logins, editor.id_scope);
+            for key in users {
+                change.summary.insert(Item { kind: Kind::User, id: change.name(&id, id_in(&key)) }, Action::Remove);
+            }
             editor.commit(turn, &id, change.ending_api_keys()).await
         });
         Ok(deleted.await?.0)
     }
 }
 
-/// A subdomain, a company and a branch belong to one tenant.
+/// A subdomain belongs to one tenant. So does a company or a branch whose key does not have the tenant in it.
 async fn refuse_what_others_have(transaction: &mut Transaction, old: &Tenant, new: &Tenant) -> Result<(), Refusal> {
     // Ids are primary keys, which settle a race for one. A subdomain is not.
-    transaction.lock(&format!("subdomain {}", new.subdomain)).await?;
-    let same_subdomain = "SELECT id FROM authz_tenants WHERE subdomain = $1 AND id <> $2";
+    for name in BTreeSet::from([&new.subdomain, &new.id]) {
+        transaction.lock(&format!("subdomain {name}")).await?;
+    }
+    // A name must not be one tenant's subdomain and another's id.
+    let same_subdomain = "SELECT id FROM authz_tenants WHERE (subdomain IN ($1, $2) OR id = $1) AND id <> $2";
     if !transaction.column(same_subdomain, &[&new.subdomain, &new.id]).await?.is_empty() {
         return Err(conflict("Another tenant has this subdomain."));
     }
@@ -142,8 +154,9 @@ async fn holders_of_what_differs(transaction: &mut Transaction, old: &Tenant, ne
         let (held, by_place) =
             (transaction.rows::<2>(held, &[&new.id]).await?, transaction.rows::<4>(by_place, &[&new.id]).await?);
         let rows = held.iter().map(|it| it.as_slice()).chain(by_place.iter().map(|it| it.as_slice()));
-        let holding =
-            rows.filter_map(<[_]>::split_first).filter(|(_, held)| held.iter().any(|it| differing.contains(&**it)));
+        let holding = rows
+            .filter_map(<[_]>::split_first)
+            .filter(|(_, held)| held.iter().any(|it| differing.contains(&**it) || differing.contains(id_in(it))));
         holders.extend(holding.map(|(user, _)| user.clone()));
     }
     Ok(holders.into_iter().collect())

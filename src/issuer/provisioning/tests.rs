@@ -8,7 +8,7 @@ use uuid::Uuid;
 use super::{stored::Stored, tables::Rows, *};
 use crate::{
     files::Document,
-    issuer::{Services, store::Revocation},
+    issuer::{Services, store::Revocation, user::User},
     response::Code,
 };
 
@@ -24,7 +24,7 @@ struct Directory {
 }
 
 impl Directory {
-    async fn holding(tenant: &Value) -> Self {
+    async fn holding(tenant: &Value, id_scope: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = |name: &str, text: String| {
             std::fs::write(folder.path().join(name), text).map(|()| json!({"file": name})).unwrap()
@@ -32,6 +32,7 @@ impl Directory {
         let config = json!({
             "internal_secret": file("internal", "i".repeat(40)), "admin_secret": file("admin", "a".repeat(40)),
             "redis": {"url": format!("unix://{}/none", folder.path().display())}, "directory": {"url": "sqlite://db"},
+            "id_scope": id_scope,
             "login": {"issuer": "https://erp.example.com", "audience": "erp", "per_tenant_keys": true},
         });
         file("issuer.json", config.to_string());
@@ -64,6 +65,10 @@ impl Directory {
             .flat_map(|it| [it["revocations"].as_array().unwrap().clone(), vec![it["announces_tenants"].clone()]]);
         told.flatten().filter(|it| it != false).map(|it| it.to_string()).collect()
     }
+}
+
+fn user(n: usize) -> User {
+    User { tenant: TENANT.into(), id: USERS[n].into() }
 }
 
 fn whatever_is_there() -> Precondition {
@@ -108,16 +113,18 @@ proptest! {
         [old, new] in [tenants(), tenants()],
         [ann, bob, changed] in [users(USERS[0]), users(USERS[1]), users(USERS[1])],
         call in 0..8,
+        id_scope in "global|tenant",
     ) {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
+            let id_scope = &*id_scope;
             let start = with_users(old.clone(), &[ann.clone(), bob.clone()]);
-            let (by_import, by_api) = (Directory::holding(&start).await, Directory::holding(&start).await);
+            let (by_import, by_api) = (Directory::holding(&start, id_scope).await, Directory::holding(&start, id_scope).await);
             let (api, any) = (&by_api.editor, whatever_is_there());
             let (outcome, after) = match call {
-                0 => (api.delete_tenant(TENANT, any).await.map(drop), None),
-                1 => (api.delete_user(TENANT, USERS[1], any).await.map(drop), Some(with_users(old, &[ann]))),
-                2 | 3 => (api.put_user(TENANT, USERS[1], changed.clone(), any).await.map(drop), Some(with_users(old, &[ann, changed]))),
-                _ => (api.put_tenant(TENANT, new.clone(), any).await.map(drop), Some(with_users(new, &[ann, bob]))),
+                0 => (api.delete_tenant(TENANT.into(), any).await.map(drop), None),
+                1 => (api.delete_user(user(1), any).await.map(drop), Some(with_users(old, &[ann]))),
+                2 | 3 => (api.put_user(user(1), changed.clone(), any).await.map(drop), Some(with_users(old, &[ann, changed]))),
+                _ => (api.put_tenant(TENANT.into(), new.clone(), any).await.map(drop), Some(with_users(new, &[ann, bob]))),
             };
             let imported = by_import.import(after.as_slice()).await;
             assert_eq!(by_import.rows().await, by_api.rows().await);
@@ -142,16 +149,15 @@ async fn what_sql_gave_or_took_is_revoked_by_the_next_change() {
         ("DELETE FROM authz_user_branches", &[], true),
         ("SELECT 1", &BRANCHES[..1], false),
     ] {
-        let directory = Directory::holding(&with_users(tenant.clone(), &[ann(&BRANCHES[..1])])).await;
+        let directory = Directory::holding(&with_users(tenant.clone(), &[ann(&BRANCHES[..1])]), "global").await;
         let licensed = json!([{"type": "module", "payment": "completed", "resources": [{"id": 5}]}]);
         let mut bought = tenant.clone();
         bought["licences"] = licensed;
-        drop(directory.editor.put_tenant(TENANT, bought, whatever_is_there()).await);
+        drop(directory.editor.put_tenant(TENANT.into(), bought, whatever_is_there()).await);
         directory.editor.database.execute("DELETE FROM authz_outbox", &[]).await.unwrap();
         directory.editor.database.execute(sql, &[]).await.unwrap();
-        drop(directory.editor.put_user(TENANT, USERS[0], ann(held), whatever_is_there()).await);
-        let grants =
-            json!(Revocation::User { id: USERS[0].into(), scope: crate::issuer::store::Scope::Grants }).to_string();
+        drop(directory.editor.put_user(user(0), ann(held), whatever_is_there()).await);
+        let grants = json!(Revocation::User { user: user(0), scope: crate::issuer::store::Scope::Grants }).to_string();
         assert_eq!(directory.outbox().await, BTreeSet::from_iter(is_revoked.then_some(grants)), "{sql}");
     }
 }

@@ -13,7 +13,7 @@ use std::{
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::Editor;
-use crate::issuer::directory::{DirectoryError, Result, Transaction};
+use crate::issuer::directory::{DirectoryError, Result, Transaction, row_keys::stored_scope};
 
 /// What a tenant's change adds to the count. A change that has the whole directory adds 1, which the remainder shows.
 const TENANT_STEP: u64 = 1_000_000;
@@ -69,6 +69,17 @@ pub async fn count_of_changes(transaction: &mut Transaction) -> Result<u64> {
 impl Editor {
     /// For one tenant, or else for the whole directory.
     pub async fn take_turn(&self, tenant: Option<&str>, wait: Duration) -> Result<Turn> {
+        self.adopt_id_scope().await?;
+        let mut turn = self.wait_for_turn(tenant, wait).await?;
+        if stored_scope(&mut turn.transaction).await? != self.id_scope {
+            return Err(DirectoryError::Misconfigured(
+                "this directory's ids are by tenant; set `id_scope: tenant`".into(),
+            ));
+        }
+        Ok(turn)
+    }
+
+    pub(super) async fn wait_for_turn(&self, tenant: Option<&str>, wait: Duration) -> Result<Turn> {
         let began = Instant::now();
         let mut transaction = loop {
             match self.database.transaction().await {

@@ -3,19 +3,17 @@
 use super::{
     Editor,
     change::{Change, NewPassword, NewPasswords},
-    content::Hashes,
+    content::{Hashes, UserId},
     outbox::Outbox,
     tables::{Rows, TableRows},
     turn::Turn,
 };
-use crate::{
-    issuer::{
-        accounts::{NewSecret, password},
-        directory::{MAX_PARAMETERS, Result, Transaction},
-        store::Scope,
-        unix_now,
-    },
-    token::Id,
+use crate::issuer::{
+    accounts::{NewSecret, password},
+    directory::{MAX_PARAMETERS, Result, Transaction, row_keys::row_key},
+    store::Scope,
+    unix_now,
+    user::User,
 };
 
 const INTEGER_COLUMNS: [&str; 3] = ["active", "module", "is_default"];
@@ -29,18 +27,18 @@ pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {
     transaction.execute(sql, &[&unix_now().to_string()]).await.map(drop)
 }
 
-/// Which of the `given` passwords are new. `digests` has those that were given before, which are left alone: the user
+/// Which of the `given` passwords are new. One that was given before, as its `digest` shows, is left alone: the user
 /// may have changed theirs since. Hashing is slow, so this is done before a change takes its turn.
 pub fn new_passwords(
-    given: &[(String, String)],
-    digests: Vec<[String; 2]>,
+    given: &[(UserId, String)],
+    digest: impl Fn(&UserId) -> Option<String>,
     mut checked_one: impl FnMut(),
 ) -> Result<NewPasswords> {
-    let digests = std::collections::HashMap::<_, _>::from_iter(digests.into_iter().map(<(_, _)>::from));
     let mut new = NewPasswords::new();
     for (user, text) in given {
-        if let Some((hash, digest)) = password::import(text, digests.get(user).map(String::as_str))? {
-            new.insert(user.clone(), NewPassword { hash, digest, replaces: digests.contains_key(user) });
+        let last = digest(user);
+        if let Some((hash, digest)) = password::import(text, last.as_deref())? {
+            new.insert(user.clone(), NewPassword { hash, digest, replaces: last.is_some() });
         }
         checked_one();
     }
@@ -49,14 +47,14 @@ pub fn new_passwords(
 
 impl Editor {
     /// Ends the user's logins and API keys, which whoever knew the old secret may hold.
-    pub async fn set_secret(&self, mut turn: Turn, user: Id, new: &NewSecret, by: &str) -> Result<()> {
-        self.tables.set_secret(&mut turn.transaction, &user, new).await?;
-        turn.commit(
-            &Change { revoked_users: [(user.to_string(), (Scope::ApiKeys, false))].into(), ..Change::default() },
-            by,
-            drop,
-        )
-        .await
+    pub async fn set_secret(&self, mut turn: Turn, user: &User, new: &NewSecret, by: &str) -> Result<()> {
+        self.tables.set_secret(&mut turn.transaction, (user, &self.row_key(user)), new).await?;
+        let revoked_users = [((user.tenant.to_string(), user.id.to_string()), (Scope::ApiKeys, false))].into();
+        turn.commit(&Change { revoked_users, ..Change::default() }, by, drop).await
+    }
+
+    pub(super) fn row_key(&self, user: &User) -> String {
+        row_key(self.id_scope, &user.tenant, &user.id)
     }
 }
 

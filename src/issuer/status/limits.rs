@@ -6,8 +6,9 @@ use uuid::Uuid;
 
 use crate::{
     issuer::{
-        config::{Per, RateLimits, Window},
+        config::{IdScope, Per, RateLimits, Window},
         store::{Store, WhenFull},
+        user::User,
     },
     response::{Code, Refusal},
     settings::{ConfigError, ensure},
@@ -29,13 +30,15 @@ pub struct RateLimiter {
 }
 
 impl RateLimiter {
-    pub async fn limit_user(&self, action: UserAction, user: &str) -> Result<(), Refusal> {
+    /// A provider that `is_tenant_bound` must not be able to use up another tenant's user's limit, even of the same id.
+    pub async fn limit_user(&self, action: UserAction, user: &User, is_tenant_bound: bool) -> Result<(), Refusal> {
         let (action, when_full) = match action {
             UserAction::Exchange => ("exchange", WhenFull::Fail),
             UserAction::Refresh => ("refresh", WhenFull::Fail),
             UserAction::Revoke => ("revoke", WhenFull::Count),
         };
-        self.limit(&[action, user], self.limits.exchange, when_full).await
+        let what = Vec::from_iter([action].into_iter().chain(is_tenant_bound.then_some(&*user.tenant)));
+        self.limit(&self.store.window_of(&what, user), self.limits.exchange, when_full).await
     }
 
     async fn limit(&self, name: &[&str], window: Window, when_full: WhenFull) -> Result<(), Refusal> {
@@ -44,9 +47,18 @@ impl RateLimiter {
     }
 
     /// Counts a login attempt. If it is over a limit, gives the seconds until there is room.
-    pub async fn count_login(&self, attempt: &Id, address: &str, email: &str) -> Result<Option<u64>, Refusal> {
+    pub async fn count_login(
+        &self,
+        attempt: &Id,
+        address: &str,
+        tenant: &str,
+        email: &str,
+    ) -> Result<Option<u64>, Refusal> {
         let RateLimits { login, login_address, .. } = self.limits;
-        let windows = [(&["login", address, email][..], login), (&["login", address], login_address)];
+        let account = Vec::from_iter(
+            ["login", address, email].into_iter().chain((self.store.id_scope == IdScope::Tenant).then_some(tenant)),
+        );
+        let windows = [(&account[..], login), (&["login", address], login_address)];
         Ok(self.store.count_request(attempt, &windows, WhenFull::Fail).await?)
     }
 
@@ -57,17 +69,20 @@ impl RateLimiter {
     }
 
     /// Counts a one-time code against its account. Gives what [`Self::count_login`] does.
-    pub async fn count_code(&self, attempt: &Id, user: &Id) -> Result<Option<u64>, Refusal> {
-        Ok(self.store.count_request(attempt, &[(&["totp", user], self.limits.totp)], WhenFull::Fail).await?)
+    pub async fn count_code(&self, attempt: &Id, user: &User) -> Result<Option<u64>, Refusal> {
+        Ok(self
+            .store
+            .count_request(attempt, &[(&self.store.window_of(&["totp"], user), self.limits.totp)], WhenFull::Fail)
+            .await?)
     }
 
-    pub async fn forgive_code(&self, attempt: &Id, user: &Id) -> Result<(), Refusal> {
-        Ok(self.store.uncount_request(attempt, &["totp", user]).await?)
+    pub async fn forgive_code(&self, attempt: &Id, user: &User) -> Result<(), Refusal> {
+        Ok(self.store.uncount_request(attempt, &self.store.window_of(&["totp"], user)).await?)
     }
 
     /// Whoever has stolen a token must not be able to guess its password at leisure.
-    pub async fn limit_password_change(&self, user: &Id) -> Result<(), Refusal> {
-        self.limit(&["password", user], self.limits.login, WhenFull::Count).await
+    pub async fn limit_password_change(&self, user: &User) -> Result<(), Refusal> {
+        self.limit(&self.store.window_of(&["password"], user), self.limits.login, WhenFull::Count).await
     }
 
     /// Counts a filter's request against the policy `name`. If it is over the limit, gives the seconds until there
@@ -76,16 +91,16 @@ impl RateLimiter {
         &self,
         name: &str,
         address: &str,
-        user: Option<&str>,
+        user: Option<User>,
         request: Option<Id>,
     ) -> Result<Option<u64>, Refusal> {
         let policy = self.limits.policies.get(name).ok_or_else(|| {
             tracing::warn!(policy = format!("{name:.64}"), "a filter names a rate limit that is not configured");
             Refusal::new(Code::NotFound, "There is no such rate limit.")
         })?;
-        let counter = match user.filter(|_| policy.per == Per::User) {
-            Some(user) => ["policy", name, "user", user],
-            None => ["policy", name, "address", address],
+        let counter = match user.as_ref().filter(|_| policy.per == Per::User) {
+            Some(user) => self.store.window_of(&["policy", name, "user"], user),
+            None => vec!["policy", name, "address", address],
         };
         let window = Window { limit: policy.limit, window: policy.window };
         let request = request.unwrap_or_else(|| Uuid::new_v4().into());

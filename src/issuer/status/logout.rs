@@ -45,10 +45,8 @@ impl BackchannelLogout {
             Ends::Subject(id) => Revocation::Subject { issuer, id },
             Ends::Session { id, subject } => {
                 // A logout spares the session's offline tokens, unless it says otherwise or they have been ended already.
-                let (ended, logged_out) = (Topic::session(&id), Topic::browser_logout(&id));
-                let marks = store.marks(&[ended.clone(), logged_out.clone()]).await?;
                 let spares_offline_tokens =
-                    !logout.ends_offline_access && marks.mark(&ended)? <= marks.mark(&logged_out)?;
+                    !logout.ends_offline_access && !store.has_ended_for_good(&issuer, &id).await?;
                 Revocation::Logout { issuer, session: id, subject, spares_offline_tokens }
             }
         };

@@ -8,15 +8,18 @@ use super::{batch::Batcher, feed::Feed, revoke::Revoker};
 use crate::{
     issuer::{
         caller::{Authenticator, CredentialKind},
-        directory::TenantCache,
-        store::{Ended, List, Question, Revocation, Store},
+        config::IdScope,
+        directory::{Directory, DirectoryError, TenantCache},
+        store::{Ended, Issued, List, Question, Revocation, Store},
         unix_now,
+        user::User,
     },
     response::{Code, Refusal},
     status::{
         Hashed,
         protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest, TenantStatus},
     },
+    token::Id,
 };
 
 /// The credentials that a filter cannot verify itself, and sends whole.
@@ -30,6 +33,7 @@ pub struct StatusLookup {
     pub store: Arc<Store>,
     pub authenticator: Arc<Authenticator>,
     pub tenants: Arc<TenantCache>,
+    pub directory: Option<Arc<Directory>>,
     pub feed: Arc<Feed>,
     pub batcher: Batcher,
     pub revoker: Arc<Revoker>,
@@ -55,8 +59,9 @@ impl StatusLookup {
             if let Some(token) = question.identity {
                 answer.identity = Some(verdict.ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked));
                 answer.identity_detail = verdict.ended.and_then(Ended::detail).map(Into::into);
-                postdated
-                    .extend(token.jti.clone().filter(|_| verdict.ended == Some(Ended::Postdated)).map(Revocation::Jti));
+                let id = token.jti.clone().filter(|_| verdict.ended == Some(Ended::Postdated));
+                let provider = (self.store.id_scope == IdScope::Tenant).then(|| token.issuer.to_string());
+                postdated.extend(id.map(|id| Revocation::Jti(Issued { provider, id })));
             }
             if let Some(grant) = verdict.grant {
                 (answer.grant, answer.grant_tenant, answer.grant_ties) = (Some(grant.status), grant.tenant, grant.ties);
@@ -77,7 +82,36 @@ impl StatusLookup {
             let revoker = self.revoker.clone();
             tokio::spawn(async move { revoker.revoke(&postdated, "postdated").await.map(drop) });
         }
-        Ok(answers)
+        let described =
+            for_store.iter().zip(answers).map(async |(query, answer)| self.add_subdomain(query, answer?).await);
+        Ok(join_all(described).await)
+    }
+
+    /// A tenant for which the directory knows no subdomain goes by its id.
+    async fn add_subdomain(&self, query: &Query, mut answer: Answer) -> Option<Answer> {
+        let named = if let Some(TenantStatus::Active(id)) = &answer.tenant { Some(id) } else { None };
+        let identity = query.identity.as_deref();
+        let tenant = identity.and_then(|it| it.tenant.as_ref()).or(answer.grant_tenant.as_ref()).or(named);
+        let Some(tenant) = tenant.filter(|_| query.wants_subdomain).cloned() else { return Some(answer) };
+        let user = identity.map(|it| &it.user).or(query.grant.as_ref().map(|it| it.user())).cloned();
+        answer.subdomain = match (&self.directory, user) {
+            _ if self.tenants.can_list_tenants() => {
+                let all = self.tenants.get().await.ok()?;
+                all.tenant(&tenant).map_or(Some(tenant.clone()), |it| Id::new(&it.subdomain))
+            }
+            (Some(directory), Some(id)) => match directory.grants(&User { tenant: tenant.clone(), id }, None).await {
+                Ok(grants) => grants.subdomain.or(Some(tenant)),
+                Err(DirectoryError::NoSuchUser) => None,
+                Err(cause) => {
+                    tracing::warn!(%cause, "cannot look up a tenant's subdomain");
+                    return None;
+                }
+            },
+            _ => Some(tenant),
+        };
+        answer.topics.push(List::Tenants.topic().wire_hash());
+        answer.lifetime = answer.lifetime.map(|it| it.min(TENANT_LIFETIME));
+        Some(answer)
     }
 
     /// The parts of an answer that come from a provider or the directory, and what is left to ask of the store.

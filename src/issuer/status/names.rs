@@ -10,9 +10,10 @@ use crate::{
         directory::{Directory, TenantCache, Tenants},
         providers::Providers,
         store::{Receipt, Revocation, Scope},
+        user::User,
     },
     response::{Code, Refusal},
-    token::{Id, parse_guid},
+    token::Id,
 };
 
 /// A `sub` is marked once in each realm that it could be from. Each tenant has two names, so this is 500 tenants.
@@ -30,16 +31,31 @@ pub struct NameRevoker {
 
 impl NameRevoker {
     /// `name` is an id, an email in our own tables or, for identity tokens, a provider's `sub`.
-    pub async fn revoke_user(&self, name: &Id, scope: Scope) -> Result<(Receipt, Warning), Refusal> {
-        let user = |id: &Id| Revocation::User { id: id.clone(), scope };
+    pub async fn revoke_user(
+        &self,
+        name: &Id,
+        tenant: Option<&Id>,
+        scope: Scope,
+    ) -> Result<(Receipt, Warning), Refusal> {
+        let tenant = match tenant {
+            Some(name) => Some(self.tenant_id(name).await?),
+            None => None,
+        };
+        let user = |id: &Id| Revocation::UserId { id: id.clone(), tenant: tenant.clone(), scope };
         // An id is revoked before the directory is asked. An email waits, so that the audit log gets the id in its place.
         let is_email = name.contains('@') && self.tenants.can_list_tenants();
         let early = if is_email { None } else { Some(self.revoker.revoke(&[user(name)], "admin").await?) };
         let found = match &self.directory {
-            Some(directory) => timeout(DIRECTORY_WAIT, directory.users_named(name)).await.ok().flatten(),
+            Some(directory) => {
+                timeout(DIRECTORY_WAIT, directory.users_named(name, tenant.as_ref())).await.ok().flatten()
+            }
             None => None,
         };
-        let ids = Vec::from_iter(found.iter().flatten().map(user));
+        let ids =
+            Vec::from_iter(found.iter().flatten().map(|(id, its)| match its.clone().filter(|_| tenant.is_none()) {
+                Some(tenant) => Revocation::User { user: User { tenant, id: id.clone() }, scope },
+                None => user(id),
+            }));
         let mut receipt = match early {
             Some(receipt) => receipt,
             None if ids.is_empty() => self.revoker.revoke(&[user(name)], "admin").await?,
@@ -47,7 +63,7 @@ impl NameRevoker {
             None => self.revoker.extend(self.revoker.revoke(&ids, "admin").await?, &[user(name)]).await?,
         };
         let mut effect = "It is recorded as a user's id; a provider's `sub` needs `identity`.";
-        if ids.is_empty() && scope == Scope::Identity {
+        if ids.is_empty() && scope == Scope::Identity && tenant.is_none() {
             let subjects;
             (subjects, effect) = self.as_subjects(name).await;
             receipt = self.revoker.extend(receipt, &subjects).await?;
@@ -59,7 +75,7 @@ impl NameRevoker {
             }
             (None, _) => format!("unchecked: The directory cannot say whether it has this user. {effect}"),
             (_, 0) => format!("unknown: The directory has no such user, so this may have revoked nothing. {effect}"),
-            (_, 1) => return Ok((receipt, None)),
+            (_, known) if known == 1 || !is_email => return Ok((receipt, None)),
             (_, known) => format!("ambiguous: {known} tenants have a user with this email, and each was revoked."),
         };
         Ok((receipt, Some(warning)))
@@ -82,11 +98,7 @@ impl NameRevoker {
     /// `name` is an id or, in our own tables, a subdomain. An identity token may name its tenant by either.
     pub async fn revoke_tenant(&self, name: &Id, scope: Scope) -> Result<(Receipt, Warning), Refusal> {
         let tenant = |id: &Id| [Revocation::Tenant { id: id.clone(), scope }];
-        let (is_id, mut id) = (parse_guid(name).is_some(), name.clone());
-        if !is_id && self.tenants.can_list_tenants() {
-            let found = self.tenants.get().await?.tenant(name).map(|it| it.id.clone());
-            id = found.ok_or_else(|| Refusal::new(Code::NotFound, "No tenant has this subdomain."))?;
-        }
+        let (is_id, id) = (self.may_be_id(name), self.tenant_id(name).await?);
         let receipt = self.revoker.revoke(&tenant(&id), "admin").await?;
         if !self.tenants.can_list_tenants() {
             let warning =
@@ -99,6 +111,21 @@ impl NameRevoker {
             None => "unchecked: The directory is unavailable, so the tenant is revoked under its id alone.",
         };
         Ok((receipt, Some(warning.into())))
+    }
+
+    fn may_be_id(&self, name: &Id) -> bool {
+        name.is_guid() || self.directory.as_ref().is_some_and(|it| it.id_format.allows(name))
+    }
+
+    async fn tenant_id(&self, name: &Id) -> Result<Id, Refusal> {
+        if name.is_guid() || !self.tenants.can_list_tenants() {
+            return Ok(name.clone());
+        }
+        let id_in = |all: Arc<Tenants>| all.tenant(name).map(|it| it.id.clone());
+        if self.may_be_id(name) {
+            return Ok(self.tenants_in_time().await.and_then(id_in).unwrap_or_else(|| name.clone()));
+        }
+        id_in(self.tenants.get().await?).ok_or_else(|| Refusal::new(Code::NotFound, "No tenant has this subdomain."))
     }
 
     async fn tenants_in_time(&self) -> Option<Arc<Tenants>> {

@@ -6,9 +6,10 @@ use tokio::time::timeout;
 
 use crate::{
     issuer::{
-        directory::{Database, DirectoryError},
+        directory::{Database, DirectoryError, row_keys::is_storable},
         metrics::Metrics,
-        store::{List, Receipt, Revocation, Scope, Store},
+        store::{Issued, List, Receipt, Revocation, Scope, Store},
+        user::User,
     },
     response::Refusal,
     token::Id,
@@ -65,19 +66,23 @@ impl Revoker {
     async fn delete_api_keys(&self, revocations: &[Revocation]) -> Result<u64, DirectoryError> {
         let (Some(database), mut deleted) = (&self.database, 0) else { return Ok(0) };
         for revocation in revocations {
+            let (user, tenant) = revocation.user(self.store.id_scope).unzip();
             let (column, id) = match revocation {
-                Revocation::User { id, scope } if *scope >= Scope::ApiKeys => ("user_id", Some(id.clone())),
+                Revocation::User { scope, .. } | Revocation::UserId { scope, .. } if *scope >= Scope::ApiKeys => {
+                    ("user_id", user.cloned())
+                }
                 Revocation::Tenant { id, scope } if *scope >= Scope::ApiKeys => ("tenant_id", Some(id.clone())),
                 Revocation::ApiKey(id) => ("id", Some(id.clone())),
-                Revocation::Jti(jti) => ("id", Id::new(jti)),
+                Revocation::Jti(Issued { provider: None, id }) => ("id", Id::new(id)),
                 _ => continue,
             };
-            // PostgreSQL cannot hold NUL, so no key has it.
-            let Some(id) = id.filter(|it| !it.contains('\0')) else { continue };
+            let parameters = [id.as_deref().unwrap_or_default(), tenant.flatten().map_or("", |it| it)];
+            let keys = format!("FROM authz_api_keys WHERE {column} = $1 AND $2 IN (tenant_id, '')");
             // Most have no key, and a write would wait for an import.
-            let keys = format!("FROM authz_api_keys WHERE {column} = $1");
-            if !database.rows::<1>(&format!("SELECT id {keys} LIMIT 1"), &[&id]).await?.is_empty() {
-                deleted += database.execute(&format!("DELETE {keys}"), &[&id]).await?;
+            if parameters.into_iter().all(is_storable)
+                && !database.rows::<1>(&format!("SELECT id {keys} LIMIT 1"), &parameters).await?.is_empty()
+            {
+                deleted += database.execute(&format!("DELETE {keys}"), &parameters).await?;
             }
         }
         Ok(deleted)
@@ -85,16 +90,28 @@ impl Revoker {
 
     fn audit(&self, revocation: &Revocation, by: &str) {
         let (kind, id, identity): (_, &str, _) = match revocation {
-            Revocation::User { id, scope } => ("user", id, *scope > Scope::Grants),
+            Revocation::User { user: User { id, .. }, scope } | Revocation::UserId { id, scope, .. } => {
+                ("user", id, *scope > Scope::Grants)
+            }
             Revocation::Tenant { id, scope } => ("tenant", id, *scope > Scope::Grants),
-            Revocation::OtherLogins { user, .. } => ("user", user, true),
-            Revocation::Jti(jti) => ("jti", jti, false),
+            Revocation::OtherLogins { user, .. } => ("user", &user.id, true),
+            Revocation::Jti(jti) => ("jti", &jti.id, false),
             Revocation::ApiKey(id) => ("api_key", id, true),
-            Revocation::Session(id) | Revocation::Logout { session: id, .. } => ("session", id, by != "admin"),
-            Revocation::Device(id) => ("device", id, false),
+            Revocation::Session(Issued { id, .. }) | Revocation::Logout { session: id, .. } => {
+                ("session", id, by != "admin")
+            }
+            Revocation::Device(Issued { id, .. }) => ("device", id, false),
             Revocation::Subject { id, .. } => ("subject", id, true),
             Revocation::LogoutToken { .. } => return,
         };
-        self.metrics.revoked(kind, id, identity, by);
+        let provider = match revocation {
+            Revocation::Jti(Issued { provider, .. })
+            | Revocation::Session(Issued { provider, .. })
+            | Revocation::Device(Issued { provider, .. }) => provider.as_deref(),
+            Revocation::Logout { issuer, .. } | Revocation::Subject { issuer, .. } => Some(issuer.as_str()),
+            _ => None,
+        };
+        let tenant = revocation.user(self.store.id_scope).and_then(|(_, tenant)| tenant).map(|it| &**it);
+        self.metrics.revoked(kind, id, [tenant, provider], identity, by);
     }
 }

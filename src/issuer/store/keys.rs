@@ -1,8 +1,10 @@
 //! Every Redis key. A caller's text only ever comes last, after a fixed word, so it can name no other key.
 
+use serde_json::json;
+
 use super::Topic;
 use crate::{
-    issuer::config::RedisEntry,
+    issuer::{config::RedisEntry, user::User},
     settings::{ConfigError, ensure},
     token::{Id, signing::fingerprint},
 };
@@ -15,6 +17,8 @@ pub enum Key {
     Date(Topic),
     /// A user's valid ERP tokens.
     ErpRecord(Id),
+    /// The same, for a user who may have tokens in several tenants.
+    TenantErpRecord(User),
     /// A context token, by its `jti`.
     Context(String),
     /// A local login, by its session.
@@ -30,6 +34,7 @@ impl Key {
             Self::Mark(topic) => Some(topic.clone()),
             Self::Date(topic) => Some(Topic(format!("date:{}", topic.0))),
             Self::ErpRecord(user) => Some(Topic::user(user)),
+            Self::TenantErpRecord(user) => Some(Topic::user(&user.id).in_tenant(&user.tenant)),
             Self::Context(jti) => Some(Topic(format!("context:{jti}"))),
             Self::Login(session) => Some(Topic(format!("login:{session}"))),
             Self::Refresh(_) => None,
@@ -38,6 +43,7 @@ impl Key {
 }
 
 const ERP_TOKEN: &str = "erp:token:";
+const TENANT_ERP_TOKEN: &str = "erp:tenant-token:";
 const CONTEXT: &str = "erp:context:";
 const LOGIN: &str = "erp:login:";
 const SIGNAL: &str = "erp:round:";
@@ -79,11 +85,13 @@ impl Keys {
 
     pub fn name(&self, key: &Key) -> String {
         match key {
-            Key::Mark(topic) => {
-                topic.token_id().map_or_else(|| self.key(MARK, &topic.0), |it| self.key(REVOKED_ID, it))
-            }
+            Key::Mark(topic) => topic
+                .token_id()
+                .filter(|_| !topic.has_scope())
+                .map_or_else(|| self.key(MARK, &topic.0), |it| self.key(REVOKED_ID, it)),
             Key::Date(topic) => self.key(MARK, &format!("date:{}", topic.0)),
             Key::ErpRecord(user) => self.key(ERP_TOKEN, user),
+            Key::TenantErpRecord(user) => self.key(TENANT_ERP_TOKEN, &json!([user.tenant, user.id]).to_string()),
             Key::Context(jti) => self.key(CONTEXT, jti),
             Key::Login(session) => self.key(LOGIN, session),
             Key::Refresh(family) => self.key("erp:refresh:", family),
@@ -106,23 +114,28 @@ impl Keys {
     }
 
     /// Every key that a status lookup reads, and every signal, starts with one of these.
-    pub fn tracked_prefixes(&self) -> [String; 6] {
-        [ERP_TOKEN, CONTEXT, LOGIN, MARK, REVOKED_ID, SIGNAL].map(|kind| self.key(kind, ""))
+    pub fn tracked_prefixes(&self) -> [String; 7] {
+        [ERP_TOKEN, TENANT_ERP_TOKEN, CONTEXT, LOGIN, MARK, REVOKED_ID, SIGNAL].map(|kind| self.key(kind, ""))
     }
 
     /// The tracked key of this name. A date comes back as a mark with the same topic.
     pub fn parse(&self, name: &str) -> Option<Key> {
         let after = |kind| name.strip_prefix(&self.prefix)?.strip_prefix(kind);
         None.or_else(|| Id::new(after(ERP_TOKEN)?).map(Key::ErpRecord))
+            .or_else(|| {
+                serde_json::from_str(after(TENANT_ERP_TOKEN)?)
+                    .ok()
+                    .map(|(tenant, id)| Key::TenantErpRecord(User { tenant, id }))
+            })
             .or_else(|| Some(Key::Context(after(CONTEXT)?.into())))
             .or_else(|| Id::new(after(LOGIN)?).map(Key::Login))
             .or_else(|| Some(Key::Mark(Topic(after(MARK)?.into()))))
             .or_else(|| Some(Key::Mark(Topic::jti(after(REVOKED_ID)?))))
     }
 
-    /// A pattern for SCAN.
+    /// A pattern for SCAN, which finds the revoked ids in every scope, and other marks.
     pub fn revoked_ids(&self) -> String {
         let escape = |letter| r"\*?[]".contains(letter).then_some('\\').into_iter().chain([letter]);
-        self.key(REVOKED_ID, "").chars().flat_map(escape).chain(['*']).collect()
+        self.prefix.chars().flat_map(escape).chain(format!("*{REVOKED_ID}*").chars()).collect()
     }
 }

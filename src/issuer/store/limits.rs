@@ -1,7 +1,13 @@
 use serde_json::json;
 
 use super::{Store, StoreError, script};
-use crate::{issuer::config::Window, token::Id};
+use crate::{
+    issuer::{
+        config::{IdScope, Window},
+        user::User,
+    },
+    token::Id,
+};
 
 /// What counting a request does when Redis is at `maxmemory`.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -12,6 +18,15 @@ pub enum WhenFull {
 }
 
 impl Store {
+    /// The name of a window that is one user's.
+    pub fn window_of<'a>(&self, what: &[&'a str], user: &'a User) -> Vec<&'a str> {
+        what.iter()
+            .copied()
+            .chain((self.id_scope == IdScope::Tenant).then_some(&*user.tenant))
+            .chain([&*user.id])
+            .collect()
+    }
+
     /// Counts one request in each named sliding window. If any is full it counts in none, and gives
     /// the seconds until there is room.
     /// A `request` that the windows already hold is not counted again.

@@ -2,7 +2,6 @@
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use uuid::Uuid;
 
 use super::{Checkpoint, Issuance, Key, Receipt, Store, StoreError, revocation::login_topics, script};
 use crate::token::Id;
@@ -18,7 +17,7 @@ pub struct LoginRecord {
     pub successor: Option<String>,
     /// The branch last chosen.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub branch: Option<Uuid>,
+    pub branch: Option<Id>,
 }
 
 impl LoginRecord {
@@ -42,7 +41,7 @@ impl Store {
             (Key::Login(session.clone()), json!(login).to_string()),
             (Key::Refresh(family.into()), session.to_string()),
         ];
-        self.record(checkpoint, &records, seconds, login_topics(&login.issuance.user, &login.issuance.tenant)).await
+        self.record(checkpoint, &records, seconds, login_topics(&login.issuance.user)).await
     }
 
     /// The login, revoked or not, that a family of refresh tokens belongs to.
@@ -62,8 +61,8 @@ impl Store {
     }
 
     /// False if the login is gone.
-    pub async fn choose_branch(&self, session: &Id, branch: Uuid) -> Result<bool, StoreError> {
-        self.set_login_field(session, None, "branch", &branch.to_string()).await
+    pub async fn choose_branch(&self, session: &Id, branch: &Id) -> Result<bool, StoreError> {
+        self.set_login_field(session, None, "branch", branch).await
     }
 
     async fn set_login_field(

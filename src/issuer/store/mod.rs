@@ -45,7 +45,7 @@ pub use logins::LoginRecord;
 use master::Master;
 pub use metrics::StoreMetrics;
 pub use records::{Checkpoint, Issuance, NewToken};
-pub use revocation::{Revocation, Scope};
+pub use revocation::{Issued, Revocation, Scope};
 use script::script;
 pub use snapshot::{MICROS, Snapshot};
 pub use stream::ReadMode;
@@ -53,8 +53,11 @@ pub use topic::{List, Topic};
 use topology::Servers;
 pub use tracking::{Round, Tracking};
 
-use super::config::{IssuerConfig, Layout};
-use crate::settings::{ConfigError, Reveal, ensure};
+use super::config::{IdScope, IssuerConfig, Layout};
+use crate::{
+    settings::{ConfigError, Reveal, ensure},
+    token::TenantBy,
+};
 
 pub struct Store {
     master: Arc<Master>,
@@ -67,6 +70,11 @@ pub struct Store {
     keys: Keys,
     layout: Layout,
     pub judge: Judge,
+    /// How this issuer spells the keys that it writes.
+    pub id_scope: IdScope,
+    /// Whether a user may have ERP tokens in several tenants at once.
+    pub has_records_by_tenant: bool,
+    has_scopes: AtomicBool,
     ignored_database: Option<String>,
 }
 
@@ -77,6 +85,8 @@ impl Store {
         ensure(!entry.timeout.0.is_zero(), "redis.timeout", "this must not be zero")?;
         let keys = Keys::load(entry)?;
         let master = Arc::new(Master::new(servers, keys.hash_tag(), entry.timeout.0));
+        let picks_tenant = config.tokens.values().any(|it| it.tenant_by == TenantBy::Directory);
+        let has_records_by_tenant = config.id_scope == IdScope::Tenant || picks_tenant;
         Ok(Self {
             commands: Connector::new(&master, Duration::ZERO),
             blocking: Connector::new(&master, stream::BLOCK),
@@ -86,6 +96,9 @@ impl Store {
             metrics: StoreMetrics::default(),
             keys,
             layout: entry.layout,
+            id_scope: config.id_scope,
+            has_records_by_tenant,
+            has_scopes: has_records_by_tenant.into(),
             ignored_database: entry.ignored_database(reveal),
             judge: Judge {
                 revocation_ttl: config.revocation_ttl.0.as_secs().max(1),

@@ -5,7 +5,7 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::{Key, Store, StoreError, Topic, script};
-use crate::token::Id;
+use crate::{issuer::user::User, token::Id};
 
 /// The ERP tokens of one user that can be valid at once. One more drops the oldest.
 const MAX_VERSIONS: usize = 32;
@@ -21,8 +21,8 @@ pub struct Checkpoint {
 /// For whom and when a token was issued: all that is needed to tell whether a revocation applies to it.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Issuance {
-    pub user: Id,
-    pub tenant: Id,
+    #[serde(flatten)]
+    pub user: User,
     /// The stamp taken before its grants were read.
     #[serde(with = "as_text")]
     pub as_of: u64,
@@ -32,8 +32,13 @@ pub struct Issuance {
 }
 
 impl Issuance {
-    fn topics(&self) -> impl Iterator<Item = Topic> {
-        [Topic::user(&self.user), Topic::tenant(&self.tenant)].into_iter().chain(self.ties.iter().cloned())
+    fn topics(&self) -> Vec<Topic> {
+        let User { tenant, id } = &self.user;
+        Topic::in_every_scope(
+            [&[Topic::user(id), Topic::tenant(tenant)], self.ties.as_slice()].concat(),
+            Some(tenant),
+            None,
+        )
     }
 }
 
@@ -97,9 +102,13 @@ pub struct NewToken<'a> {
 }
 
 impl Store {
-    pub async fn checkpoint(&self, user: &Id) -> Result<Checkpoint, StoreError> {
+    pub(super) fn erp_record(&self, user: &User) -> Key {
+        if self.has_records_by_tenant { Key::TenantErpRecord(user.clone()) } else { Key::ErpRecord(user.id.clone()) }
+    }
+
+    pub async fn checkpoint(&self, user: &User) -> Result<Checkpoint, StoreError> {
         let mut call = self.call(script!("begin"));
-        let args = json!({"record": call.key(&Key::ErpRecord(user.clone()))});
+        let args = json!({"record": call.key(&self.erp_record(user))});
         let (epoch, stamp, had_erp_record) = self.commands.script(&call.with(args)).await?;
         Ok(Checkpoint { epoch, stamp, had_erp_record })
     }
@@ -109,15 +118,15 @@ impl Store {
         let NewToken { checkpoint, issuance, id, issued_at, expires_at } = token;
         let record = json!({
             "version": id,
-            "subdomain_id": issuance.tenant,
+            "subdomain_id": issuance.user.tenant,
             "created_at": issued_at,
             "expires_at": expires_at,
             "versions": [{"version": id, "expires_at": expires_at, "as_of": issuance.as_of.to_string(), "ties": issuance.ties}],
         });
-        let mut call = self.call(script!("version"));
+        let (mut call, key) = (self.call(script!("version")), self.erp_record(&issuance.user));
         let args = json!({
-            "key": call.key(&Key::ErpRecord(issuance.user.clone())), "record": record.to_string(),
-            "topic": Topic::user(&issuance.user).wire_hash(), "most_versions": MAX_VERSIONS,
+            "key": call.key(&key), "record": record.to_string(),
+            "topic": key.topic().map(|it| it.wire_hash()), "has_scopes": self.has_records_by_tenant, "most_versions": MAX_VERSIONS,
             "epoch": checkpoint.epoch, "as_of": checkpoint.stamp, "existed": checkpoint.had_erp_record,
             "ended_by": call.mark_keys(issuance.topics()),
         });
@@ -136,7 +145,7 @@ impl Store {
         checkpoint: &Checkpoint,
         records: &[(Key, String)],
         seconds: u64,
-        topics: impl Iterator<Item = Topic>,
+        topics: Vec<Topic>,
     ) -> Result<bool, StoreError> {
         let mut call = self.call(script!("record"));
         let records = Vec::from_iter(records.iter().map(|(key, value)| json!({"key": call.key(key), "value": value})));

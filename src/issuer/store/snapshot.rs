@@ -1,6 +1,6 @@
 //! Some of the store's keys, as they were at one instant.
 
-use std::collections::HashMap;
+use std::{collections::HashMap, sync::atomic::Ordering};
 
 use serde_json::json;
 
@@ -12,7 +12,7 @@ const MAX_READS: usize = 6;
 pub const MICROS: u64 = 1_000_000;
 
 /// What `read.lua` returns. Of each key that exists it has the index, the value and the time to live.
-type ReadReply = (u64, u64, Vec<bool>, Vec<(usize, Vec<u8>, i64)>);
+type ReadReply = (u64, u64, bool, Vec<bool>, Vec<(usize, Vec<u8>, i64)>);
 
 #[derive(Default)]
 pub struct Snapshot {
@@ -22,6 +22,8 @@ pub struct Snapshot {
     pub read_at: u64,
     /// Those of the askers' cursors that are in this server's own feed. The others have heard of what it lacks.
     pub cursors: Vec<String>,
+    /// Whether any issuer has written a key with a scope. If so, those count, whatever our own `id_scope` is.
+    pub has_scopes: bool,
     /// Each with the seconds that it has left, rounded.
     values: HashMap<Key, (Stored, Option<u64>)>,
 }
@@ -49,7 +51,7 @@ impl Stored {
                 let (stamp, time) = text.split_once(' ')?;
                 Self::Date { stamp: stamp.parse().ok()?, time: time.parse().ok()? }
             }
-            Key::ErpRecord(_) => Self::Erp(serde_json::from_str(text).ok()?),
+            Key::ErpRecord(_) | Key::TenantErpRecord(_) => Self::Erp(serde_json::from_str(text).ok()?),
             Key::Context(_) => Self::Context(serde_json::from_str(text).ok()?),
             Key::Login(_) => Self::Login(serde_json::from_str(text).ok()?),
             Key::Refresh(_) => Self::Session(Id::new(text)?),
@@ -93,8 +95,8 @@ impl Snapshot {
         })
     }
 
-    pub(super) fn erp_record(&self, user: &Id) -> Read<&ErpRecord> {
-        Ok(if let Stored::Erp(it) = self.get(&Key::ErpRecord(user.clone()))? { Some(it) } else { None })
+    pub(super) fn erp_record(&self, key: &Key) -> Read<&ErpRecord> {
+        Ok(if let Stored::Erp(it) = self.get(key)? { Some(it) } else { None })
     }
 
     pub(super) fn context(&self, jti: &str) -> Read<&Issuance> {
@@ -138,7 +140,7 @@ impl Store {
             let (epoch, stamp) = cursor.split_once('.').unwrap_or_default();
             json!({"epoch": epoch, "stamp": stamp.parse::<u64>().unwrap_or(0).to_string()})
         };
-        let mut snapshot = Snapshot::default();
+        let mut snapshot = Snapshot { has_scopes: self.has_scopes.load(Ordering::Relaxed), ..Snapshot::default() };
         for _ in 0..MAX_READS {
             let known = snapshot.values.len();
             for key in keys_needed(&snapshot) {
@@ -154,8 +156,10 @@ impl Store {
             let args = json!({"records": records.len(), "cursors": Vec::from_iter(cursors.iter().map(place))});
             let (keys, mut call) = (Vec::from_iter(records.into_iter().chain(marks)), self.call(script!("read")));
             keys.iter().for_each(|key| _ = call.key(key));
-            let (time, latest_stamp, in_feed, found): ReadReply = self.commands.script(&call.with(args)).await?;
+            let (time, latest_stamp, has_scopes, in_feed, found): ReadReply =
+                self.commands.script(&call.with(args)).await?;
             (snapshot.time, snapshot.read_at) = (time, latest_stamp + 1);
+            snapshot.has_scopes = self.has_scopes.fetch_or(has_scopes, Ordering::Relaxed) || has_scopes;
             snapshot.cursors = cursors.iter().zip(in_feed).filter(|it| it.1).map(|it| it.0.to_string()).collect();
             snapshot.values.values_mut().for_each(|value| *value = (Stored::Absent, None));
             for (index, text, ttl) in found {

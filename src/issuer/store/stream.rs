@@ -71,7 +71,9 @@ impl Store {
             return Err(StoreError::Moved);
         }
         scan.cursor = Some(next).filter(|it| *it != 0);
-        let topic = |key: &Vec<u8>| Some(self.keys.parse(str::from_utf8(key).ok()?)?.topic()?.wire_hash());
+        let topic = |key: &Vec<u8>| {
+            Some(self.keys.parse(str::from_utf8(key).ok()?)?.topic().filter(|it| it.token_id().is_some())?.wire_hash())
+        };
         Ok(Some(keys.iter().filter_map(topic).collect()))
     }
 }

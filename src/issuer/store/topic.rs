@@ -1,5 +1,6 @@
 //! The things that can be revoked, or can change.
 
+use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -7,7 +8,11 @@ use crate::{
     token::{Id, signing::fingerprint},
 };
 
-/// A fixed word comes first and a caller's text last, so that no id can name another kind of topic.
+/// What is escaped in a tenant's id that other text follows.
+const TENANT: &AsciiSet = &CONTROLS.add(b'%').add(b':');
+
+/// A fixed word comes first and a caller's text last, so that no id can name another kind of topic. Before that
+/// word may come a scope, `in:TENANT:` or `from:PROVIDER:`. A topic with no scope counts in every one.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Topic(pub(super) String);
 
@@ -47,6 +52,45 @@ impl Topic {
         self.under("sessionless")
     }
 
+    /// The same topic about a user, in one tenant alone.
+    pub fn in_tenant(&self, tenant: &Id) -> Self {
+        self.under(&format!("in:{}", utf8_percent_encode(tenant, TENANT)))
+    }
+
+    /// The same session, device or token id, at the provider with this `iss` alone.
+    pub fn at_provider(&self, issuer: &str) -> Self {
+        self.under(&format!("from:{}", provider(issuer)))
+    }
+
+    /// `topics`, and each again in the scope that its kind can have. A subject among them shows the provider.
+    pub(super) fn in_every_scope(mut topics: Vec<Self>, tenant: Option<&Id>, issuer: Option<&str>) -> Vec<Self> {
+        let of_subject =
+            || topics.iter().find_map(|it| Some(it.0.strip_prefix("subject:")?.split_once(':')?.0.to_owned()));
+        let provider = issuer.map(provider).or_else(of_subject);
+        let scoped =
+            Vec::from_iter(topics.iter().filter_map(|topic| match topic.0.split(':').collect::<Vec<_>>()[..] {
+                ["session" | "browser-logout" | "device" | "jti", ..] => {
+                    Some(topic.under(&format!("from:{}", provider.as_ref()?)))
+                }
+                ["user", ..] | ["identity" | "logins" | "api-keys" | "deleted", "user", ..] => {
+                    Some(topic.in_tenant(tenant?))
+                }
+                _ => None,
+            }));
+        topics.extend(scoped);
+        topics
+    }
+
+    /// Without its scope.
+    fn bare(&self) -> &str {
+        let scoped = self.0.strip_prefix("in:").or_else(|| self.0.strip_prefix("from:"));
+        scoped.and_then(|it| it.split_once(':')).map_or(&self.0, |(_, bare)| bare)
+    }
+
+    pub(super) fn has_scope(&self) -> bool {
+        self.bare().len() != self.0.len()
+    }
+
     fn under(&self, word: &str) -> Self {
         Self(format!("{word}:{}", self.0))
     }
@@ -70,7 +114,7 @@ impl Topic {
 
     /// An identity provider's own name for a user.
     pub(super) fn subject(issuer: &str, id: &Id) -> Self {
-        Self(format!("subject:{:.11}:{id}", fingerprint(issuer)))
+        Self(format!("subject:{}:{id}", provider(issuer)))
     }
 
     pub(super) fn subject_of(token: &IdentityRef) -> Self {
@@ -86,16 +130,16 @@ impl Topic {
 
     /// A logout token that has been acted on.
     pub fn logout(issuer: &str, jti: &str) -> Self {
-        Self(format!("logout:{:.11}:{}", fingerprint(issuer), fingerprint(jti)))
+        Self(format!("logout:{}:{}", provider(issuer), fingerprint(jti)))
     }
 
     /// Whether its mark is compared with the `iat` of identity tokens.
     pub(super) fn is_dated(&self) -> bool {
-        ["identity:", "subject:", "sessionless:", "api-keys:"].iter().any(|word| self.0.starts_with(word))
+        ["identity:", "subject:", "sessionless:", "api-keys:"].iter().any(|word| self.bare().starts_with(word))
     }
 
     pub(super) fn token_id(&self) -> Option<&str> {
-        self.0.strip_prefix("jti:")
+        self.bare().strip_prefix("jti:")
     }
 
     /// The form that filters see. It is short, since every answer lists several, and it reveals no id.
@@ -103,6 +147,10 @@ impl Topic {
         // Filters work out a token id's for themselves.
         self.token_id().map_or_else(|| format!("{:.8}", fingerprint(&self.0)), token_id_topic)
     }
+}
+
+fn provider(issuer: &str) -> String {
+    format!("{:.11}", fingerprint(issuer))
 }
 
 /// A list in the directory that issuers keep a copy of. Announcing one has them read it again.

@@ -17,7 +17,7 @@ use tokio::{
 };
 use uuid::Uuid;
 
-use super::{Key, Store, StoreError, inbox::Inbox, link::Link, script};
+use super::{Key, Store, StoreError, Topic, inbox::Inbox, link::Link, script};
 
 /// The most keys in one script.
 const BATCH: usize = 500;
@@ -181,7 +181,12 @@ impl Store {
         let (mut call, mut changed) = (self.call(script!("notice")), Vec::new());
         for key in names.iter().filter_map(|name| self.keys.parse(name)) {
             let Some(topic) = key.topic() else { continue };
-            let deletion = matches!(key, Key::ErpRecord(_)).then(|| call.mark(&topic.deletion()));
+            let deletion = match &key {
+                Key::ErpRecord(user) => Some(Topic::user(user).deletion()),
+                Key::TenantErpRecord(user) => Some(Topic::user(&user.id).deletion().in_tenant(&user.tenant)),
+                _ => None,
+            };
+            let deletion = deletion.map(|it| call.mark(&it));
             changed.push(json!({
                 "key": call.key(&key), "topic": topic.wire_hash(), "is_mark": matches!(key, Key::Mark(_)),
                 "is_token_id": topic.token_id().is_some(), "deletion": deletion.unwrap_or(json!(false)),

@@ -65,6 +65,9 @@ pub struct FilterConfig {
     /// in place where the filter has not verified them.
     #[serde(default)]
     pub keep_unverified_branch: bool,
+    /// Hosts such as `{tenant}.example.com`, on which the request's tenant must have that subdomain.
+    #[serde(default)]
+    pub tenant_hosts: Vec<String>,
     /// Browser origins that may call across origins.
     #[serde(default)]
     pub cors: CorsEntry,

@@ -20,7 +20,7 @@ use self::{
     rules::{RuleLoader, fallback_rule},
     sources::load_source,
 };
-use super::{IssuerService, Policy, Reads, Source, matcher::Matcher, rule::Mode};
+use super::{IssuerService, Policy, Reads, Source, matcher::Matcher, rule::Mode, tenant_hosts::TenantHosts};
 use crate::{
     response::cors::Cors,
     settings::{self, ConfigError, Reveal, ensure},
@@ -83,6 +83,7 @@ impl Policy {
             limits: config.limits,
             cors: Cors::load(&config.cors)?,
             headers: load_headers(config, &sources, reads)?,
+            tenant_hosts: TenantHosts::load(&config.tenant_hosts)?,
             modules,
             sources,
             rules,

@@ -6,13 +6,15 @@ pub mod name;
 pub mod path;
 pub mod query;
 
-use uuid::Uuid;
+use std::borrow::Cow;
+
+use percent_encoding::percent_decode;
 
 use self::name::mark;
 use crate::{
     bytes::{has_byte, same},
     response::{Code, Refusal, cors::Cors},
-    token::{bearer, parse_trimmed_guid, present},
+    token::{bearer, parse_trimmed_guid, present, spelling},
 };
 
 pub const COMPANY_HEADER: &str = "x-company-id";
@@ -119,8 +121,13 @@ impl<'a> Request<'a> {
         Ok(value.and_then(bearer).or(value.filter(|_| !same(header.as_bytes(), b"authorization"))))
     }
 
-    pub(super) fn guid(&self, name: &str) -> Result<Option<Uuid>, Refusal> {
-        self.single(name)?.map(|it| parse_trimmed_guid(it).ok_or_else(|| malformed(name, "is not a GUID"))).transpose()
+    /// A company's or a branch's id, in its one spelling. One that is text is percent-encoded, as we send it on.
+    pub(super) fn place_id(&self, name: &str, may_be_text: bool) -> Result<Option<Cow<'a, str>>, Refusal> {
+        let Some(value) = self.single(name)? else { return Ok(None) };
+        if !may_be_text && parse_trimmed_guid(value).is_none() {
+            return Err(malformed(name, "is not a GUID"));
+        }
+        percent_decode(value).decode_utf8().map(|it| Some(spelling(it))).map_err(|_| malformed(name, "is not UTF-8"))
     }
 }
 

@@ -249,7 +249,8 @@ impl<T: Copy> Issuer<T> {
     }
 
     fn answer(&self, query: &Query, renewable: bool, now: Duration) -> Answer {
-        let (Some(identity), Some(GrantRef::Erp { user, version })) = (&query.identity, query.grant.as_deref()) else {
+        let (Some(identity), Some(GrantRef::Erp { user, version, .. })) = (&query.identity, query.grant.as_deref())
+        else {
             panic!()
         };
         let topics =

@@ -1,5 +1,7 @@
 //! The parts of the admin API's requests and responses that its endpoints share.
 
+use std::sync::Arc;
+
 use axum::{
     Json,
     extract::{FromRequestParts, Path, Query},
@@ -8,27 +10,33 @@ use axum::{
 };
 use serde::Deserialize;
 use utoipa::IntoParams;
-use uuid::Uuid;
 
 use crate::{
     issuer::{
+        directory::row_keys::is_storable,
         http::{extract::bad_request, warning},
-        provisioning::{Precondition, Resource, Saved},
+        provisioning::{Editor, Precondition, Resource, Saved},
     },
     response::Refusal,
-    token::parse_guid,
+    token::Id,
 };
 
-/// The GUIDs in the path, in their order.
-pub struct Ids<const N: usize>(pub [Uuid; N]);
+fn id(text: &str, editor: &Editor) -> Option<Id> {
+    Id::new(text).filter(|it| editor.id_format.allows(it) && is_storable(it))
+}
 
-impl<S: Send + Sync, const N: usize> FromRequestParts<S> for Ids<N> {
+/// The ids in the path, in their order.
+pub struct Ids<const N: usize>(pub [Id; N]);
+
+impl<const N: usize> FromRequestParts<Arc<Editor>> for Ids<N> {
     type Rejection = Refusal;
 
-    async fn from_request_parts(parts: &mut Parts, state: &S) -> Result<Self, Refusal> {
-        let texts = Path::<Vec<String>>::from_request_parts(parts, state).await.map(|it| it.0).unwrap_or_default();
-        let ids: Vec<_> = texts.iter().filter_map(|it| parse_guid(it)).collect();
-        ids.try_into().map(Self).map_err(|_| bad_request("An id in the path is no GUID."))
+    async fn from_request_parts(parts: &mut Parts, editor: &Arc<Editor>) -> Result<Self, Refusal> {
+        let texts = Path::<Vec<String>>::from_request_parts(parts, editor).await.map(|it| it.0).unwrap_or_default();
+        let ids: Vec<_> = texts.iter().filter_map(|it| id(it, editor)).collect();
+        ids.try_into()
+            .map(Self)
+            .map_err(|_| bad_request(format!("An id in the path is wrong: {}.", editor.id_format.expected())))
     }
 }
 
@@ -39,7 +47,6 @@ pub struct PageQuery {
     #[param(minimum = 1, maximum = 500, default = 100)]
     limit: Option<usize>,
     /// The `nextCursor` of the page before.
-    #[param(value_type = Option<Uuid>)]
     cursor: Option<String>,
 }
 
@@ -49,13 +56,13 @@ pub struct Paging {
     pub after: String,
 }
 
-impl<S: Sync> FromRequestParts<S> for Paging {
+impl FromRequestParts<Arc<Editor>> for Paging {
     type Rejection = Refusal;
 
-    async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Refusal> {
+    async fn from_request_parts(parts: &mut Parts, editor: &Arc<Editor>) -> Result<Self, Refusal> {
         let read = || {
             let Query(PageQuery { limit, cursor }) = Query::try_from_uri(&parts.uri).ok()?;
-            let after = cursor.map_or(Some(String::new()), |it| Some(parse_guid(&it)?.to_string()))?;
+            let after = cursor.map_or(Some(String::new()), |it| Some(id(&it, editor)?.to_string()))?;
             Some(Self { limit: Some(limit.unwrap_or(100)).filter(|it| (1..=500).contains(it))?, after })
         };
         read().ok_or_else(|| bad_request("`limit` is from 1 to 500, and `cursor` is a page's `nextCursor`."))

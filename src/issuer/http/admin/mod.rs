@@ -22,6 +22,7 @@ use crate::{
             file::{Tenant, User},
         },
         store::Receipt,
+        user,
     },
     response::Refusal,
 };
@@ -72,7 +73,7 @@ pub async fn list_tenants(editor: Api, paging: Paging) -> Result<Json<TenantPage
 }
 
 /// A tenant with its licences, companies and roles.
-#[utoipa::path(get, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])), params(("tenant" = uuid::Uuid, Path)),
+#[utoipa::path(get, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])), params(("tenant" = String, Path)),
     responses((status = 200, description = "The tenant", body = Tenant, headers(("ETag" = String)))))]
 pub async fn get_tenant(editor: Api, Ids([tenant]): Ids<1>) -> Result<Resource, Refusal> {
     editor.tenant(tenant).await
@@ -80,7 +81,7 @@ pub async fn get_tenant(editor: Api, Ids([tenant]): Ids<1>) -> Result<Resource, 
 
 /// Creates or replaces a tenant, and revokes the tokens of the users whose grants change.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ConditionHeaders), request_body = Tenant,
+    params(("tenant" = String, Path), ConditionHeaders), request_body = Tenant,
     responses(
         (status = 200, description = "Replaced", body = Tenant, headers(("ETag" = String))),
         (status = 201, description = "Created", body = Tenant, headers(("ETag" = String))),
@@ -96,7 +97,7 @@ pub async fn put_tenant(
 
 /// Deletes a tenant with its users and keys, and revokes their tokens.
 #[utoipa::path(delete, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ConditionHeaders), responses((status = 204, description = "Deleted")))]
+    params(("tenant" = String, Path), ConditionHeaders), responses((status = 204, description = "Deleted")))]
 pub async fn delete_tenant(editor: Api, Ids([tenant]): Ids<1>, precondition: Precondition) -> Done {
     editor.delete_tenant(tenant, precondition).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
@@ -111,7 +112,7 @@ pub struct UserPage {
 
 /// Lists a tenant's users, by id.
 #[utoipa::path(get, path = "/admin/v1/tenants/{tenant}/users", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), PageQuery), responses((status = 200, description = "One page", body = UserPage)))]
+    params(("tenant" = String, Path), PageQuery), responses((status = 200, description = "One page", body = UserPage)))]
 pub async fn list_users(editor: Api, Ids([tenant]): Ids<1>, paging: Paging) -> Result<Json<UserPage>, Refusal> {
     let Page { items, next_cursor } = editor.users(tenant, &paging.after, paging.limit).await?;
     Ok(Json(UserPage { users: items, next_cursor }))
@@ -119,15 +120,15 @@ pub async fn list_users(editor: Api, Ids([tenant]): Ids<1>, paging: Paging) -> R
 
 /// One user, with no secret.
 #[utoipa::path(get, path = "/admin/v1/tenants/{tenant}/users/{user}", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ("user" = uuid::Uuid, Path)),
+    params(("tenant" = String, Path), ("user" = String, Path)),
     responses((status = 200, description = "The user", body = User, headers(("ETag" = String)))))]
 pub async fn get_user(editor: Api, Ids([tenant, user]): Ids<2>) -> Result<Resource, Refusal> {
-    editor.user(tenant, user).await
+    editor.user(&user::User { tenant, id: user }).await
 }
 
 /// Creates or replaces a user, and revokes their tokens if their grants change.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}/users/{user}", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ("user" = uuid::Uuid, Path), ConditionHeaders), request_body = User,
+    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders), request_body = User,
     responses(
         (status = 200, description = "Replaced", body = User, headers(("ETag" = String))),
         (status = 201, description = "Created", body = User, headers(("ETag" = String))),
@@ -138,15 +139,18 @@ pub async fn put_user(
     precondition: Precondition,
     body: RawBody,
 ) -> Result<Saved, Refusal> {
-    editor.put_user(tenant, user, body.json()?, precondition).await
+    editor.put_user(user::User { tenant, id: user }, body.json()?, precondition).await
 }
 
 /// Deletes a user with their password, second factor and API keys, and revokes their tokens.
 #[utoipa::path(delete, path = "/admin/v1/tenants/{tenant}/users/{user}", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ("user" = uuid::Uuid, Path), ConditionHeaders),
+    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders),
     responses((status = 204, description = "Deleted")))]
 pub async fn delete_user(editor: Api, Ids([tenant, user]): Ids<2>, precondition: Precondition) -> Done {
-    editor.delete_user(tenant, user, precondition).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
+    editor
+        .delete_user(user::User { tenant, id: user }, precondition)
+        .await
+        .map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -158,11 +162,11 @@ struct NewPassword {
 
 /// Sets a user's password, and ends their logins and API keys.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}/users/{user}/password", security(("admin" = [])),
-    params(("tenant" = uuid::Uuid, Path), ("user" = uuid::Uuid, Path), ConditionHeaders), request_body = NewPassword,
+    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders), request_body = NewPassword,
     responses((status = 204, description = "Set")))]
 pub async fn put_password(editor: Api, Ids([tenant, user]): Ids<2>, precondition: Precondition, body: RawBody) -> Done {
     editor
-        .reset_password(tenant, user, body.json::<NewPassword>()?.password, precondition)
+        .reset_password(user::User { tenant, id: user }, body.json::<NewPassword>()?.password, precondition)
         .await
         .map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }

@@ -2,7 +2,8 @@ use proptest::{option, prelude::*, sample::select, test_runner::RngSeed};
 use serde_json::json;
 
 use super::*;
-use crate::issuer::store::{Revocation, Scope};
+use crate::issuer::config::IdScope;
+use crate::issuer::store::{Issued, Revocation, Scope};
 
 const NOW: u64 = 1_800_000_000;
 const PROVIDER: &str = "https://auth.example.com";
@@ -23,16 +24,17 @@ fn verdict(question: Question, revocations: &[Revocation], has_login: bool) -> V
     let as_of = ((NOW - 60) * MICROS).to_string();
     let ties = Topic::ties_of(&token(PROVIDER, Some("exchanged"), None));
     let versions = json!([{"version": "new", "as_of": as_of, "ties": ties}]);
-    let marked = Vec::from_iter(revocations.iter().flat_map(|it| it.marks(has_login)));
+    let marked = Vec::from_iter(revocations.iter().flat_map(|it| it.marks(has_login, IdScope::Tenant)));
     let stored = |key: &Key| match key {
         Key::Mark(topic) => marked.contains(topic).then(|| json!(NOW * MICROS)),
         Key::Login(_) => Some(json!({"user": "ann", "tenant": "north", "as_of": as_of, "refresh": ""})),
         Key::ErpRecord(user) => (!marked.contains(&Topic::user(user)))
             .then(|| json!({"version": "new", "subdomain_id": "north", "versions": versions, "dropped_from": "1"})),
         Key::Context(_) => Some(json!({"user": "ann", "tenant": "north", "as_of": as_of, "ties": ties})),
-        Key::Date(_) | Key::Refresh(_) => None,
+        Key::Date(_) | Key::Refresh(_) | Key::TenantErpRecord(_) => None,
     };
     let (judge, mut values) = (Judge { revocation_ttl: 86_400, login_issuer: Some(LOGIN.into()) }, Snapshot::default());
+    values.has_scopes = marked.iter().any(Topic::has_scope);
     for _ in 0..2 {
         for key in judge.keys_needed(question, &values) {
             let text = stored(&key).map(|it| it.to_string());
@@ -57,7 +59,9 @@ fn each_scope_ends_its_own_kinds_of_credential() {
         (Scope::ApiKeys, false, [true, false, true]),
         (Scope::Identity, false, [true, true, true]),
     ] {
-        for it in [Revocation::User { id: id("ann"), scope }, Revocation::Tenant { id: id("north"), scope }] {
+        for it in
+            [Revocation::UserId { id: id("ann"), tenant: None, scope }, Revocation::Tenant { id: id("north"), scope }]
+        {
             assert_eq!(
                 tokens.each_ref().map(|token| ended(token, it.clone(), has_login).is_some()),
                 expected,
@@ -75,7 +79,7 @@ fn a_token_must_show_that_it_is_later_than_a_revocation() {
         (Some(NOW + MAX_LEAD_SECONDS + 1), Some(Ended::Postdated)),
         (None, Some(Ended::Undated)),
     ] {
-        let revoke = |user| Revocation::User { id: id(user), scope: Scope::Identity };
+        let revoke = |user| Revocation::UserId { id: id(user), tenant: None, scope: Scope::Identity };
         assert_eq!(ended(&token(PROVIDER, None, issued_at), revoke("ann"), false), expected);
         assert_eq!(ended(&token(PROVIDER, None, issued_at), revoke("bob"), false), None);
     }
@@ -106,8 +110,10 @@ fn a_key_that_was_not_read_is_an_error_and_no_pass() {
 
 #[test]
 fn a_stream_outlives_its_tokens_expiry_by_whichever_clock_is_ahead() {
-    let (judge, grant) =
-        (Judge { revocation_ttl: 86_400, login_issuer: None }, GrantRef::Erp { user: id("ann"), version: id("v") });
+    let (judge, grant) = (
+        Judge { revocation_ttl: 86_400, login_issuer: None },
+        GrantRef::Erp { user: id("ann"), version: id("v"), tenant: None },
+    );
     let stream = StreamRef { since: 1, expires_at: NOW, tenant: None, session: None, ties: Vec::new() };
     let (question, mut values) =
         (Question { identity: None, grant: Some(&grant), stream: Some(&stream) }, Snapshot::default());
@@ -124,11 +130,44 @@ fn a_stream_outlives_its_tokens_expiry_by_whichever_clock_is_ahead() {
     }
 }
 
+#[test]
+fn a_revocation_with_a_scope_reaches_that_scope_alone() {
+    let (token, grant) =
+        (token(PROVIDER, Some("exchanged"), Some(NOW - 60)), GrantRef::Context { user: id("ann"), jti: "c".into() });
+    let question = Question { identity: Some(&token), grant: Some(&grant), stream: None };
+    for (tenant, provider, is_reached) in [("north", PROVIDER, true), ("south", "https://other.example.com", false)] {
+        let user = Revocation::UserId { id: id("ann"), tenant: Some(id(tenant)), scope: Scope::Identity };
+        for it in [user, Revocation::Session(Issued { provider: Some(provider.into()), id: id("exchanged") })] {
+            let verdict = verdict(question, &[it], false);
+            assert_eq!(
+                [verdict.ended.is_some(), verdict.grant.unwrap().status == GrantStatus::Revoked],
+                [is_reached; 2]
+            );
+        }
+    }
+}
+
+/// Every key that has a tenant, a user or a session in it, as Redis would have it.
+fn names([tenant, user]: &[String; 2]) -> Vec<String> {
+    let keys = super::super::Keys::load(&serde_json::from_value(json!({})).unwrap()).unwrap();
+    let (tenant, user) = (id(tenant), id(user));
+    let topics = vec![Topic::user(&user), Topic::user(&user).identities(), Topic::session(&user), Topic::jti(&user)];
+    let marks = Topic::in_every_scope(topics, Some(&tenant), Some(&tenant)).into_iter().map(Key::Mark);
+    let records = [Key::ErpRecord(user.clone()), Key::TenantErpRecord(User { tenant, id: user })];
+    Vec::from_iter(marks.chain(records).map(|key| {
+        assert_eq!(keys.parse(&keys.name(&key)).as_ref(), Some(&key));
+        keys.name(&key)
+    }))
+}
+
 fn revocations() -> impl Strategy<Value = Vec<Revocation>> {
-    let mut all = vec![Revocation::Jti("j".into()), Revocation::Subject { issuer: PROVIDER.into(), id: id("ann") }];
-    all.extend(["s", "exchanged"].map(|it| Revocation::Session(id(it))));
+    let mut all = vec![
+        Revocation::Jti(Issued { provider: None, id: "j".into() }),
+        Revocation::Subject { issuer: PROVIDER.into(), id: id("ann") },
+    ];
+    all.extend(["s", "exchanged"].map(|it| Revocation::Session(Issued { provider: None, id: id(it) })));
     for scope in [Scope::Grants, Scope::Logins, Scope::SignIns, Scope::ApiKeys, Scope::Identity] {
-        all.extend(["ann", "bob"].map(|it| Revocation::User { id: id(it), scope }));
+        all.extend(["ann", "bob"].map(|it| Revocation::UserId { id: id(it), tenant: None, scope }));
         all.extend(["north", "south"].map(|it| Revocation::Tenant { id: id(it), scope }));
     }
     proptest::collection::vec(select(all), 0..3)
@@ -144,9 +183,21 @@ proptest! {
     #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
 
     #[test]
+    fn no_choice_of_ids_makes_two_keys_one(whole in "(in|user|identity|a|%3A|\"|,|:| |ع){3,7}", cuts: [prop::sample::Index; 2]) {
+        // Two ways to cut the same text, which is what a careless joining would confuse.
+        let letters = Vec::from_iter(whole.chars());
+        let [one, other] = cuts.map(|it| letters.split_at(1 + it.index(letters.len() - 1))).map(|(a, b)| [a, b].map(String::from_iter));
+        for (n, name) in names(&one).iter().enumerate() {
+            for (m, its) in names(&other).iter().enumerate() {
+                prop_assert_eq!(name == its, n == m && one == other, "{}", name);
+            }
+        }
+    }
+
+    #[test]
     fn a_further_revocation_revives_nothing(identity in identities(), some in revocations(), more in revocations(), is_erp: bool) {
         let user = id("ann");
-        let grant = if is_erp { GrantRef::Erp { user, version: id("new") } } else { GrantRef::Context { user, jti: "c".into() } };
+        let grant = if is_erp { GrantRef::Erp { user, version: id("new"), tenant: None } } else { GrantRef::Context { user, jti: "c".into() } };
         let question = Question { identity: identity.as_ref(), grant: Some(&grant), stream: None };
         let refused = |all: &[Revocation]| {
             let verdict = verdict(question, all, true);
@@ -159,7 +210,7 @@ proptest! {
 
     #[test]
     fn a_stream_whose_token_left_the_record_ends_as_if_it_had_not(identity in identities(), all in revocations()) {
-        let [recorded, dropped] = ["new", "old"].map(|it| GrantRef::Erp { user: id("ann"), version: id(it) });
+        let [recorded, dropped] = ["new", "old"].map(|it| GrantRef::Erp { user: id("ann"), version: id(it), tenant: None });
         let asking = |grant, stream| Question { identity: identity.as_ref(), grant: Some(grant), stream };
         let ties = verdict(asking(&recorded, None), &[], true).grant.unwrap().ties;
         let stream = StreamRef { since: (NOW - 30) * MICROS, expires_at: NOW + 600, tenant: Some(id("north")), session: None, ties };

@@ -55,6 +55,13 @@ local function publish(topic, urgent, is_token_id)
   return append(head, 'topic', topic, 'urgent', urgent)
 end
 
+-- The first key with a scope has every issuer read such keys from then on. No earlier answer did, so all are void.
+local function note_scopes()
+  if args.has_scopes and redis.call('HSETNX', clock, 'scopes', 1) == 1 then
+    append(tick(), 'topic', 'gap', 'urgent', 1)
+  end
+end
+
 -- A string, or the `data` of a hash as .NET writes it. Any other type exists, and is empty.
 local function read(key)
   local value = redis.pcall('GET', key)

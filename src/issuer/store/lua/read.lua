@@ -42,4 +42,5 @@ for first = 4, #KEYS, 1000 do
     end
   end
 end
-return { redis.call('TIME')[1], redis.call('HGET', clock, 'now') or '0', places, found }
+local has_scopes = redis.call('HGET', clock, 'scopes') and 1 or 0
+return { redis.call('TIME')[1], redis.call('HGET', clock, 'now') or '0', has_scopes, places, found }

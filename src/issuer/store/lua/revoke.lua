@@ -3,6 +3,7 @@ trim_expiries()
 if args.once and read(args.once.key) then
   return 0
 end
+note_scopes()
 local spared = args.spared_login and read_json(args.spared_login.key)
 if spared and (not spared.as_of or revoked_since(spared.as_of, args.spared_login.ended_by)) then
   spared = nil

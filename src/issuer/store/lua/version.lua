@@ -8,10 +8,13 @@ if overtaken() or (args.existed and redis.call('EXISTS', args.key) == 0) then
 end
 
 local old, earlier = read_json(args.key), {}
-local function plain(guid)
-  return (string.gsub(string.lower(tostring(guid)), '[{}-]', ''))
+-- Another program may spell a GUID otherwise. Any other id matches byte for byte.
+local function is_same_tenant(theirs, ours)
+  local hex = string.gsub(ours, '-', '')
+  local is_guid = #ours == 36 and #hex == 32 and not string.find(hex, '%X')
+  return theirs == ours or is_guid and string.gsub(string.lower(theirs), '[{}-]', '') == hex
 end
-if type(old.version) == 'string' and plain(old.subdomain_id) == plain(new.subdomain_id) then
+if type(old.version) == 'string' and is_same_tenant(tostring(old.subdomain_id), new.subdomain_id) then
   earlier = type(old.versions) == 'table' and old.versions or {}
   if #earlier == 0 or earlier[#earlier].version ~= old.version then
     -- Another program issued the current one.
@@ -34,6 +37,7 @@ for n = #earlier, 1, -1 do
   end
 end
 require_room()
+note_scopes()
 write(args.key, cjson.encode(new), last_expiry - new.created_at)
 publish(args.topic, 0)
 return 1

@@ -1,0 +1,48 @@
+//! With `tenant_by: directory`, a caller picks one of their own tenants.
+
+use super::Exchange;
+use crate::{
+    issuer::{
+        caller::Caller,
+        directory::{DirectoryError, Membership},
+    },
+    response::{Code, Refusal},
+    token::Id,
+};
+
+impl Exchange {
+    /// `named` is an id or a subdomain. A token that names its own tenant stays with that.
+    pub async fn pick_tenant(&self, mut caller: Caller, named: Option<&str>) -> Result<Caller, Refusal> {
+        if !caller.token.profile().picks_tenant {
+            return Ok(caller);
+        }
+        // A revoked token must learn nothing of its user's tenants.
+        self.store.ensure_active(&caller.identity).await?;
+        let required = || Refusal::new(Code::TenantRequired, "Name a tenant in X-Tenant, by its id or its subdomain.");
+        let tenant = match (self.directory.memberships(caller.user_id()).await?.as_deref(), named) {
+            (Some([]), _) => return Err(DirectoryError::NoSuchUser.into()),
+            (Some([only]), None) => only.id.clone(),
+            (_, None) => return Err(required()),
+            (Some(all), Some(named)) => {
+                let by_subdomain =
+                    || all.iter().find(|it| it.subdomain.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(named)));
+                let found = all.iter().find(|it| Some(&it.id) == Id::new(named).as_ref()).or_else(by_subdomain);
+                found.ok_or_else(Refusal::tenant_forbidden)?.id.clone()
+            }
+            // Reading the grants will show whether it is one of theirs.
+            (None, Some(named)) => Id::new(named).ok_or_else(Refusal::tenant_forbidden)?,
+        };
+        caller.enter(tenant);
+        Ok(caller)
+    }
+
+    /// The tenants for which this credential can be exchanged.
+    pub async fn tenants(&self, caller: &Caller) -> Result<Vec<Membership>, Refusal> {
+        let unlisted = || Refusal::new(Code::NotFound, "This directory cannot list a user's tenants.");
+        let mut all = self.directory.memberships(caller.user_id()).await?.ok_or_else(unlisted)?;
+        // The same id in another tenant may be someone else.
+        let profile = caller.token.profile();
+        all.retain(|it| profile.picks_tenant || profile.tenant.as_ref() == Some(&it.id));
+        Ok(all)
+    }
+}
