@@ -98,7 +98,7 @@ fn every_write_is_published_and_only_another_programs_revocation_wakes_the_filte
         assert_urgency("an exchange", &|| drop(stack.sign_in(MANAGER)), &["0", "0"]);
         assert_urgency("our revocation", &|| stack.issuer().revoke(json!({"user": MANAGER})), &["1", "0"]);
         assert_urgency("a record", &|| redis.tell(&["SET", "erp:token:u", "{}", "EX", "600"]), &["0"]);
-        assert_urgency("its deletion", &|| redis.tell(&["DEL", "erp:token:u"]), &["0", "1"]);
+        assert_urgency("its deletion", &|| redis.tell(&["DEL", "erp:token:u"]), &["1", "1"]);
         assert_urgency("a revoked id", &|| redis.tell(&["SET", "revoked:j", "1"]), &["1"]);
         assert_urgency("an expiry", &|| redis.tell(&["SET", "erp:token:u", "{}", "EX", "1"]), &["0", "0"]);
     }

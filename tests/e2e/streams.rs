@@ -64,7 +64,7 @@ impl Stream {
         })
     }
 
-    fn is_open(&self) -> bool {
+    pub fn is_open(&self) -> bool {
         !self.0.is_finished()
     }
 

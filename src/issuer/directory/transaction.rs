@@ -91,7 +91,7 @@ impl Transaction {
         Ok(())
     }
 
-    /// Locks `part`, and holds back whoever locks `whole`, but nobody who locks another part of it.
+    /// Locks `part`, and holds back whoever locks `whole`, but nobody who locks another part of it. It gives up after `wait`.
     pub async fn lock_part(&mut self, whole: &str, part: &str, wait: Duration) -> Result<()> {
         if let Self::Postgres(_) = self {
             self.execute("SELECT 1 FROM set_config('lock_timeout', $1, true)", &[&wait.as_millis().to_string()])
@@ -101,7 +101,11 @@ impl Transaction {
             self.execute("SELECT 1 FROM pg_advisory_xact_lock_shared(hashtext('erp-authz'), hashtext($1))", &[whole])
                 .await?;
         }
-        self.lock(&format!("{whole} {part}")).await
+        self.lock(&format!("{whole} {part}")).await?;
+        if let Self::Postgres(_) = self {
+            self.script("SET LOCAL lock_timeout = '30s'").await?;
+        }
+        Ok(())
     }
 
     /// Asks the catalogue, since a failed statement would end a PostgreSQL transaction.

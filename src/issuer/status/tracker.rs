@@ -1,6 +1,13 @@
 //! Keeps a tracking connection to Redis, and runs its rounds. A heartbeat is the word of one such round.
 
-use std::{collections::VecDeque, sync::Arc, time::Duration};
+use std::{
+    collections::VecDeque,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
 
 use tokio::{
     sync::{Notify, watch},
@@ -46,11 +53,12 @@ pub struct Tracker {
     store: Arc<Store>,
     pub progress: watch::Sender<Progress>,
     wanted: Notify,
+    is_stopping: AtomicBool,
 }
 
 impl Tracker {
     pub fn new(store: Arc<Store>) -> Self {
-        Self { store, progress: watch::Sender::default(), wanted: Notify::new() }
+        Self { store, progress: watch::Sender::default(), wanted: Notify::new(), is_stopping: false.into() }
     }
 
     pub fn phase(&self) -> Phase {
@@ -70,6 +78,7 @@ impl Tracker {
                 let tracking = self.store.start_tracking().await?;
                 // If the old connection still works, its last round lets the new one join with no gap.
                 if let Some(mut old) = previous.take() {
+                    old.is_leaving = true;
                     let _ = timeout(LAST_ROUND, self.store.round(&mut old)).await;
                 }
                 warned = false;
@@ -102,6 +111,7 @@ impl Tracker {
         let mut paced_until = Instant::now();
         while self.store.is_current(tracking) {
             let began = Instant::now();
+            tracking.is_leaving = self.is_stopping.load(Ordering::Relaxed);
             let round = self.store.round(tracking).await?;
             let (has_ended, was_urgent) = (round.is_some(), round.as_ref().is_some_and(|it| it.was_urgent));
             if has_ended || !tracking.has_joined() {
@@ -136,6 +146,7 @@ impl Tracker {
 
     /// A last round, so that an issuer which has only just started can join without a gap.
     pub async fn hand_over(&self) {
+        self.is_stopping.store(true, Ordering::Relaxed);
         let (now, mut progress) = (Instant::now(), self.progress.subscribe());
         self.request_round();
         let is_done =

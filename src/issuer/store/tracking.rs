@@ -36,6 +36,8 @@ pub struct Tracking {
     latest_round: u64,
     has_joined: bool,
     pub is_publisher: bool,
+    /// The connection is about to end. So it publishes what it has heard at once, and gives up the publisher's place.
+    pub is_leaving: bool,
     /// Our rounds that `watched` has not reached, oldest first.
     open: Vec<OpenRound>,
 }
@@ -90,9 +92,10 @@ impl Store {
             if error.is_refused_command() { StoreError::NoTracking(error.to_string()) } else { error }
         };
         let link = self.master.bounded(self.master.timeout, connect).await.map_err(refused)?;
-        let ((epoch, since, latest_round, has_joined, is_publisher, open), id) =
+        let ((epoch, since, latest_round, has_joined, is_publisher, is_leaving, open), id) =
             (Default::default(), Uuid::new_v4().to_string());
-        let mut tracking = Tracking { link, id, inbox, epoch, since, latest_round, has_joined, is_publisher, open };
+        let mut tracking =
+            Tracking { link, id, inbox, epoch, since, latest_round, has_joined, is_publisher, is_leaving, open };
         // Redis sends invalidations at the end of each turn of its loop. This is a later turn than that of any
         // write that we missed, so other issuers have those writes before the reply to any later round.
         (tracking.epoch, tracking.since, _, _, _) = self.begin_round(&tracking).await?;
@@ -139,13 +142,14 @@ impl Store {
             (tracking.epoch, tracking.since, tracking.open) = (epoch.clone(), number, Vec::new());
         }
         (tracking.latest_round, tracking.has_joined) = (number, watched >= Some(tracking.since));
-        tracking.is_publisher = publisher.as_ref().is_none_or(|it| *it == tracking.id);
+        tracking.is_publisher = publisher.as_ref().is_none_or(|it| it.is_empty() || *it == tracking.id);
         let covered = tracking.open.extract_if(.., |it| Some(it.number) <= watched).last();
         covered.iter().for_each(|it| tracking.inbox.send_modify(|inbox| inbox.published(it.pushes)));
         tracking.open.push(OpenRound { number, began, pushes });
 
         let waited = tracking.open.first().map(|it| it.began.elapsed()).unwrap_or_default();
         let is_ours = match tracking.has_joined {
+            true if tracking.is_leaving => true,
             true => tracking.is_publisher || !tracking.inbox.borrow().has_news() || waited >= TAKE_OVER_AFTER,
             false => watched.is_none() || waited >= JOIN_WITHIN,
         };
@@ -163,7 +167,7 @@ impl Store {
         let publishes = !keys.is_empty() || !tracking.has_joined;
         let end = self.call(script!("end_round")).with(json!({
             "epoch": epoch, "since": tracking.since, "round": number, "is_forgotten": is_forgotten,
-            "publisher": publishes.then_some(&tracking.id),
+            "id": tracking.id, "publishes": publishes, "is_leaving": tracking.is_leaving,
         }));
         let Some(head) = self.run_on(&tracking.link, &end).await? else { return Ok(None) };
         tracking.inbox.send_modify(|inbox| inbox.published(pushes));

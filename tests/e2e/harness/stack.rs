@@ -179,7 +179,12 @@ impl Stack {
         Self::example_on(plan, name, keycloak)
     }
 
-    pub fn example_on(mut plan: Plan, name: &str, keycloak: u16) -> Self {
+    pub fn example_on(plan: Plan, name: &str, keycloak: u16) -> Self {
+        Self::example_with(plan, name, keycloak, json!({}))
+    }
+
+    /// With a patch to the issuer's settings.
+    pub fn example_with(mut plan: Plan, name: &str, keycloak: u16, patch: Value) -> Self {
         let examples = plan.examples.clone();
         let moved = |file: &str, ports: &[(u16, u16)]| {
             let text = shipped(&format!("{examples}/{name}/{file}"));
@@ -188,7 +193,7 @@ impl Stack {
                     .replace(&format!("127.0.0.1:{old}"), &format!("127.0.0.1:{new}"))
             })
         };
-        plan.issuer = yaml(&moved("issuer.yaml", &[(6379, plan.redis.port), (8180, keycloak)]));
+        plan.issuer = merged(yaml(&moved("issuer.yaml", &[(6379, plan.redis.port), (8180, keycloak)])), patch);
         let (mut stack, port, admin) = (plan.start_issuers(), free_port(), free_port());
         let ports = [
             (10000, port),

@@ -11,7 +11,11 @@ end
 if args.round > watched then
   redis.call('HSET', clock, 'watched', digits(args.round))
 end
-if args.publisher then
-  redis.call('HSET', clock, 'publisher', args.publisher)
+if args.is_leaving then
+  if redis.call('HGET', clock, 'publisher') == args.id then
+    redis.call('HSET', clock, 'publisher', '')
+  end
+elseif args.publishes then
+  redis.call('HSET', clock, 'publisher', args.id)
 end
 return redis.call('HGET', clock, 'head') or '0'

@@ -31,7 +31,7 @@ for _, it in ipairs(args.changed) do
   local mark, loss = it.is_mark and read(it.key), not it.is_mark and follow_expiry(it.key)
   -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
   if loss == 'deleted' and it.deletion then
-    write(it.deletion.key, publish(it.deletion.topic, 0), args.seconds)
+    write(it.deletion.key, tick(), args.seconds)
   end
   local event = events[it.topic] or {}
   event.is_urgent = event.is_urgent or loss or mark and not is_ours(mark, it.topic)
