@@ -97,8 +97,7 @@ pub fn read_attribute(attribute: Attribute) -> Option<Vec<u8>> {
     let path = match attribute {
         Attribute::RouteRule => vec!["xds", "route_metadata", "filter_metadata", "erp_authz", "rule"],
         Attribute::RouteName => vec!["xds", "route_name"],
-        // A listener can be set to accept certificates that it cannot verify. Newer Envoys say when it has.
-        Attribute::Peer if property(vec!["connection", "peer_certificate_valid"]) == Some(vec![0]) => return None,
+        Attribute::IsPeerVerified => return super::peers::is_verified().then(Vec::new),
         Attribute::Peer => vec!["connection", "uri_san_peer_certificate"],
         Attribute::ClientAddress => vec!["source", "address"],
         Attribute::OriginalHeaders => vec![ORIGINAL_HEADERS],
@@ -106,7 +105,7 @@ pub fn read_attribute(attribute: Attribute) -> Option<Vec<u8>> {
     property(path)
 }
 
-fn property(path: Vec<&str>) -> Option<Vec<u8>> {
+pub fn property(path: Vec<&str>) -> Option<Vec<u8>> {
     hostcalls::get_property(path).ok().flatten()
 }
 

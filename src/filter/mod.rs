@@ -3,6 +3,7 @@
 
 mod abi;
 mod host;
+mod peers;
 mod root;
 mod stream;
 mod vm;

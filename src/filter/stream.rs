@@ -65,8 +65,9 @@ impl HttpContext for Stream {
     }
 
     fn on_http_response_headers(&mut self, _: usize, _: bool) -> Action {
+        let vary = || hostcalls::get_map_value_bytes(MapType::HttpResponseHeaders, "vary").ok().flatten();
         let headers = || abi::header_map(MapType::HttpResponseHeaders);
-        vm::enter(self.id, |vm| vm.send(|worker, actions| worker.on_response(self.id, headers, actions)));
+        vm::enter(self.id, |vm| vm.send(|worker, actions| worker.on_response(self.id, vary, headers, actions)));
         Action::Continue
     }
 }

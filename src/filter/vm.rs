@@ -105,7 +105,7 @@ impl Vm {
 
     /// Whether the root context has a callout to send for a request that waits, or must end its rest.
     pub fn needs_dispatch(&mut self, root: u32, flow: Flow, now: Now) -> bool {
-        flow == Flow::Pause && self.worker.has_callouts(now) || self.timers.get(&root) > Some(&TICK)
+        flow == Flow::Pause && self.worker.start_due_calls(now) || self.timers.get(&root) > Some(&TICK)
     }
 
     pub fn set_timer(&mut self, root: u32, period: Duration) {

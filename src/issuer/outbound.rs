@@ -57,7 +57,12 @@ pub fn parse_url(text: &str) -> Result<Url, &'static str> {
 }
 
 pub async fn send(request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), String> {
-    let response = request.header("accept", "application/json").send().await.map_err(describe)?;
+    let response = request
+        .header("accept", "application/json")
+        .header("accept-encoding", "identity")
+        .send()
+        .await
+        .map_err(describe)?;
     Ok((response.status(), read_body(response).await?))
 }
 

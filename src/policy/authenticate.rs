@@ -10,13 +10,13 @@ use super::{
     carriers::given_twice,
     config::RsaVerifier,
     rule::RequiredToken,
-    source::SourceId,
+    source::{SourceId, Upstream},
     token_cache::{Entry, TokenCache},
 };
 use crate::{
     response::{Code, Refusal},
     token::{
-        Claims, HostRsa, Jws, TokenError, Verifier,
+        Claims, HostRsa, Jws, TokenError, Verifier, VerifyingKey,
         jwks::Jwks,
         key_sets::{FetchError, KeyMiss, KeySets},
     },
@@ -33,7 +33,8 @@ pub(super) enum Blocked {
 /// The keys that a worker has fetched and the tokens that it has verified, for all its configurations.
 pub struct Authenticator {
     verified: TokenCache,
-    pub key_sets: KeySets<JwksAddress>,
+    /// Each provider has its own room and allowance, so one that hangs holds up no other.
+    key_sets: HashMap<Upstream, KeySets<JwksAddress>>,
     sources: HashSet<SourceId>,
     host_rsa: HostRsa,
     /// Signatures checked so far.
@@ -55,9 +56,12 @@ impl Authenticator {
                 refreshes.entry(address).and_modify(|shortest| *shortest = *refresh.min(shortest)).or_insert(*refresh);
             }
         }
-        self.key_sets.retain(|address| refreshes.get(&address.in_realm(None)).copied());
+        self.key_sets.retain(|upstream, _| refreshes.keys().any(|it| it.upstream() == *upstream));
+        for sets in self.key_sets.values_mut() {
+            sets.retain(|address| refreshes.get(&address.in_realm(None)).copied());
+        }
         for (address, refresh) in refreshes.into_iter().filter(|(address, _)| !address.has_realms()) {
-            self.key_sets.keep(address.clone(), refresh);
+            self.key_sets_of(address).keep(address.clone(), refresh);
         }
         let before = std::mem::replace(&mut self.sources, sources().map(|source| source.id).collect());
         if !before.is_subset(&self.sources) {
@@ -138,7 +142,7 @@ impl Authenticator {
             Keys::Fixed(keys) => (keys.as_slice(), None),
             Keys::Jwks { address, refresh } => {
                 let address = address.in_realm(jws.claimed_issuer().and_then(|issuer| source.verifier.realm(issuer)));
-                (self.key_sets.keys(&address), Some((address, *refresh)))
+                (keys_at(&self.key_sets, &address), Some((address, *refresh)))
             }
             Keys::Remote => return Ok(Check::Remote(jws.text.into())),
         };
@@ -149,7 +153,7 @@ impl Authenticator {
             (Ok(verified), fetched_from) => {
                 let (credential, key_set) =
                     (Arc::new(Credential::new(source.id, verified)), fetched_from.map(|(address, _)| address));
-                key_set.iter().for_each(|address| self.key_sets.note_use(address, now.steady));
+                key_set.iter().for_each(|address| self.key_sets_of(address).note_use(address, now.steady));
                 self.verified.insert(Entry {
                     token: jws.text.into(),
                     credential: credential.clone(),
@@ -159,12 +163,14 @@ impl Authenticator {
                 Ok(Check::Passed(credential))
             }
             (Err(error), None) => failed(error),
-            (Err(error), Some((address, refresh))) => match self.key_sets.on_miss(&address, jws, error, arrived) {
-                KeyMiss::BadToken(error) => failed(error),
-                KeyMiss::Refetch => Err(Blocked::Fetching(address)),
-                KeyMiss::UntriedRealm => Err(Blocked::UntriedRealm(address, refresh)),
-                KeyMiss::Unavailable(why) => Ok(Check::Failed(Refusal::new(Code::Unavailable, why))),
-            },
+            (Err(error), Some((address, refresh))) => {
+                match self.key_sets_of(&address).on_miss(&address, jws, error, arrived) {
+                    KeyMiss::BadToken(error) => failed(error),
+                    KeyMiss::Refetch => Err(Blocked::Fetching(address)),
+                    KeyMiss::UntriedRealm => Err(Blocked::UntriedRealm(address, refresh)),
+                    KeyMiss::Unavailable(why) => Ok(Check::Failed(Refusal::new(Code::Unavailable, why))),
+                }
+            }
         }
     }
 
@@ -205,7 +211,7 @@ impl Authenticator {
         asked_at: Duration,
         fetched: Result<Jwks, FetchError>,
     ) -> Option<String> {
-        let update = self.key_sets.finish_fetch(address, asked_at, fetched);
+        let update = self.key_sets_of(address).finish_fetch(address, asked_at, fetched);
         // No token outlives its key. Withdrawals are rare enough to verify all of the set's tokens again.
         if update.key_withdrawn {
             self.verified.retain(|entry| entry.key_set.as_ref() != Some(address));
@@ -215,12 +221,34 @@ impl Authenticator {
 
     /// Drops the realms that are no longer in use. Their tokens go too, since nothing would tell of a withdrawn key.
     pub fn evict_realms(&mut self, now: Duration) {
-        if self.key_sets.evict(now) {
-            self.verified.retain(|entry| entry.key_set.as_ref().is_none_or(|it| !self.key_sets.keys(it).is_empty()));
+        if self.key_sets.values_mut().map(|sets| sets.evict(now)).filter(|has_evicted| *has_evicted).count() > 0 {
+            self.verified
+                .retain(|entry| entry.key_set.as_ref().is_none_or(|it| !keys_at(&self.key_sets, it).is_empty()));
         }
+    }
+
+    pub fn key_sets_of(&mut self, address: &JwksAddress) -> &mut KeySets<JwksAddress> {
+        self.key_sets.entry(address.upstream()).or_default()
+    }
+
+    /// The key sets to fetch now. Call [`Self::update_keys`] for each.
+    pub fn begin_fetches(&mut self, now: Duration) -> Vec<JwksAddress> {
+        self.key_sets.values_mut().flat_map(|sets| sets.begin_fetches(now)).collect()
+    }
+
+    pub fn has_provider(&self, upstream: Upstream) -> bool {
+        self.key_sets.contains_key(&upstream)
+    }
+
+    pub fn failing_key_sets(&self) -> usize {
+        self.key_sets.values().map(KeySets::failing).sum()
     }
 
     pub fn bytes(&self) -> usize {
         self.verified.bytes()
     }
+}
+
+fn keys_at<'a>(key_sets: &'a HashMap<Upstream, KeySets<JwksAddress>>, address: &JwksAddress) -> &'a [VerifyingKey] {
+    key_sets.get(&address.upstream()).map_or(&[], |sets| sets.keys(address))
 }

@@ -1,11 +1,11 @@
 //! Where a token is in a request: in its header or, for a browser that cannot send one, in the query or a cookie.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, collections::BTreeSet};
 
 use super::{
     Decision, Edit, Policy, Request, Rule, Source,
-    request::{cookies, query},
-    rule::Carrier,
+    request::{BRANCH_HEADER, COMPANY_HEADER, TENANT_HEADER, cookies, query},
+    rule::{Carrier, Presence},
 };
 use crate::{
     response::{Code, Refusal},
@@ -16,14 +16,14 @@ use crate::{
 pub type Carried<'a> = (Carrier, Cow<'a, [u8]>);
 
 impl Policy {
-    /// A source's token, from the places that the rule reads. With two, we and the service might each take another.
+    /// A source's token, from the places that the rule reads. With two that differ, we and the service might each take another.
     pub(super) fn find_token<'a>(
         &self,
         source: &Source,
         rule: &Rule,
         request: &Request<'a>,
     ) -> Result<Option<Carried<'a>>, Refusal> {
-        let mut found = None;
+        let mut found = None::<Carried>;
         for (carrier, name) in rule.tokens_from.iter().filter_map(|it| Some((*it, source.name_in(*it)?))) {
             let token = match carrier {
                 Carrier::Header => request.token(name)?.map(Cow::from),
@@ -33,8 +33,10 @@ impl Policy {
                 }
                 Carrier::Cookie => None,
             };
-            if token.is_some_and(|token| found.replace((carrier, token)).is_some_and(|(other, _)| other != carrier)) {
-                return Err(given_twice(name));
+            match (&found, token) {
+                (Some((_, first)), Some(token)) if *first != token => return Err(given_twice(name)),
+                (None, Some(token)) => found = Some((carrier, token)),
+                _ => {}
             }
         }
         Ok(found)
@@ -44,6 +46,21 @@ impl Policy {
     /// that no log has them, whatever becomes of the request.
     pub fn target_without_tokens(&self, request: &Request) -> Option<Vec<u8>> {
         query::without(request, &self.sources.iter().filter_map(|source| source.query.as_deref()).collect())
+    }
+
+    /// What to add to a response's `Vary`. A cache never sees a trusted header, so it must compare what that came from.
+    pub fn vary_sources<'a>(&'a self, rule: &'a Rule, vary: &[u8]) -> BTreeSet<&'a str> {
+        let listed = || vary.split(|byte| *byte == b',').map(<[u8]>::trim_ascii);
+        if !listed().any(|name| self.headers.is_reserved(name)) {
+            return BTreeSet::new();
+        }
+        let sources = [&rule.identity, &rule.grant].into_iter().flatten().flat_map(|it| self.sources_of(it));
+        let mut names = BTreeSet::from_iter(sources.map(|it| it.header.as_str()));
+        names.extend(rule.tokens_from.contains(&Carrier::Cookie).then_some("cookie"));
+        names.extend(rule.grant.iter().flat_map(|_| [COMPANY_HEADER, BRANCH_HEADER]));
+        names.extend((rule.tenant == Presence::Required).then_some(TENANT_HEADER));
+        names.retain(|name| !listed().any(|it| it.eq_ignore_ascii_case(name.as_bytes())));
+        names
     }
 
     /// Gives `apply` each edit to the headers of a request that passes.
@@ -65,8 +82,8 @@ impl Policy {
         }
         let withheld = self.sources.iter().filter(|it| !is_forwarded(it)).filter_map(|source| source.cookie.as_deref());
         match cookies::without(request, &withheld.collect()).as_deref() {
-            Some("") => apply(Edit::Remove("cookie")),
-            Some(rest) => apply(Edit::Set("cookie", rest.as_bytes())),
+            Some([]) => apply(Edit::Remove("cookie")),
+            Some(rest) => apply(Edit::Set("cookie", rest)),
             None => {}
         }
     }
@@ -76,7 +93,7 @@ impl Policy {
 fn only(values: &[impl AsRef<str>], name: &str) -> Result<Option<Vec<u8>>, Refusal> {
     let token = match values {
         [] => return Ok(None),
-        [only] => only.as_ref().as_bytes(),
+        [first, copies @ ..] if copies.iter().all(|it| it.as_ref() == first.as_ref()) => first.as_ref().as_bytes(),
         _ => return Err(given_twice(name)),
     };
     match bearer(token).or(present(token)) {

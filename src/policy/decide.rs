@@ -10,9 +10,8 @@ use super::{
     authenticate::Blocked,
     authorize::{Evidence, authorize},
     decision::Findings,
-    matcher::check_unambiguous,
     request::{TENANT_HEADER, cookies},
-    rule::{Carrier, OnUnavailable, Presence, RequiredToken},
+    rule::{Carrier, OnRevoked, OnUnavailable, Presence, RequiredToken},
 };
 use crate::{
     response::{Code, Refusal, TokenRole},
@@ -72,24 +71,6 @@ impl Policy {
         }
     }
 
-    pub fn choose_rule(&self, request: &Request) -> Result<&Arc<Rule>, Refusal> {
-        if let Some(name) = request.route_rule.filter(|_| self.reads.route_metadata) {
-            let rule = str::from_utf8(name).ok().and_then(|name| self.rules.get(*self.by_name.get(name)?));
-            check_unambiguous(request, rule.map(|it| &**it))?;
-            let rule = rule.ok_or_else(|| Refusal::new(Code::NoRule, "The route names a rule that does not exist."))?;
-            // The route stands in for the rule's path and host, but cannot vouch for who is calling.
-            if rule.pattern.as_ref().is_some_and(|pattern| !pattern.accepts_peer(request.peer)) {
-                return Err(Refusal::new(Code::NoRule, "The route names a rule that is for other peers."));
-            }
-            return Ok(rule);
-        }
-        let rule = self.matcher.choose(request)?.and_then(|index| self.rules.get(index));
-        if self.reads.route_name {
-            check_unambiguous(request, rule.map(|it| &**it))?;
-        }
-        rule.ok_or_else(|| Refusal::new(Code::NoRule, "No rule matches this request."))
-    }
-
     fn fallback_rule(&self, refusal: &Refusal) -> &Arc<Rule> {
         if refusal.code == Code::NoRule { &self.no_match } else { &self.ambiguous }
     }
@@ -130,7 +111,7 @@ impl Evaluation<'_> {
         if source == StatusSource::Unavailable {
             // A bad grant outranks the outage.
             grant_verdict.clone()?;
-            self.may_pass_without_status()?;
+            self.may_pass_without_status(statuses)?;
         }
         if let Some(status) = &status {
             check_status(status)?;
@@ -173,7 +154,8 @@ impl Evaluation<'_> {
         address: &JwksAddress,
         refresh: Duration,
     ) -> Result<(), Stop> {
-        let mut admit = |admission| tokens.key_sets.try_realm(address.clone(), refresh, admission, self.now.steady);
+        let mut admit =
+            |admission| tokens.key_sets_of(address).try_realm(address.clone(), refresh, admission, self.now.steady);
         if admit(Admission::ByAllowance) {
             return Ok(());
         }
@@ -244,13 +226,20 @@ impl Evaluation<'_> {
         Ok(query)
     }
 
-    fn may_pass_without_status(&self) -> Result<(), Refusal> {
+    fn may_pass_without_status(&self, statuses: &mut StatusCache) -> Result<(), Refusal> {
         let Findings { identity, grant, .. } = &self.found;
         // Nothing can replace the issuer's word on a remote token or a named tenant.
         let verified_here = !matches!(identity, Check::Remote(_)) && identity.passed().or(grant.passed()).is_some();
         let knows_tenant = !identity.passed().is_some_and(|it| it.names_tenant_by_subdomain());
         if self.rule.on_unavailable == OnUnavailable::Allow && verified_here && knows_tenant {
-            return Ok(());
+            // Each token counts alone, since it may come with another partner than the one that it was refused with.
+            let Query { identity, grant, .. } = self.found.query();
+            if statuses.was_revoked(&Query { identity, ..Query::default() }) {
+                return Err(Refusal::identity_revoked());
+            }
+            let is_revoked =
+                self.rule.on_revoked == OnRevoked::Deny && statuses.was_revoked(&Query { grant, ..Query::default() });
+            return if is_revoked { Err(Refusal::token_revoked()) } else { Ok(()) };
         }
         Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up."))
     }

@@ -11,6 +11,7 @@ mod authenticate;
 mod authorize;
 mod binding;
 mod carriers;
+mod choice;
 pub mod config;
 mod credential;
 mod decide;
@@ -45,7 +46,7 @@ pub use engine::Engine;
 pub use field::Field;
 pub use request::Request;
 pub use rule::Rule;
-pub use source::{JwksAddress, Keys, Source};
+pub use source::{JwksAddress, Keys, Source, Upstream};
 pub use trusted_headers::Edit;
 
 use crate::{response::cors::Cors, settings::ConfigError, status::Staleness, token::Modules};
@@ -92,6 +93,7 @@ impl Reads {
 
 /// How the filter reaches the issuer, and how long it relies on an answer.
 pub struct IssuerService {
+    pub upstream: Upstream,
     pub cluster: Arc<str>,
     /// The value of the `Authorization` header.
     pub authorization: String,

@@ -26,15 +26,21 @@ pub fn read<'a>(rule: &'a Rule, request: &Request<'a>) -> Result<Values<'a>, Ref
                 values.extend(in_path().map(|(param, index)| (param, text(index))));
             }
             None => {
-                let readings = path::readings(request.path())?;
+                let mut readings = path::values(request.path())?;
+                if rule.allow_ambiguous_path && request.route_rule.is_none() {
+                    // The choice of the rule has dealt with the readings that are not this template's.
+                    let whole = rule.pattern.as_ref().filter(|it| it.whole).map(|_| template(rule).len());
+                    readings.retain(|it| fits_template(rule, it) && whole.is_none_or(|length| it.len() == length));
+                }
                 if readings.is_empty() || !readings.iter().all(|reading| fits_template(rule, reading)) {
-                    return Err(Refusal::new(
-                        Code::BadRequest,
-                        "The path does not fit the template of the route's rule.",
-                    ));
+                    return Err(Refusal::new(Code::BadRequest, "The path does not fit the template of its rule."));
                 }
                 for reading in readings {
-                    values.extend(in_path().map(|(param, index)| (param, reading.get(index).cloned())));
+                    let value = |index: usize| match (template(rule).get(index)?, reading.get(index)?) {
+                        (Segment::Keyed(..), text) => Some(path::key_value(path::keyed(text)?.1)?.to_owned().into()),
+                        (_, text) => Some(text.clone()),
+                    };
+                    values.extend(in_path().map(|(param, index)| (param, value(index))));
                 }
             }
         }
@@ -45,11 +51,15 @@ pub fn read<'a>(rule: &'a Rule, request: &Request<'a>) -> Result<Values<'a>, Ref
     Ok(values)
 }
 
+fn template(rule: &Rule) -> &[Segment] {
+    rule.pattern.as_ref().and_then(|it| it.segments.as_deref()).unwrap_or_default()
+}
+
 fn fits_template(rule: &Rule, reading: &path::Segments) -> bool {
-    let mut template = rule.pattern.iter().flat_map(|pattern| pattern.segments.iter().flatten()).enumerate();
-    template.all(|(index, segment)| match (segment, reading.get(index)) {
-        (Segment::Literal(ours), Some(its)) => path::same_segment(ours, its),
-        (Segment::Any(_), its) => its.is_some(),
-        (Segment::Literal(_), None) => false,
+    template(rule).iter().enumerate().all(|(index, segment)| match (segment, reading.get(index)) {
+        (Segment::Literal(ours) | Segment::Keyed(ours, _), Some(its)) => {
+            path::same_segment(ours, its) || path::same_segment(ours, path::stem(its))
+        }
+        (_, its) => its.is_some(),
     })
 }

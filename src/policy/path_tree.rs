@@ -13,6 +13,14 @@ use super::{
 /// Later than any rule.
 pub const NO_RULE: usize = usize::MAX;
 
+/// How a request's segments are held against literals.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fit {
+    Exact,
+    /// A literal also matches a segment of which it is the [`path::stem`].
+    Stems,
+}
+
 /// Rules by their index, in their order.
 type Candidates = Vec<(usize, Arc<Pattern>)>;
 
@@ -50,9 +58,24 @@ impl Node {
         self.children.find(hash(&segment), |(name, _)| name.eq_ignore_ascii_case(&segment)).map(|(_, child)| *child)
     }
 
+    /// The other literals that a segment with a key or a suffix can mean.
+    fn children_by_stem(&self, segment: &[u8], fit: Fit) -> [Option<usize>; 2] {
+        let text = String::from_utf8_lossy(segment);
+        let key = match fit {
+            Fit::Exact => path::keyed(&text).map(|(name, _)| name),
+            Fit::Stems => text.contains('(').then(|| path::stem(&text)),
+        };
+        let stem = Some(path::stem(&text)).filter(|stem| fit == Fit::Stems && *stem != text);
+        let keyed = key.map(|name| Segment::Keyed(name.into(), None));
+        [keyed.and_then(|it| self.child(it.sample().as_bytes())), stem.and_then(|it| self.child(it.as_bytes()))]
+    }
+
     /// The child for a pattern's segment, which is `new` if there was none.
     fn child_or(&mut self, segment: &Segment, new: usize) -> usize {
-        let Segment::Literal(text) = segment else { return *self.wildcard.get_or_insert(new) };
+        if let Segment::Any(_) = segment {
+            return *self.wildcard.get_or_insert(new);
+        }
+        let text = segment.sample();
         self.child(text.as_bytes()).unwrap_or_else(|| {
             let name = folded(text.as_bytes());
             self.children.insert_unique(hash(&name), (name.into(), new), |(name, _)| hash(name));
@@ -77,7 +100,7 @@ impl PathTree {
     }
 
     /// The first rule whose path fits `segments`, in any case, and which `accepts`.
-    pub fn first(&self, segments: Option<&[&[u8]]>, accepts: &impl Fn(&Pattern) -> bool) -> usize {
+    pub fn first(&self, segments: Option<&[&[u8]]>, fit: Fit, accepts: &impl Fn(&Pattern) -> bool) -> usize {
         let first_of = |candidates: &Candidates| {
             candidates.iter().find(|(_, pattern)| accepts(pattern)).map_or(NO_RULE, |(rule, _)| *rule)
         };
@@ -88,11 +111,13 @@ impl PathTree {
         while let Some((node, depth)) = pending.pop().and_then(|(at, depth)| Some((self.nodes.get(at)?, depth))) {
             best = best.min(first_of(&node.prefixes));
             match segments.get(depth) {
-                Some(segment) => node
-                    .child(segment)
-                    .into_iter()
-                    .chain(node.wildcard)
-                    .for_each(|child| pending.push((child, depth + 1))),
+                Some(segment) => {
+                    let mut visit = |child| pending.push((child, depth + 1));
+                    node.child(segment).into_iter().chain(node.wildcard).for_each(&mut visit);
+                    if fit == Fit::Stems || segment.last() == Some(&b')') {
+                        node.children_by_stem(segment, fit).into_iter().flatten().for_each(visit);
+                    }
+                }
                 None => best = best.min(first_of(&node.whole)),
             }
         }

@@ -1,5 +1,7 @@
 //! The requests that a rule is for.
 
+use std::borrow::Cow;
+
 use super::request::path;
 
 /// A rule's `match`. Empty lists match anything.
@@ -23,13 +25,37 @@ pub enum Segment {
     Literal(String),
     /// Any one segment, with its name if it has one.
     Any(Option<String>),
+    /// A literal and any OData key, as in `Employees({key})`.
+    Keyed(String, Option<String>),
+}
+
+impl Segment {
+    pub fn parameter(&self) -> Option<&str> {
+        match self {
+            Self::Any(name) | Self::Keyed(_, name) => name.as_deref(),
+            Self::Literal(_) => None,
+        }
+    }
+
+    /// Text that it matches, and that only what covers it matches too. No path has NUL.
+    pub fn sample(&self) -> Cow<'_, str> {
+        match self {
+            Self::Literal(text) => text.into(),
+            Self::Any(_) => "\0".into(),
+            Self::Keyed(name, _) => format!("{name}(\0)").into(),
+        }
+    }
 }
 
 impl Pattern {
     /// Checks what the matcher's index has not: the method, the peer, and letter case.
     pub fn accepts(&self, segments: &[&[u8]], method: &[u8], peer: Option<&[u8]>) -> bool {
-        let same_case =
-            |(ours, its): (&Segment, &&[u8])| !matches!(ours, Segment::Literal(text) if text.as_bytes() != *its);
+        let same_case = |(ours, its): (&Segment, &&[u8])| match ours {
+            Segment::Literal(text) | Segment::Keyed(text, _) => {
+                text.as_bytes() == *its || str::from_utf8(its).is_ok_and(|its| path::stem(its) == text)
+            }
+            Segment::Any(_) => true,
+        };
         (self.methods.is_empty() || self.methods.iter().any(|it| it.as_bytes().eq_ignore_ascii_case(method)))
             && self.accepts_peer(peer)
             && (!self.case_sensitive || self.segments.iter().flatten().zip(segments).all(same_case))
@@ -44,13 +70,13 @@ impl Pattern {
         let within = |ours: &[String], its: &[String], covers: fn(&str, &str) -> bool| {
             ours.is_empty() || !its.is_empty() && its.iter().all(|it| ours.iter().any(|our| covers(our, it)))
         };
-        let same = |pair: (&Segment, &Segment)| match pair {
-            (Segment::Any(_), _) => true,
-            (Segment::Literal(_), Segment::Any(_)) => false,
-            (Segment::Literal(ours), Segment::Literal(its)) if self.case_sensitive => {
-                later.case_sensitive && ours == its
-            }
-            (Segment::Literal(ours), Segment::Literal(its)) => path::same_segment(ours, its),
+        let same_text = |ours: &str, its: &str| {
+            if self.case_sensitive { later.case_sensitive && ours == its } else { path::same_segment(ours, its) }
+        };
+        let same = |(ours, its): (&Segment, &Segment)| match ours {
+            Segment::Any(_) => true,
+            Segment::Literal(ours) => same_text(ours, &its.sample()),
+            Segment::Keyed(ours, _) => path::keyed(&its.sample()).is_some_and(|(its, _)| same_text(ours, its)),
         };
         let by_path = match (&self.segments, &later.segments) {
             (None, _) => true,

@@ -38,6 +38,40 @@ impl Rule {
     pub fn needs_no_token(&self) -> bool {
         [&self.identity, &self.grant].into_iter().flatten().all(|token| token.optional)
     }
+
+    /// Whether `other` would pass every request that this rule passes, and give the service no less protection.
+    pub fn is_as_strict_as(&self, other: &Self) -> bool {
+        let tokens = [(&self.identity, &other.identity), (&self.grant, &other.grant)].iter().all(|pair| match pair {
+            (Some(ours), Some(its)) => ours.optional <= its.optional && is_subset(&ours.sources, &its.sources),
+            (_, its) => its.is_none(),
+        });
+        let is_public = other.identity.is_none() && other.grant.is_none();
+        // Each of these keywords is declared from the strictest to the most lenient, or the reverse.
+        let handling = is_subset(&self.tokens_from, &other.tokens_from)
+            && self.forward_tokens <= other.forward_tokens
+            && self.on_unavailable <= other.on_unavailable
+            && self.on_revoked <= other.on_revoked
+            && self.devices <= other.devices
+            && self.streams >= other.streams;
+        let binds = |its: &Param| {
+            its.segment.is_none() && self.params.iter().any(|it| (&it.in_query, it.bound) == (&its.in_query, its.bound))
+        };
+        tokens
+            && (is_public || handling)
+            && self.mode <= other.mode
+            && self.branch >= other.branch
+            && self.tenant >= other.tenant
+            && self.permissions.implies(&other.permissions)
+            && self.roles.implies(&other.roles)
+            && other.module.as_ref().is_none_or(|(its, _)| self.module.as_ref().is_some_and(|(ours, _)| ours == its))
+            && (other.rate_limit.is_none() || self.rate_limit == other.rate_limit)
+            && is_subset(&other.body, &self.body)
+            && other.params.iter().all(binds)
+    }
+}
+
+fn is_subset<T: PartialEq>(part: &[T], whole: &[T]) -> bool {
+    part.iter().all(|it| whole.contains(it))
 }
 
 /// A token that a rule asks for, from any one of some sources.
@@ -75,6 +109,10 @@ pub struct Clause {
 impl Demand {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    fn implies(&self, other: &Self) -> bool {
+        other.0.iter().all(|its| self.0.iter().any(|ours| is_subset(&ours.accepted, &its.accepted)))
     }
 
     /// The first thing asked for that is not held.

@@ -1,7 +1,7 @@
 //! A trusted source of tokens: one entry of `tokens`.
 
 use std::{
-    hash::{BuildHasher, RandomState},
+    hash::{BuildHasher, Hash, RandomState},
     sync::{Arc, LazyLock},
     time::Duration,
 };
@@ -42,6 +42,7 @@ pub struct JwksAddress {
     pub cluster: Arc<str>,
     /// As configured, so it may hold `{tenant}`.
     pub uri: Arc<str>,
+    pub timeout: Duration,
     /// What then stands in the placeholder.
     pub realm: Option<Arc<str>>,
 }
@@ -55,8 +56,27 @@ impl JwksAddress {
         Self { realm: realm.filter(|_| self.has_realms()).map(Into::into), ..self.clone() }
     }
 
+    /// The same for all its realms.
+    pub fn upstream(&self) -> Upstream {
+        Upstream::of(("provider", &self.cluster, &self.uri, self.timeout))
+    }
+
     pub fn url(&self) -> String {
         fill_template(&self.uri, self.realm.as_deref().unwrap_or_default())
+    }
+}
+
+/// A hash with a secret key, so that no configuration can be written to share another's id.
+static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+
+/// Stands for a server and for all that decides how calls to it fare. Configurations that have the same one share its
+/// answers, its health and its room. No others do.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Upstream(u64);
+
+impl Upstream {
+    pub(super) fn of(settings: impl Hash) -> Self {
+        Self(HASHER.hash_one(settings))
     }
 }
 
@@ -67,8 +87,6 @@ pub struct SourceId(u64);
 
 impl SourceId {
     pub fn of(verifier: &Verifier, keys: &Keys) -> Self {
-        // A hash with a secret key, so that no configuration can be written to share another's id.
-        static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         Self(match keys {
             Keys::Fixed(keys) => HASHER.hash_one(("fixed", verifier, keys)),
             Keys::Jwks { address, refresh: _ } => HASHER.hash_one(("jwks", verifier, address)),

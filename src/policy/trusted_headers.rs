@@ -112,8 +112,10 @@ impl TrustedHeaders {
 
     /// Whether the decision reads this header, and the service may then not get it as the client sent it.
     pub fn is_consumed(&self, name: &[u8]) -> bool {
-        let consumed = |it: &Watched| matches!(it.role, Role::Token { forward: false } | Role::Tenant);
-        is_branch_header(name) || self.watched.iter().any(|it| consumed(it) && it.name.as_bytes() == name)
+        let consumed = |it: &Watched| matches!(it.role, Role::Token { .. } | Role::Tenant);
+        is_branch_header(name)
+            || name == b"cookie"
+            || self.watched.iter().any(|it| consumed(it) && it.name.as_bytes() == name)
     }
 
     /// The names under which the service is told who is calling.

@@ -11,7 +11,7 @@ use foldhash::{HashMap, fast::RandomState};
 use super::{
     BoundedCache, backoff,
     heard::Heard,
-    protocol::{Changes, GrantRef, MAX_LEAD_SECONDS, Query, TenantStatus},
+    protocol::{Changes, GrantRef, GrantStatus, IdentityStatus, MAX_LEAD_SECONDS, Query, TenantStatus},
     token_id_topic,
     token_status::{TokenStatus, Topic, Voided},
 };
@@ -54,6 +54,8 @@ pub struct StatusCache {
     entries: BoundedCache<Query, Entry>,
     /// The latest renewable answer for each [`Session`], by its hash.
     by_session: HashMap<u64, Weak<TokenStatus>>,
+    /// Tokens that were last said to be revoked, each in a query of its own, with when that was asked. `None` takes it back.
+    revoked: BoundedCache<Query, Option<Duration>>,
     hasher: RandomState,
     heard: Heard,
 }
@@ -72,15 +74,21 @@ impl<'a> Session<'a> {
 
 impl StatusCache {
     pub fn new(budget: usize) -> Self {
-        let entries = BoundedCache::new(budget);
-        let mut cache =
-            Self { entries, by_session: HashMap::default(), hasher: RandomState::default(), heard: Heard::default() };
+        let (entries, revoked) = (BoundedCache::new(budget), BoundedCache::new(0));
+        let mut cache = Self {
+            entries,
+            revoked,
+            by_session: HashMap::default(),
+            hasher: RandomState::default(),
+            heard: Heard::default(),
+        };
         cache.set_budget(budget);
         cache
     }
 
     pub fn set_budget(&mut self, budget: usize) {
         self.entries.set_budget(budget);
+        self.revoked.set_budget(budget / 16);
         // Every entry is checked once in a generation, so this many topics keep that to one check for each topic.
         self.heard.capacity = (budget / 750).max(64);
     }
@@ -135,6 +143,30 @@ impl StatusCache {
     /// The last answer, of any age. It may justify a refusal, never a pass.
     pub fn last(&mut self, query: &Query) -> Option<Rc<TokenStatus>> {
         self.entries.get(query).map(|entry| entry.status.clone())
+    }
+
+    /// Whether the one token in `query` was last said to be revoked, with whichever partner.
+    pub fn was_revoked(&mut self, query: &Query) -> bool {
+        self.revoked.get(query).is_some_and(|it| it.is_some())
+    }
+
+    pub fn note_revocations(&mut self, TokenStatus { query, identity, grant, asked_at, .. }: &TokenStatus) {
+        let tokens = [
+            (
+                Query { identity: query.identity.clone(), ..Query::default() },
+                *identity == Some(IdentityStatus::Revoked),
+            ),
+            (Query { grant: query.grant.clone(), ..Query::default() }, *grant == Some(GrantStatus::Revoked)),
+        ];
+        for (token, is_revoked) in tokens.into_iter().filter(|(it, _)| !it.is_empty()) {
+            if is_revoked {
+                let weight = token.weight();
+                self.revoked.insert(token, Some(*asked_at), weight);
+            } else if let Some(known) = self.revoked.get(&token).filter(|_| query.stream.is_none()) {
+                // A store that was restored lets its users back in.
+                known.take_if(|revoked_at| *revoked_at < *asked_at);
+            }
+        }
     }
 
     /// Whether the query is about verified tokens, or about something that the issuer has accepted before.
@@ -232,6 +264,6 @@ impl StatusCache {
     }
 
     pub fn bytes(&self) -> usize {
-        self.entries.bytes()
+        self.entries.bytes() + self.revoked.bytes()
     }
 }

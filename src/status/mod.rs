@@ -12,7 +12,7 @@ pub mod log;
 pub mod protocol;
 mod revoked_ids;
 #[cfg(test)]
-mod simulation;
+mod tests;
 mod token_status;
 
 pub use backoff::backoff;

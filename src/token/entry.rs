@@ -102,6 +102,9 @@ pub struct JwksEntry {
     /// How often to fetch it.
     #[serde(default = "JwksEntry::default_refresh")]
     pub refresh: Span,
+    /// How long a fetch may take.
+    #[serde(default = "JwksEntry::default_timeout")]
+    pub timeout: Span,
 }
 
 /// A token introspection endpoint and the client that may call it.
@@ -138,6 +141,11 @@ impl Entry {
             }
             ([], Some(source), false) => {
                 ensure(source.refresh.0 >= jwks::MIN_INTERVAL, "jwks.refresh", "the least is 1s")?;
+                ensure(
+                    (1..=60_000).contains(&source.timeout.0.as_millis()),
+                    "jwks.timeout",
+                    "this must be from 1ms to 60s",
+                )?;
                 split_uri(&source.uri).ok_or(ConfigError::new("jwks.uri", "expected an http or https address"))?;
                 let has_realm = |text| split_template(text).is_some();
                 ensure(
@@ -205,6 +213,10 @@ impl KeyEntry {
 impl JwksEntry {
     pub fn default_refresh() -> Span {
         Span::seconds(300)
+    }
+
+    pub fn default_timeout() -> Span {
+        Span::seconds(3)
     }
 }
 

@@ -1,7 +1,8 @@
 //! A JSON Web Key Set, as a provider publishes it.
 
-use std::time::Duration;
+use std::{io::Read, time::Duration};
 
+use flate2::bufread::GzDecoder;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -11,7 +12,6 @@ const MAX_BYTES: usize = 512 << 10;
 const MAX_KEYS: usize = 100;
 /// The least time between two fetches, however many unknown `kid`s arrive.
 pub const MIN_INTERVAL: Duration = Duration::from_secs(1);
-pub const TIMEOUT: Duration = Duration::from_secs(3);
 /// Some providers' firewalls refuse a request that has none.
 pub const USER_AGENT: &str = concat!("erp-authz/", env!("CARGO_PKG_VERSION"));
 
@@ -47,6 +47,11 @@ pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
         keys: Vec<Value>,
     }
 
+    // Some servers keep the set compressed, whatever they are asked for.
+    let mut inflated = Vec::new();
+    let is_gzip = body.starts_with(&[0x1f, 0x8b])
+        && GzDecoder::new(body).take(MAX_BYTES as u64 + 1).read_to_end(&mut inflated).is_ok();
+    let body = if is_gzip { &inflated } else { body };
     if body.len() > MAX_BYTES {
         return Err("it is larger than 512 KB");
     }

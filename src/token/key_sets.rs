@@ -102,6 +102,10 @@ impl KeySet {
         let own_key = self.jwks.unusable.iter().find(|(kid, _)| Some(kid.as_str()) == jws.header_text("kid"));
         match (fetched, &self.complaint) {
             (Err(FetchError::NotFound), _) if self.is_untried_realm() => KeyMiss::BadToken(TokenError::UnknownRealm),
+            // It is far more likely forged than signed by a replaced key.
+            (Err(_), _) if error == TokenError::BadSignature && jws.header_text("kid").is_some() => {
+                KeyMiss::BadToken(error)
+            }
             (Err(_), _) => KeyMiss::Unavailable("The token's signing keys cannot be fetched.".into()),
             // A set with no keys is an outage, and no reason to sign anyone out.
             (Ok(()), Some(complaint)) if self.jwks.keys.is_empty() => {
@@ -156,7 +160,8 @@ impl<K: Clone + Eq + Hash> KeySets<K> {
     /// A token is refused for its key only on a set that was fetched after the request `arrived`, so that a
     /// key which was just rotated in never fails.
     pub fn on_miss(&mut self, key: &K, jws: &Jws, error: TokenError, arrived: Duration) -> KeyMiss {
-        if error != TokenError::UnknownKey && (error != TokenError::BadSignature || jws.header_text("kid").is_some()) {
+        // A provider may put a new key under its old `kid`.
+        if !matches!(error, TokenError::UnknownKey | TokenError::BadSignature) {
             return KeyMiss::BadToken(error);
         }
         let Some(set) = self.sets.get_mut(key) else { return KeyMiss::UntriedRealm };

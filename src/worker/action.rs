@@ -71,8 +71,10 @@ pub enum Attribute {
     /// The rule that the route's metadata names.
     RouteRule,
     RouteName,
-    /// The URI SAN of the client certificate, if Envoy has verified one.
+    /// The URI SAN of the client certificate.
     Peer,
+    /// Present if Envoy has verified that certificate.
+    IsPeerVerified,
     ClientAddress,
     /// What [`StreamAction::SaveOriginalHeaders`] kept before an internal redirect.
     OriginalHeaders,

@@ -5,43 +5,19 @@
 //! The chunk that closes the JSON value carries the whole body, once that has passed. Waiting for the end
 //! of the request would be too late, since no bytes can be added when it ends with trailers.
 
-use foldhash::HashMap;
-
+use super::room::{Room, Share};
 use crate::{
-    policy::{config::Limits, request::body::BoundBody},
+    policy::{Policy, config::Limits, request::body::BoundBody},
     response::{Code, Refusal},
     token::{Id, Nesting},
 };
 
-/// The bytes that a worker holds of unfinished bodies.
+/// The bytes that a worker holds of unfinished bodies. A policy is known by its address.
 #[derive(Default)]
 pub struct Budget {
-    total: usize,
+    pub by_policy: Room<usize>,
     /// Anonymous callers count as one.
-    by_user: HashMap<Option<Id>, usize>,
-}
-
-impl Budget {
-    /// A user's own bytes count twice, so that one user can fill only half.
-    fn take(&mut self, user: &Option<Id>, bytes: usize, limits: &Limits) -> Result<(), Refusal> {
-        let own = self.by_user.get(user).unwrap_or(&0) + bytes;
-        if (self.total + bytes).saturating_add(own) > limits.body_buffer.0.max(2 * limits.body_size.0) {
-            return Err(Refusal::new(Code::Unavailable, "Too many bodies are waiting to be checked."));
-        }
-        self.total += bytes;
-        self.by_user.insert(user.clone(), own);
-        Ok(())
-    }
-
-    fn give_back(&mut self, user: &Option<Id>, bytes: usize) {
-        self.total -= bytes;
-        let own = self.by_user.remove(user).unwrap_or(0).saturating_sub(bytes);
-        self.by_user.extend((own > 0).then(|| (user.clone(), own)));
-    }
-
-    pub fn bytes(&self) -> usize {
-        self.total
-    }
+    by_user: Room<(usize, Option<Id>)>,
 }
 
 /// What goes on to the service in place of a chunk.
@@ -54,7 +30,8 @@ const NOTHING: Forward = Forward::Replaced(Vec::new());
 
 pub struct BodyCheck {
     bound: BoundBody,
-    user: Option<Id>,
+    /// In the policy's budget, and in the user's.
+    shares: [Share; 2],
     /// The bytes so far, while the JSON value is open.
     held: Vec<u8>,
     nesting: Nesting,
@@ -64,22 +41,30 @@ pub struct BodyCheck {
 }
 
 impl BodyCheck {
-    pub fn new(bound: BoundBody, user: Option<Id>) -> Self {
-        Self { bound, user, held: Vec::new(), nesting: Nesting::default(), size: 0, verdict: None }
+    pub fn new(bound: BoundBody, policy: &Policy, user: Option<Id>, budget: &mut Budget) -> Self {
+        let policy = std::ptr::from_ref(policy).addr();
+        let shares = [budget.by_policy.share(policy), budget.by_user.share((policy, user))];
+        Self { bound, shares, held: Vec::new(), nesting: Nesting::default(), size: 0, verdict: None }
+    }
+
+    /// A user's own bytes count twice, so that one user can fill only half.
+    fn hold(&mut self, chunk: &[u8], limits: &Limits) -> Result<(), Refusal> {
+        self.held.extend_from_slice(chunk);
+        self.shares.iter_mut().for_each(|it| it.resize(self.held.len()));
+        if self.shares.iter().map(Share::total).sum::<usize>() > limits.body_buffer.0.max(2 * limits.body_size.0) {
+            return Err(Refusal::new(Code::Unavailable, "Too many bodies are waiting to be checked."));
+        }
+        Ok(())
     }
 
     /// An error is a refusal that cannot wait for the end of the request.
-    pub fn on_chunk(&mut self, chunk: &[u8], budget: &mut Budget, limits: &Limits) -> Result<Forward, Refusal> {
+    pub fn on_chunk(&mut self, chunk: &[u8], limits: &Limits) -> Result<Forward, Refusal> {
         self.size = self.size.saturating_add(chunk.len());
         self.bound.check_size(self.size)?;
         match self.verdict {
-            None if chunk.iter().any(|byte| self.nesting.step(*byte)) => Ok(self.check_whole(chunk, budget)),
+            None if chunk.iter().any(|byte| self.nesting.step(*byte)) => Ok(self.check_whole(chunk)),
             None if chunk.is_empty() => Ok(Forward::Unchanged),
-            None => {
-                budget.take(&self.user, chunk.len(), limits)?;
-                self.held.extend_from_slice(chunk);
-                Ok(NOTHING)
-            }
+            None => self.hold(chunk, limits).map(|()| NOTHING),
             Some(Ok(())) if chunk.iter().all(|byte| b" \t\r\n".contains(byte)) => Ok(Forward::Unchanged),
             Some(Ok(())) => {
                 self.verdict = Some(Err(BoundBody::trailing_bytes()));
@@ -89,8 +74,9 @@ impl BodyCheck {
         }
     }
 
-    fn check_whole(&mut self, last_chunk: &[u8], budget: &mut Budget) -> Forward {
-        let mut body = self.release(budget);
+    fn check_whole(&mut self, last_chunk: &[u8]) -> Forward {
+        let mut body = std::mem::take(&mut self.held);
+        self.shares.iter_mut().for_each(|it| it.resize(0));
         body.extend_from_slice(last_chunk);
         let checked = self.bound.check(&body);
         self.verdict = Some(checked.as_ref().map(drop).map_err(Clone::clone));
@@ -107,9 +93,8 @@ impl BodyCheck {
         self.verdict.clone().unwrap_or_else(|| self.bound.check(&self.held).map(drop))
     }
 
-    /// Gives up the bytes that are held.
-    pub fn release(&mut self, budget: &mut Budget) -> Vec<u8> {
-        budget.give_back(&self.user, self.held.len());
-        std::mem::take(&mut self.held)
+    /// A refusal that waits for the end of the request.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        self.verdict.as_ref()?.as_ref().err()
     }
 }

@@ -7,7 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{HeaderMap, StreamId};
 use crate::{
-    policy::{IssuerService, JwksAddress, Outcome, Request},
+    policy::{IssuerService, JwksAddress, Outcome, Request, Upstream},
     settings::keywords,
     status::{
         TokenStatus,
@@ -49,14 +49,14 @@ impl Call {
 pub enum CallResult {
     /// The key set has the new keys, or knows that there are none to be had. With what is wrong with the keys, if anything.
     Keys(JwksAddress, Option<String>),
-    /// From the issuer behind this cluster.
-    Statuses(Arc<str>, Vec<(Query, Outcome<Rc<TokenStatus>>)>),
+    Statuses(Upstream, Vec<(Query, Outcome<Rc<TokenStatus>>)>),
     Limit(StreamId, Outcome<LimitResponse>),
     /// The status cache has heard them.
     Changes,
 }
 
 pub struct HttpRequest {
+    pub upstream: Upstream,
     pub cluster: Arc<str>,
     pub headers: Vec<(&'static str, String)>,
     pub body: Option<Vec<u8>>,
@@ -72,10 +72,17 @@ impl HttpRequest {
             (":path", path),
             (":authority", authority),
             ("accept", "application/json"),
+            ("accept-encoding", "identity"),
             ("user-agent", jwks::USER_AGENT),
         ];
         let headers = headers.map(|(name, value)| (name, value.into())).into();
-        Self { cluster: address.cluster.clone(), headers, body: None, timeout: jwks::TIMEOUT }
+        Self {
+            upstream: address.upstream(),
+            cluster: address.cluster.clone(),
+            headers,
+            body: None,
+            timeout: address.timeout,
+        }
     }
 
     pub fn status(issuer: &IssuerService, request: &StatusRequest, request_id: Option<&str>) -> Self {
@@ -112,7 +119,13 @@ impl HttpRequest {
             ("user-agent", jwks::USER_AGENT),
         ];
         let headers = headers.map(|(name, value)| (name, value.into())).into();
-        Self { cluster: issuer.cluster.clone(), headers, body: None, timeout: issuer.timeout }
+        Self {
+            upstream: issuer.upstream,
+            cluster: issuer.cluster.clone(),
+            headers,
+            body: None,
+            timeout: issuer.timeout,
+        }
     }
 }
 

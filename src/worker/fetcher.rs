@@ -1,6 +1,6 @@
 //! Fetches what decisions need, and keeps it: keys, verified tokens, and each issuer's answers.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use fastrand::Rng;
 use foldhash::HashMap;
@@ -13,12 +13,12 @@ use super::{
     waiting::{Awaited, Lane, PendingRequest, Waiting},
 };
 use crate::{
-    policy::{Authenticator, Decision, Fetched, IssuerService, Keys, Need, Now, Policy, Request},
+    policy::{Authenticator, Decision, Fetched, Need, Now, Policy, Request, Upstream},
     status::protocol::LimitRequest,
     token::{HostRsa, Id, jwks, key_sets::FetchError},
 };
 
-/// Callouts under way at once. Hedges and unverified callers may take half.
+/// Callouts under way at once to each upstream. Hedges and unverified callers may take half.
 const MAX_CALLOUTS: usize = 1024;
 
 /// A call that has ended, retries and all.
@@ -29,6 +29,7 @@ pub struct Finished {
 
 /// How a call went, for metrics and the log.
 pub struct Report {
+    pub upstream: Upstream,
     pub kind: Kind,
     pub took: Duration,
     pub attempts: u32,
@@ -37,8 +38,7 @@ pub struct Report {
 
 pub struct Fetcher {
     pub tokens: Authenticator,
-    /// By cluster.
-    pub issuers: HashMap<Arc<str>, Issuer>,
+    pub issuers: HashMap<Upstream, Issuer>,
     retries: Retries,
     random: Rng,
 }
@@ -52,30 +52,13 @@ impl Fetcher {
     /// Keeps what one of these policies can use, and drops the rest.
     pub fn configure(&mut self, policies: &[&Policy]) {
         self.tokens.configure(policies);
-        self.issuers.retain(|cluster, _| policies.iter().any(|policy| policy.issuer.cluster == *cluster));
-        // A late reply must not be taken for one to a later configuration that names the cluster again.
-        self.retries.cancel(|pending| {
-            pending.call.kind() != Kind::Jwks && !self.issuers.contains_key(&pending.request.cluster)
-        });
+        self.issuers.retain(|upstream, _| policies.iter().any(|policy| policy.issuer.upstream == *upstream));
         for service in policies.iter().map(|policy| &policy.issuer) {
-            let issuer = self.issuers.entry(service.cluster.clone()).or_insert_with(|| Issuer::new(service.clone()));
-            issuer.configure(policies.iter().copied().filter(|policy| policy.issuer.cluster == service.cluster));
-            if !policies.iter().any(|policy| Arc::ptr_eq(&policy.issuer, &issuer.service)) {
-                issuer.service = service.clone();
-            }
+            let issuer = self.issuers.entry(service.upstream).or_insert_with(|| Issuer::new(service.clone()));
+            issuer.configure(policies.iter().copied().filter(|policy| policy.issuer.upstream == service.upstream));
         }
-        let has_keys = |cluster: &Arc<str>| {
-            policies
-                .iter()
-                .flat_map(|it| &it.sources)
-                .any(|it| matches!(&it.keys, Keys::Jwks { address, .. } if address.cluster == *cluster))
-        };
-        self.retries.retain_clusters(|cluster| self.issuers.contains_key(cluster) || has_keys(cluster));
-    }
-
-    /// Calls to this service's cluster use its secret and its timeout from now on.
-    pub fn use_service(&mut self, service: &Arc<IssuerService>) {
-        self.issuers.get_mut(&service.cluster).into_iter().for_each(|issuer| issuer.service = service.clone());
+        // A late reply must not be taken for one to a later configuration that has the same upstream.
+        self.retries.retain(|upstream| self.issuers.contains_key(&upstream) || self.tokens.has_provider(upstream));
     }
 
     pub fn decide(
@@ -85,21 +68,21 @@ impl Fetcher {
         fetched: &Fetched,
         now: Now,
     ) -> Result<Decision, Need> {
-        match self.issuers.get_mut(&policy.issuer.cluster) {
+        match self.issuers.get_mut(&policy.issuer.upstream) {
             Some(issuer) => policy.decide(request, fetched, &mut self.tokens, &mut issuer.statuses, now),
             None => Ok(policy.overloaded(request)),
         }
     }
 
-    pub fn lane(&mut self, policy: &Policy, need: &Need) -> Lane {
+    pub fn lane(&mut self, policy: &Policy, need: &Need) -> (Upstream, Lane) {
         let verified = match need {
-            Need::Keys(_) => return Lane::Keys,
+            Need::Keys(address) => return (address.upstream(), Lane::Keys),
             Need::Status(query) => {
-                self.issuers.get_mut(&policy.issuer.cluster).is_some_and(|it| it.statuses.is_genuine(query))
+                self.issuers.get_mut(&policy.issuer.upstream).is_some_and(|it| it.statuses.is_genuine(query))
             }
             Need::Limit(limit) => limit.user.is_some(),
         };
-        if verified { Lane::Verified } else { Lane::Unverified }
+        (policy.issuer.upstream, if verified { Lane::Verified } else { Lane::Unverified })
     }
 
     /// Asks for what a request needs, and says what it must wait for. `None` if too much is under way.
@@ -112,17 +95,17 @@ impl Fetcher {
         now: Duration,
     ) -> Option<Awaited> {
         let service = &pending.head.policy.issuer;
-        let issuer = self.issuers.get_mut(&service.cluster)?;
+        let issuer = self.issuers.get_mut(&service.upstream)?;
         let share = if lane == Lane::Unverified { 2 } else { 1 };
-        let has_room = self.retries.len() < MAX_CALLOUTS / share && issuer.lookups.bytes() < MAX_QUERY_BYTES / share;
+        let has_room = self.retries.open(service.upstream) < MAX_CALLOUTS / share
+            && issuer.lookups.bytes() < MAX_QUERY_BYTES / share;
         let request_id = pending.head.request().id();
         match need {
             // Fetches of keys are paced, so `start_due_calls` starts them.
             Need::Keys(address) => Some(Awaited::Keys(address)),
             Need::Status(query) if has_room || issuer.lookups.has(&query) => {
-                issuer.service = service.clone();
                 issuer.lookups.add(query.clone(), request_id);
-                Some(Awaited::Status(service.cluster.clone(), query))
+                Some(Awaited::Status(service.upstream, query))
             }
             Need::Limit(limit) if has_room => {
                 let address = pending.address.clone().and_then(|it| String::from_utf8(it).ok());
@@ -142,8 +125,8 @@ impl Fetcher {
     /// Says whether there are callouts to send.
     pub fn start_due_calls(&mut self, now: Duration) -> bool {
         self.issuers.values_mut().for_each(|issuer| issuer.start_due_calls(&mut self.retries, now));
-        for address in self.tokens.key_sets.begin_fetches(now) {
-            self.retries.start(Call::Keys(address.clone()), HttpRequest::keys(&address), Hedge::WhenSlow, now);
+        for address in self.tokens.begin_fetches(now) {
+            self.retries.start(Call::Keys(address.clone()), HttpRequest::keys(&address), Hedge::Once, now);
         }
         self.retries.has_callouts()
     }
@@ -160,7 +143,7 @@ impl Fetcher {
 
     /// Gives the calls that were lost.
     pub fn on_tick(&mut self, now: Duration) -> Vec<Finished> {
-        let lost = self.retries.on_tick((MAX_CALLOUTS / 2).saturating_sub(self.retries.len()), now);
+        let lost = self.retries.on_tick(MAX_CALLOUTS / 2, now);
         self.issuers.values_mut().for_each(|issuer| issuer.on_tick(&mut self.retries, now));
         self.tokens.evict_realms(now);
         lost.into_iter().map(|pending| self.finish(pending, Err(Failure::Unreachable), now, now)).collect()
@@ -171,7 +154,7 @@ impl Fetcher {
             Call::Keys(address) => waiting.wants(&Awaited::Keys(address.clone())),
             Call::Status(queries) => {
                 let awaited =
-                    |query: &_| waiting.wants(&Awaited::Status(pending.request.cluster.clone(), Clone::clone(query)));
+                    |query: &_| waiting.wants(&Awaited::Status(pending.request.upstream, Clone::clone(query)));
                 queries.iter().any(|query| query.stream.is_some() || awaited(query))
             }
             Call::Limit(stream) => waiting.wants(&Awaited::Limit(*stream)),
@@ -183,14 +166,21 @@ impl Fetcher {
 
     fn finish(&mut self, pending: Pending, reply: Reply, sent_at: Duration, now: Duration) -> Finished {
         let Pending { call, request, began, attempts, .. } = pending;
-        let mut report = Report { kind: call.kind(), took: now.saturating_sub(began), attempts, failure: None };
-        let issuer = self.issuers.get_mut(&request.cluster);
+        let mut report = Report {
+            upstream: request.upstream,
+            kind: call.kind(),
+            took: now.saturating_sub(began),
+            attempts,
+            failure: None,
+        };
+        let issuer = self.issuers.get_mut(&request.upstream);
         let result = match call {
             Call::Keys(address) => {
                 let keys = reply.and_then(|body| jwks::parse(&body).map_err(|why| Failure::Rejected(why.into())));
                 let error = if let Err(Failure::NotFound) = keys { FetchError::NotFound } else { FetchError::Failed };
                 // A realm that was made up is no fault of the provider's.
-                let is_made_up = error == FetchError::NotFound && self.tokens.key_sets.is_untried_realm(&address);
+                let is_made_up =
+                    error == FetchError::NotFound && self.tokens.key_sets_of(&address).is_untried_realm(&address);
                 let keys = if is_made_up { None } else { report.note(keys) };
                 let complaint = self.tokens.update_keys(&address, began, keys.ok_or(error));
                 CallResult::Keys(address, complaint)
@@ -198,7 +188,7 @@ impl Fetcher {
             Call::Status(queries) => {
                 let response = report.note(Issuer::parse_answers(reply, queries.len()));
                 let outcomes = issuer.map(|issuer| issuer.finish_lookup(queries, response, began, now));
-                CallResult::Statuses(request.cluster.clone(), outcomes.unwrap_or_default())
+                CallResult::Statuses(request.upstream, outcomes.unwrap_or_default())
             }
             Call::Limit(stream) => CallResult::Limit(stream, report.note(parse(reply)).into()),
             Call::Poll => {

@@ -14,6 +14,7 @@ pub struct Head {
     pub route_rule: Option<Vec<u8>>,
     pub route: Option<Vec<u8>>,
     pub peer: Option<Vec<u8>>,
+    is_peer_verified: bool,
     pub position: Position,
 }
 
@@ -23,8 +24,9 @@ impl Head {
         let route_rule = policy.reads.route_metadata.then(|| read(Attribute::RouteRule)).flatten();
         let route = policy.reads.route_name.then(|| read(Attribute::RouteName)).flatten();
         let peer = policy.reads.peer.then(|| read(Attribute::Peer)).flatten();
-        let original = redirect::original_headers(&policy, &headers, read);
-        Self { policy, headers, original, route_rule, route, peer, position }
+        let is_peer_verified = peer.is_some() && read(Attribute::IsPeerVerified).is_some();
+        let original = redirect::original_headers(&headers, read);
+        Self { policy, headers, original, route_rule, route, peer, is_peer_verified, position }
     }
 
     /// The request to decide on.
@@ -39,7 +41,8 @@ impl Head {
     /// The request with other headers.
     pub fn request_with<'a>(&'a self, headers: Vec<Header<'a>>) -> Request<'a> {
         let mut request = Request::new(headers, self.route_rule.as_deref());
-        (request.route, request.peer) = (self.route.as_deref(), self.peer.as_deref());
+        request.route = self.route.as_deref();
+        *if self.is_peer_verified { &mut request.peer } else { &mut request.unverified_peer } = self.peer.as_deref();
         request
     }
 

@@ -17,6 +17,13 @@ impl HeaderMap {
         Self(bytes)
     }
 
+    /// Quicker than [`Self::pairs`], and never false if there is a header of this name.
+    pub fn may_have(&self, name: &str) -> bool {
+        let Some((count, rest)) = self.0.split_first_chunk() else { return false };
+        let lengths = rest.as_chunks::<8>().0.iter().take(u32::from_le_bytes(*count) as usize);
+        lengths.filter_map(|it| it.first_chunk()).any(|length| u32::from_le_bytes(*length) as usize == name.len())
+    }
+
     /// The layout is a count, each pair's two lengths, then each text followed by NUL.
     pub fn pairs(&self) -> Vec<(&[u8], &[u8])> {
         let parse = || {

@@ -1,4 +1,4 @@
-//! A worker's dealings with the issuer behind one cluster: its lookups, its poll, and the answers.
+//! A worker's dealings with one issuer, under one secret and timeout: its lookups, its poll, and the answers.
 
 use std::{rc::Rc, sync::Arc, time::Duration};
 
@@ -24,8 +24,8 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 const OVERDUE: Duration = Duration::from_millis(400);
 
 pub struct Issuer {
-    /// Of the configuration that was last loaded, or last needed a lookup.
-    pub service: Arc<IssuerService>,
+    /// Of the first configuration that used it. The others differ only in their staleness.
+    service: Arc<IssuerService>,
     pub statuses: StatusCache,
     pub lookups: Lookups,
     /// Starts with the first lookup, so that idle workers and Envoy's main thread hold no poll.
@@ -115,6 +115,7 @@ impl Issuer {
         let mut outcome = |query: &Query| {
             let status =
                 answers.next().flatten().and_then(|it| TokenStatus::new(query.clone(), it, asked_at)).map(Rc::new);
+            status.iter().for_each(|it| self.statuses.note_revocations(it));
             match &status {
                 // An open stream keeps its own answer.
                 _ if query.stream.is_some() => {}

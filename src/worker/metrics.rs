@@ -16,7 +16,7 @@ use super::{
     fetcher::{Fetcher, Report},
 };
 use crate::{
-    policy::{ALLOWED, Decision, Rule, StatusSource, rule::Mode},
+    policy::{ALLOWED, Decision, Rule, StatusSource, Upstream, rule::Mode},
     response::Code,
 };
 
@@ -47,7 +47,7 @@ pub struct Metrics {
     unavailable: u64,
     /// By kind: calls, those that failed, and attempts after the first.
     callouts: HashMap<Kind, [u64; 3]>,
-    failing: HashSet<Kind>,
+    failing: HashSet<(Upstream, Kind)>,
     /// This worker's share of each gauge.
     shares: HashMap<&'static str, usize>,
 }
@@ -69,12 +69,14 @@ impl Metrics {
     }
 
     /// Also logs when a kind of callout starts or stops failing.
-    pub fn callout(&mut self, Report { kind, took, attempts, failure }: &Report, actions: Actions) {
+    pub fn callout(&mut self, Report { upstream, kind, took, attempts, failure }: &Report, actions: Actions) {
         match failure {
-            Some(why) if self.failing.insert(*kind) => {
+            Some(why) if self.failing.insert((*upstream, *kind)) => {
                 actions(Action::Warn(&format!("{kind} callouts are failing: {why}")))
             }
-            None if self.failing.remove(kind) => actions(Action::Info(&format!("{kind} callouts work again"))),
+            None if self.failing.remove(&(*upstream, *kind)) => {
+                actions(Action::Info(&format!("{kind} callouts work again")))
+            }
             _ => {}
         }
         let [calls, errors, retries] = self.callouts.entry(*kind).or_default();
@@ -110,7 +112,7 @@ impl Metrics {
         let feeds = || fetcher.issuers.values().filter_map(|issuer| issuer.feed.as_ref());
         let statuses: usize = fetcher.issuers.values().map(|issuer| issuer.statuses.bytes()).sum();
         let own = [
-            ("jwks_failing", fetcher.tokens.key_sets.failing()),
+            ("jwks_failing", fetcher.tokens.failing_key_sets()),
             ("feed_connected", feeds().filter(|feed| feed.is_connected()).count()),
             ("feed_disconnected", feeds().filter(|feed| !feed.is_connected()).count()),
             ("feed_heartbeat", feeds().filter(|feed| feed.is_connected() && feed.has_heartbeat()).count()),

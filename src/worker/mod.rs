@@ -20,11 +20,13 @@ mod metrics;
 mod redirect;
 mod reply;
 mod retries;
+mod room;
 #[cfg(test)]
 mod simulation;
 mod streams;
 mod waiting;
 mod watch;
+mod watches;
 
 use std::{rc::Rc, time::Duration};
 
@@ -42,7 +44,7 @@ use self::{
     metrics::Metrics,
     streams::Streams,
     waiting::{PendingRequest, Waiting},
-    watch::Watches,
+    watches::Watches,
 };
 use crate::{
     policy::{Edit, Fetched, Keys, Now, Policy, Source},
@@ -89,15 +91,15 @@ impl Worker {
     /// Keys, tokens and answers belong to the worker, so whatever the new configuration can use is kept.
     pub fn add_config(&mut self, id: ConfigId, policy: Policy, actions: Actions) {
         policy.warnings.iter().for_each(|warning| actions(Action::Warn(&format!("configuration: {warning}"))));
-        let policy = Rc::new(policy);
-        self.policies.insert(id, policy.clone());
+        self.policies.insert(id, policy.into());
         self.fetcher.configure(&Vec::from_iter(self.policies.values().map(Rc::as_ref)));
-        self.fetcher.use_service(&policy.issuer);
     }
 
     pub fn remove_config(&mut self, id: ConfigId, actions: Actions) {
         self.policies.remove(&id);
         self.fetcher.configure(&Vec::from_iter(self.policies.values().map(Rc::as_ref)));
+        self.waiting.prune(&mut self.streams);
+        self.watches.prune(&self.fetcher);
         if self.policies.is_empty() {
             self.metrics.withdraw(actions);
         }
@@ -146,24 +148,20 @@ impl Worker {
                 let lane = self.fetcher.lane(policy, &need);
                 // Asked for now, since a request that is woken later cannot be asked anything.
                 pending.address = pending.address.take().or_else(|| read(Attribute::ClientAddress));
-                let room = self.waiting.has_room(lane);
-                match room.then(|| self.fetcher.fetch(stream, &pending, need, lane, now.steady)).flatten() {
-                    Some(awaited) => {
+                let share = self.waiting.reserve(lane, &pending);
+                match share.and_then(|it| Some((it, self.fetcher.fetch(stream, &pending, need, lane.1, now.steady)?))) {
+                    Some((share, awaited)) => {
                         drop(request);
-                        self.streams.pause(stream, policy);
-                        self.waiting.park(stream, pending, awaited, lane);
+                        self.waiting.join(stream, awaited);
+                        self.streams.pause(stream, pending, share);
                         return Flow::Pause;
                     }
                     None => policy.overloaded(&request),
                 }
             }
         };
-        self.watches.add(stream, policy, &decision, now);
-        let flow = self.streams.enforce(stream, head, &request, decision, &mut self.metrics, actions);
-        if flow == Flow::Pause {
-            self.watches.remove(stream);
-        }
-        flow
+        let watch = self.watches.begin(stream, policy, &decision, now);
+        self.streams.enforce((stream, head, &request), decision, watch, &mut self.metrics, actions)
     }
 
     /// `chunk` gives the bytes that are being delivered. It is called only for a body that is checked.
@@ -174,11 +172,7 @@ impl Worker {
         position: Position,
         actions: Actions,
     ) -> Flow {
-        let flow = self.streams.on_body(stream, chunk, position, &mut self.metrics, actions);
-        if flow == Flow::Pause {
-            self.watches.remove(stream);
-        }
-        flow
+        self.streams.on_body(stream, chunk, position, &mut self.metrics, actions)
     }
 
     pub fn on_trailers(&mut self, stream: StreamId, trailers: &HeaderMap, actions: Actions) -> Flow {
@@ -186,27 +180,30 @@ impl Worker {
         self.on_body(stream, Vec::new, Position::End, actions)
     }
 
-    pub fn on_response(&mut self, stream: StreamId, headers: impl FnOnce() -> HeaderMap, actions: Actions) {
-        // Envoy itself can answer a request that waits, as on a timeout.
-        self.waiting.leave(stream);
-        self.streams.on_response(stream, headers, actions);
+    /// `vary` gives the response's header of that name, and `headers` all of them, which costs more.
+    pub fn on_response(
+        &mut self,
+        stream: StreamId,
+        vary: impl FnOnce() -> Option<Vec<u8>>,
+        headers: impl FnOnce() -> HeaderMap,
+        actions: Actions,
+    ) {
+        self.streams.on_response(stream, vary, headers, actions);
     }
 
     /// The stream is over, however it ended.
     pub fn on_close(&mut self, stream: StreamId) {
-        self.waiting.leave(stream);
-        self.watches.remove(stream);
-        self.streams.remove(stream);
+        self.streams.close(stream, &mut self.metrics);
     }
 
-    /// Whether [`Self::next_callout`] has one to give.
-    pub fn has_callouts(&mut self, now: Now) -> bool {
+    /// Says whether [`Self::next_callout`] then has one to give.
+    pub fn start_due_calls(&mut self, now: Now) -> bool {
         self.fetcher.start_due_calls(now.steady)
     }
 
     /// The next callout to send. Its end must be reported to [`Self::on_reply`], even if it cannot be sent.
     pub fn next_callout(&mut self, now: Now) -> Option<Callout> {
-        self.has_callouts(now);
+        self.start_due_calls(now);
         self.fetcher.next_callout(now.steady)
     }
 
@@ -224,8 +221,8 @@ impl Worker {
             let entry = sources.filter(is_its).map(|source| source.name.as_str()).min().unwrap_or_default();
             actions(Action::Warn(&format!("tokens.{entry}: the JWKS at {} {complaint}", address.url())));
         }
-        self.waiting.deliver(&finished.result);
-        self.watches.deliver(&finished.result, now.steady);
+        self.waiting.deliver(&finished.result, &mut self.streams);
+        self.watches.deliver(&finished.result, &mut self.streams, now.steady);
     }
 
     /// Refreshes what is about to lapse, and reports metrics, among them the `memory` that the host says we use.
@@ -240,7 +237,7 @@ impl Worker {
         }
         let gauges = [
             ("waiting_requests", self.waiting.len()),
-            ("body_bytes", self.streams.bodies.bytes()),
+            ("body_bytes", self.streams.bodies.by_policy.bytes()),
             ("memory_bytes", memory),
         ];
         self.metrics.flush(&mut self.fetcher, &gauges, actions);
@@ -250,12 +247,12 @@ impl Worker {
     /// It must not be called from a stream's callback.
     pub fn advance(&mut self, now: Now, actions: Actions) {
         // Streams that must end go first, but leave half of the batch to new requests.
-        let ended = self.watches.check(&mut self.fetcher, BATCH / 2, now);
+        let ended = self.watches.sweep(&mut self.streams, &mut self.fetcher, BATCH / 2, now);
         for ending in &ended {
             self.streams.end(ending, &mut self.metrics, actions);
         }
         for _ in ended.len()..BATCH {
-            let Some((stream, pending)) = self.waiting.next_woken() else { return };
+            let Some((stream, pending)) = self.waiting.next_woken(&mut self.streams) else { return };
             if self.decide(stream, pending, &|_| None, now, actions) == Flow::Continue {
                 actions(Action::Stream(stream, StreamAction::Resume));
             }

@@ -5,25 +5,36 @@
 //! state, which no client can write, and decide the second time on that.
 
 use super::{Attribute, HeaderMap, ReadAttribute};
-use crate::policy::{Policy, Request, request::Header};
+use crate::policy::{
+    Decision, Edit, Policy, Request,
+    request::{BRANCH_HEADER, FIRST_TARGET, Header},
+};
 
 /// Envoy adds it on an internal redirect. A client can send it too, so it only says where to look.
 const ORIGINAL_URL: &str = "x-envoy-original-url";
 
-/// Whether a request, once edited, could not pass this policy again.
-fn edits_matter(policy: &Policy) -> bool {
-    policy.reads.route() || policy.sources.iter().any(|source| !source.forward)
+/// Whether a second decision could go another way for this edit.
+pub fn matters(policy: &Policy, decision: &Decision, edit: &Edit) -> bool {
+    match edit {
+        // A company follows from its branch, and a context token's branch from the token.
+        Edit::Add(name, _) => {
+            *name == BRANCH_HEADER && !decision.findings.grant.passed().is_some_and(|it| it.is_context())
+        }
+        Edit::Set(name, _) | Edit::Remove(name) => policy.headers.is_consumed(name.as_bytes()),
+    }
 }
 
-/// What to keep of a request that passes. One that has been redirected keeps what it had.
-pub fn headers_to_save(policy: &Policy, request: &Request) -> Option<HeaderMap> {
-    let consumed = || request.headers().iter().copied().filter(|(name, _)| policy.headers.is_consumed(name));
-    (edits_matter(policy) && request.first(ORIGINAL_URL).is_none()).then(|| HeaderMap::of(&Vec::from_iter(consumed())))
+/// What a decision reads of a request, and the filter may change.
+pub fn headers_to_save(policy: &Policy, request: &Request) -> HeaderMap {
+    let consumed = request.headers().iter().copied().filter(|(name, _)| policy.headers.is_consumed(name));
+    let target = request.path().filter(|_| policy.reads.query_tokens).map(|it| (FIRST_TARGET.as_bytes(), it));
+    HeaderMap::of(&Vec::from_iter(consumed.chain(target)))
 }
 
 /// What was kept, if this request has been redirected.
-pub fn original_headers(policy: &Policy, headers: &HeaderMap, read: ReadAttribute) -> Option<HeaderMap> {
-    let redirected = edits_matter(policy) && headers.pairs().iter().any(|(name, _)| *name == ORIGINAL_URL.as_bytes());
+pub fn original_headers(headers: &HeaderMap, read: ReadAttribute) -> Option<HeaderMap> {
+    let redirected =
+        headers.may_have(ORIGINAL_URL) && headers.pairs().iter().any(|(name, _)| *name == ORIGINAL_URL.as_bytes());
     redirected.then(|| read(Attribute::OriginalHeaders)).flatten().map(HeaderMap)
 }
 

@@ -3,12 +3,16 @@
 //! Envoy picks a replica afresh for each callout and may keep picking a dead one, which has the fewest
 //! requests. Its own retries are too few for that. So a call that fails quickly is tried many times, and one
 //! that gets no reply is *hedged*: sent again while the first attempt stays open. The first good reply wins.
+//!
+//! An attempt that a server has to work on is paid from a budget, which only successes refill. So retries add
+//! little to an overload.
 
-use std::{collections::VecDeque, rc::Rc, sync::Arc, time::Duration};
+use std::{collections::VecDeque, rc::Rc, time::Duration};
 
 use foldhash::HashMap;
 
 use super::calls::{Call, Failure, HttpRequest, Kind, Reply};
+use crate::policy::Upstream;
 
 /// If a dead replica is picked three times in four, one call in 10,000 uses these up.
 const MAX_ATTEMPTS: u32 = 32;
@@ -18,6 +22,9 @@ const FEW_ATTEMPTS: u32 = 2;
 const FAILING: u32 = 2;
 /// A server that says "unavailable" within this time has done no work.
 const QUICK: Duration = Duration::from_millis(50);
+/// The budget's size, and what each success adds: enough for a replica that refuses three attempts in four.
+const BUDGET: u32 = 20;
+const EARNED: u32 = 4;
 /// Envoy reports a timeout itself. Should it ever not, the call fails this much later.
 const LOST: Duration = Duration::from_secs(1);
 
@@ -25,6 +32,7 @@ const LOST: Duration = Duration::from_secs(1);
 #[derive(Debug, Clone, Copy)]
 pub struct Attempt {
     call: u64,
+    upstream: Upstream,
     pub sent_at: Duration,
 }
 
@@ -38,6 +46,8 @@ pub struct Callout {
 pub enum Hedge {
     /// After a tenth of its timeout, or twice the time that such calls have been taking if that is longer.
     WhenSlow,
+    /// The same, and no more than once.
+    Once,
     After(Duration),
     Never,
 }
@@ -52,22 +62,35 @@ pub struct Pending {
     open: u32,
     last_sent: Duration,
     hedge: Hedge,
+    is_hedged: bool,
 }
 
-/// Calls that fare alike: their cluster, their kind, and whether they need an identity provider too.
-type Endpoint = (Arc<str>, Kind, bool);
+/// Calls that fare alike: their upstream, their kind, and whether they need an identity provider too.
+type Endpoint = (Upstream, Kind, bool);
 
 #[derive(Default)]
 struct Health {
     failures: u32,
     /// A moving average over the attempts that succeeded.
     latency: Duration,
+    /// When the latest attempt that succeeded was sent.
+    answered: Duration,
+    /// Of the [`BUDGET`].
+    spent: u32,
+}
+
+impl Health {
+    fn spend(&mut self) -> bool {
+        let can_pay = self.spent < BUDGET;
+        self.spent += u32::from(can_pay);
+        can_pay
+    }
 }
 
 impl Pending {
     fn endpoint(&self) -> Endpoint {
         let remote = matches!(&self.call, Call::Status(queries) if queries.iter().any(|it| it.remote.is_some()));
-        (self.request.cluster.clone(), self.call.kind(), remote)
+        (self.request.upstream, self.call.kind(), remote)
     }
 
     /// The attempts of a call share its timeout. A poll is meant to be held, so each of its attempts has the whole.
@@ -82,12 +105,33 @@ impl Pending {
 }
 
 #[derive(Default)]
+struct Outbox {
+    queue: VecDeque<(u64, Upstream)>,
+    /// Attempts that are queued or that Envoy holds, including those of calls that have ended.
+    open: HashMap<Upstream, usize>,
+}
+
+impl Outbox {
+    fn push(&mut self, id: u64, pending: &mut Pending) {
+        (pending.attempts, pending.open) = (pending.attempts + 1, pending.open + 1);
+        *self.open.entry(pending.request.upstream).or_default() += 1;
+        self.queue.push_back((id, pending.request.upstream));
+    }
+
+    fn open(&self, upstream: Upstream) -> usize {
+        self.open.get(&upstream).copied().unwrap_or(0)
+    }
+
+    fn close(&mut self, upstream: Upstream) {
+        self.open.get_mut(&upstream).into_iter().for_each(|open| *open = open.saturating_sub(1));
+    }
+}
+
+#[derive(Default)]
 pub struct Retries {
     pending: HashMap<u64, Pending>,
     next_id: u64,
-    outbox: VecDeque<u64>,
-    /// Attempts that Envoy holds, including those of calls that have ended.
-    in_flight: usize,
+    outbox: Outbox,
     health: HashMap<Endpoint, Health>,
 }
 
@@ -95,23 +139,24 @@ impl Retries {
     pub fn start(&mut self, call: Call, request: HttpRequest, hedge: Hedge, now: Duration) {
         self.next_id += 1;
         let request = request.into();
-        let pending = Pending {
+        let mut pending = Pending {
             call,
             request,
             began: now,
-            attempts: 1,
+            attempts: 0,
             max_attempts: MAX_ATTEMPTS,
-            open: 1,
+            open: 0,
             last_sent: now,
             hedge,
+            is_hedged: false,
         };
+        self.outbox.push(self.next_id, &mut pending);
         self.pending.insert(self.next_id, pending);
-        self.outbox.push_back(self.next_id);
     }
 
     /// Callouts that are queued or under way.
-    pub fn len(&self) -> usize {
-        self.in_flight + self.outbox.len()
+    pub fn open(&self, upstream: Upstream) -> usize {
+        self.outbox.open(upstream)
     }
 
     pub fn has_only_polls(&self) -> bool {
@@ -119,18 +164,21 @@ impl Retries {
     }
 
     pub fn has_callouts(&self) -> bool {
-        !self.outbox.is_empty()
+        !self.outbox.queue.is_empty()
     }
 
     pub fn next_callout(&mut self, now: Duration) -> Option<Callout> {
         loop {
-            let call = self.outbox.pop_front()?;
-            let Some(pending) = self.pending.get_mut(&call) else { continue };
-            (pending.last_sent, self.in_flight) = (now, self.in_flight + 1);
+            let (call, upstream) = self.outbox.queue.pop_front()?;
+            let Some(pending) = self.pending.get_mut(&call) else {
+                self.outbox.close(upstream);
+                continue;
+            };
+            pending.last_sent = now;
             // To Envoy, a timeout of zero is no timeout.
             let timeout = pending.deadline().saturating_sub(now).max(Duration::from_millis(1));
             return Some(Callout {
-                attempt: Attempt { call, sent_at: now },
+                attempt: Attempt { call, upstream, sent_at: now },
                 request: pending.request.clone(),
                 timeout,
             });
@@ -145,12 +193,17 @@ impl Retries {
         is_awaited: impl Fn(&Pending) -> bool,
         now: Duration,
     ) -> Option<Pending> {
-        self.in_flight = self.in_flight.saturating_sub(1);
+        self.outbox.close(attempt.upstream);
         let pending = self.pending.get_mut(&attempt.call)?;
         let (health, took) = (self.health.entry(pending.endpoint()).or_default(), now.saturating_sub(attempt.sent_at));
         pending.open = pending.open.saturating_sub(1);
         let Err(failure) = reply else {
-            (health.failures, health.latency) = (0, (health.latency * 3 + took) / 4);
+            // If the first of several attempts wins, the server is slow and not frozen, and hedges came too soon.
+            let is_slow =
+                pending.is_hedged && pending.open + 1 == pending.attempts && attempt.sent_at < pending.began + QUICK;
+            health.latency = if is_slow { took } else { (health.latency * 3 + took) / 4 };
+            (health.failures, health.spent) = (0, health.spent.saturating_sub(EARNED));
+            health.answered = health.answered.max(attempt.sent_at);
             return self.pending.remove(&attempt.call);
         };
         let worth_retrying = match failure {
@@ -165,9 +218,10 @@ impl Retries {
             }
             Failure::NotSent(_) | Failure::NotFound | Failure::Rejected(_) => false,
         };
-        if worth_retrying && pending.may_try_again(health, now) {
-            (pending.attempts, pending.open) = (pending.attempts + 1, pending.open + 1);
-            self.outbox.push_back(attempt.call);
+        // A replica that cannot be reached does no work.
+        if worth_retrying && pending.may_try_again(health, now) && (*failure == Failure::Unreachable || health.spend())
+        {
+            self.outbox.push(attempt.call, pending);
         }
         if pending.open > 0 {
             return None;
@@ -178,31 +232,32 @@ impl Retries {
         self.pending.remove(&attempt.call)
     }
 
-    /// Sends again the calls that are overdue, up to `room` of them. Gives back those that are lost.
-    pub fn on_tick(&mut self, mut room: usize, now: Duration) -> Vec<Pending> {
+    /// Sends again the calls that are overdue, while their upstream has fewer than `room` attempts open. Gives back those that are lost.
+    pub fn on_tick(&mut self, room: usize, now: Duration) -> Vec<Pending> {
         for (id, pending) in &mut self.pending {
             let health = self.health.entry(pending.endpoint()).or_default();
             let patience = match pending.hedge {
-                Hedge::WhenSlow => (pending.request.timeout / 10).max(health.latency * 2),
+                Hedge::Once if pending.is_hedged => continue,
+                Hedge::WhenSlow | Hedge::Once => (pending.request.timeout / 10).max(health.latency * 2),
                 Hedge::After(patience) => patience,
                 Hedge::Never => continue,
             };
-            if room > 0 && now >= pending.last_sent + patience && pending.may_try_again(health, now) {
-                (pending.attempts, pending.open, pending.last_sent) = (pending.attempts + 1, pending.open + 1, now);
-                room -= 1;
-                self.outbox.push_back(*id);
+            let is_due = now >= pending.last_sent + patience && pending.may_try_again(health, now);
+            // One hedge is free. So is another once a later attempt has been answered, which shows a frozen replica.
+            let is_free =
+                !pending.is_hedged || health.answered >= pending.last_sent || matches!(pending.call, Call::Poll);
+            if is_due && self.outbox.open(pending.request.upstream) < room && (is_free || health.spend()) {
+                (pending.is_hedged, pending.last_sent) = (true, now);
+                self.outbox.push(*id, pending);
             }
         }
         self.pending.extract_if(|_, pending| now >= pending.deadline() + LOST).map(|(_, pending)| pending).collect()
     }
 
-    /// Ends calls with no result. Their replies are passed over.
-    pub fn cancel(&mut self, unwanted: impl Fn(&Pending) -> bool) {
-        self.pending.retain(|_, pending| !unwanted(pending));
-    }
-
-    /// Forgets how the clusters fared that no configuration names any more.
-    pub fn retain_clusters(&mut self, in_use: impl Fn(&Arc<str>) -> bool) {
-        self.health.retain(|(cluster, ..), _| in_use(cluster));
+    /// Forgets the other upstreams. Their calls end with no result, and their replies are passed over.
+    pub fn retain(&mut self, in_use: impl Fn(Upstream) -> bool) {
+        self.pending.retain(|_, pending| in_use(pending.request.upstream));
+        self.health.retain(|(upstream, ..), _| in_use(*upstream));
+        self.outbox.open.retain(|_, open| *open > 0);
     }
 }

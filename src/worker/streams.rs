@@ -1,6 +1,7 @@
-//! Enforces decisions, and follows each request from its headers to its response.
+//! Owns each request's state from its headers to its end, and enforces its decision. Dropping that state frees all that
+//! the request held.
 
-use std::rc::Rc;
+use std::{rc::Rc, sync::Arc};
 
 use foldhash::HashMap;
 
@@ -12,22 +13,31 @@ use super::{
     metrics::Metrics,
     redirect,
     reply::Responder,
-    watch::Ending,
+    room::Share,
+    waiting::PendingRequest,
+    watch::{Ending, Watch},
 };
-use crate::policy::{Decision, Edit, Policy, Request, bound_body, rule::Mode};
+use crate::policy::{
+    Decision, Edit, Fetched, Policy, Request, Rule, bound_body,
+    rule::{Carrier, Mode},
+};
 
 struct StreamState {
     policy: Rc<Policy>,
+    /// Once it is chosen.
+    rule: Option<Arc<Rule>>,
     responder: Responder,
     phase: Phase,
+    /// While a revocation would end the request.
+    watch: Option<Box<Watch>>,
 }
 
 enum Phase {
-    Waiting,
+    Waiting(Box<(PendingRequest, Share)>),
     /// The headers have gone on, and the decision is not final until the body has been checked.
     CheckingBody(Box<(Decision, BodyCheck)>),
     Passed,
-    /// The filter has answered or reset the request, so nothing more may reach the service.
+    /// The request has been answered or reset, so nothing more may reach the service.
     Stopped,
 }
 
@@ -38,17 +48,31 @@ pub struct Streams {
 }
 
 impl Streams {
-    fn set_phase(&mut self, stream: StreamId, policy: &Rc<Policy>, phase: Phase) {
-        self.open.insert(stream, StreamState { policy: policy.clone(), responder: Responder::default(), phase });
+    pub fn pause(&mut self, stream: StreamId, request: PendingRequest, share: Share) {
+        let policy = request.head.policy.clone();
+        self.open.insert(stream, StreamState::new(policy, Phase::Waiting(Box::new((request, share)))));
     }
 
-    pub fn pause(&mut self, stream: StreamId, policy: &Rc<Policy>) {
-        self.set_phase(stream, policy, Phase::Waiting);
+    /// What has been fetched for a request, if it still waits.
+    pub fn fetched(&mut self, stream: StreamId) -> Option<&mut Fetched> {
+        let Phase::Waiting(waiting) = &mut self.open.get_mut(&stream)?.phase else { return None };
+        Some(&mut waiting.0.fetched)
+    }
+
+    /// Hands a request that still waits back, to be decided again.
+    pub fn resume(&mut self, stream: StreamId) -> Option<PendingRequest> {
+        self.fetched(stream)?;
+        let Phase::Waiting(waiting) = self.open.remove(&stream)?.phase else { return None };
+        Some(waiting.0)
+    }
+
+    pub fn watch(&mut self, stream: StreamId) -> Option<&mut Option<Box<Watch>>> {
+        self.open.get_mut(&stream).filter(|it| !matches!(it.phase, Phase::Stopped)).map(|it| &mut it.watch)
     }
 
     /// Answers a request that needs no decision.
     pub fn answer(&mut self, stream: StreamId, policy: &Rc<Policy>, reply: &LocalReply, actions: Actions) -> Flow {
-        self.set_phase(stream, policy, Phase::Stopped);
+        self.open.insert(stream, StreamState::new(policy.clone(), Phase::Stopped));
         actions(Action::Stream(stream, StreamAction::Reply(reply)));
         Flow::Pause
     }
@@ -56,16 +80,15 @@ impl Streams {
     /// Refuses the request, or gives it its trusted headers and lets it go on.
     pub fn enforce(
         &mut self,
-        stream: StreamId,
-        head: &Head,
-        request: &Request,
+        (stream, head, request): (StreamId, &Head, &Request),
         mut decision: Decision,
+        watch: Option<Box<Watch>>,
         metrics: &mut Metrics,
         actions: Actions,
     ) -> Flow {
         let policy = &head.policy;
-        let responder = Responder::new(&policy.cors, request, &decision);
-        let mut state = StreamState { policy: policy.clone(), responder, phase: Phase::Passed };
+        let (rule, responder) = (Some(decision.rule.clone()), Responder::new(&policy.cors, request, &decision));
+        let mut state = StreamState { policy: policy.clone(), rule, responder, phase: Phase::Passed, watch };
         let mut act = |action: StreamAction| actions(Action::Stream(stream, action));
 
         let mut bound = (head.position == Position::More)
@@ -75,10 +98,7 @@ impl Streams {
             (decision.verdict, bound) = (Err(refusal), None);
         }
         if decision.refusal().is_none() {
-            redirect::headers_to_save(policy, request).iter().for_each(|it| act(StreamAction::SaveOriginalHeaders(it)));
-            // Edits apply to the headers as they are, not as they were before a redirect.
-            let current = head.original.as_ref().map(|_| head.request_with(head.headers.pairs()));
-            policy.edits(current.as_ref().unwrap_or(request), &decision, |edit| act(StreamAction::EditHeader(edit)));
+            edit_headers(head, request, &decision, &mut act);
         }
         let flow = match bound {
             Some(bound) => {
@@ -86,7 +106,9 @@ impl Streams {
                     // Filling in a field changes the length.
                     act(StreamAction::EditHeader(Edit::Remove("content-length")));
                 }
-                let check = BodyCheck::new(bound, decision.user().cloned());
+                // The service may answer, and Envoy log the request, before the body has ended.
+                state.log(stream, &Record::of(&decision), actions);
+                let check = BodyCheck::new(bound, policy, decision.user().cloned(), &mut self.bodies);
                 state.phase = Phase::CheckingBody(Box::new((decision, check)));
                 Flow::Continue
             }
@@ -114,7 +136,7 @@ impl Streams {
             }
         };
         let chunk = chunk();
-        let forward = check.on_chunk(&chunk, &mut self.bodies, &state.policy.limits);
+        let forward = check.on_chunk(&chunk, &state.policy.limits);
         let replacement = match &forward {
             Ok(Forward::Unchanged) => None,
             Ok(Forward::Replaced(bytes)) => Some(bytes.as_slice()),
@@ -125,13 +147,16 @@ impl Streams {
             actions(Action::Stream(stream, StreamAction::ReplaceChunk(bytes)));
         }
         if forward.is_ok() && position == Position::More {
+            if let Some(refusal) = check.refusal().filter(|_| decision.verdict.is_ok()) {
+                decision.verdict = Err(refusal.clone());
+                state.log(stream, &Record::of(&decision), actions);
+            }
             state.phase = Phase::CheckingBody(Box::new((decision, check)));
             return Flow::Continue;
         }
         if let Err(refusal) = forward.and_then(|_| check.finish()) {
             decision.verdict = Err(refusal);
         }
-        check.release(&mut self.bodies);
         state.conclude(stream, &decision, metrics, actions)
     }
 
@@ -143,12 +168,28 @@ impl Streams {
         }
     }
 
-    pub fn on_response(&self, stream: StreamId, headers: impl FnOnce() -> HeaderMap, actions: Actions) {
-        let Some(state) = self.open.get(&stream) else { return };
-        let apply = |edit: Edit| actions(Action::Stream(stream, StreamAction::EditResponseHeader(edit)));
-        match state.phase {
-            Phase::Stopped => state.responder.finish_refusal(apply),
-            _ => state.responder.add_response_headers(&state.policy.cors, headers, apply),
+    pub fn on_response(
+        &mut self,
+        stream: StreamId,
+        vary: impl FnOnce() -> Option<Vec<u8>>,
+        headers: impl FnOnce() -> HeaderMap,
+        actions: Actions,
+    ) {
+        let Some(StreamState { policy, rule, responder, phase, .. }) = self.open.get_mut(&stream) else { return };
+        let mut apply = |edit: Edit| actions(Action::Stream(stream, StreamAction::EditResponseHeader(edit)));
+        if let Phase::Stopped = phase {
+            return responder.finish_refusal(apply);
+        }
+        if let Some((rule, vary)) = rule.as_ref().zip(vary()) {
+            let added = Vec::from_iter(policy.vary_sources(rule, &vary)).join(", ");
+            if !added.is_empty() {
+                apply(Edit::Add("vary", added.as_bytes()));
+            }
+        }
+        responder.add_response_headers(&policy.cors, headers, apply);
+        // Envoy itself can answer a request that waits, as on a timeout.
+        if let Phase::Waiting(_) = phase {
+            *phase = Phase::Stopped;
         }
     }
 
@@ -156,32 +197,53 @@ impl Streams {
     /// a refusal tells a client that the request never reached the service.
     pub fn end(&mut self, ending: &Ending, metrics: &mut Metrics, actions: Actions) {
         let (stream, record) = (ending.stream, Record::of_ending(ending));
-        let Some(policy) = self.open.get(&stream).map(|state| state.policy.clone()) else { return };
+        let Some(state) = self.open.get_mut(&stream) else { return };
         metrics.stream_ended(&ending.rule, ending.refusal.code);
         actions(Action::Info(&format!("an open stream must end: {}", record.json())));
-        if policy.access_log {
-            actions(Action::Stream(stream, StreamAction::LogDecision(record.json().as_bytes())));
-        }
+        state.log(stream, &record, actions);
         if ending.rule.mode == Mode::Enforce {
-            self.remove(stream);
-            self.set_phase(stream, &policy, Phase::Stopped);
+            state.stop(metrics);
             actions(Action::Stream(stream, StreamAction::Reset));
         }
     }
 
-    pub fn remove(&mut self, stream: StreamId) {
-        if let Some(StreamState { phase: Phase::CheckingBody(mut checking), .. }) = self.open.remove(&stream) {
-            checking.1.release(&mut self.bodies);
-        }
+    /// The stream is over, however it ended.
+    pub fn close(&mut self, stream: StreamId, metrics: &mut Metrics) {
+        self.open.remove(&stream).iter_mut().for_each(|state| state.stop(metrics));
+    }
+}
+
+fn edit_headers(head: &Head, request: &Request, decision: &Decision, act: &mut impl FnMut(StreamAction)) {
+    let policy = &head.policy;
+    // Edits apply to the headers as they are, not as they were before a redirect.
+    let current = head.original.as_ref().map(|_| head.request_with(head.headers.pairs()));
+    let mut must_save = policy.reads.route();
+    policy.edits(current.as_ref().unwrap_or(request), decision, |edit| {
+        must_save = must_save || redirect::matters(policy, decision, &edit);
+        act(StreamAction::EditHeader(edit));
+    });
+    if head.original.is_none() && (must_save || decision.rule.tokens_from.contains(&Carrier::Query)) {
+        act(StreamAction::SaveOriginalHeaders(&redirect::headers_to_save(policy, request)));
     }
 }
 
 impl StreamState {
-    /// The one place where a decision is counted, logged and, if it is a refusal, sent.
+    fn new(policy: Rc<Policy>, phase: Phase) -> Self {
+        Self { policy, rule: None, responder: Responder::default(), phase, watch: None }
+    }
+
+    /// A later record replaces an earlier one.
+    fn log(&self, stream: StreamId, record: &Record, actions: Actions) {
+        if self.policy.access_log {
+            actions(Action::Stream(stream, StreamAction::LogDecision(record.json().as_bytes())));
+        }
+    }
+
+    /// Counts and logs a final decision and, if it is a refusal, sends it.
     fn conclude(&mut self, stream: StreamId, decision: &Decision, metrics: &mut Metrics, actions: Actions) -> Flow {
         metrics.decision(decision);
         if self.policy.access_log {
-            actions(Action::Stream(stream, StreamAction::LogDecision(Record::of(decision).json().as_bytes())));
+            self.log(stream, &Record::of(decision), actions);
         }
         let Some(refusal) = decision.refusal() else {
             self.phase = Phase::Passed;
@@ -190,5 +252,12 @@ impl StreamState {
         self.phase = Phase::Stopped;
         actions(Action::Stream(stream, StreamAction::Reply(&self.responder.refuse(&self.policy.cors, refusal))));
         Flow::Pause
+    }
+
+    /// A request that is cut off before its body has ended counts with its decision so far.
+    fn stop(&mut self, metrics: &mut Metrics) {
+        if let Phase::CheckingBody(checking) = std::mem::replace(&mut self.phase, Phase::Stopped) {
+            metrics.decision(&checking.0);
+        }
     }
 }

@@ -1,16 +1,22 @@
 //! Requests that wait for a callout, and those whose wait is over.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::collections::VecDeque;
 
 use foldhash::HashMap;
 
-use super::{StreamId, calls::CallResult, head::Head};
+use super::{
+    StreamId,
+    calls::CallResult,
+    head::Head,
+    room::{Room, Share},
+    streams::Streams,
+};
 use crate::{
-    policy::{Fetched, JwksAddress},
+    policy::{Fetched, JwksAddress, Upstream},
     status::protocol::Query,
 };
 
-/// The header bytes that may wait in each lane.
+/// The header bytes that may wait in each lane of each upstream.
 const MAX_BYTES: usize = 3 << 20;
 /// Counted for each request on top of its headers.
 const OVERHEAD: usize = 256;
@@ -27,8 +33,7 @@ pub struct PendingRequest {
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Awaited {
     Keys(JwksAddress),
-    /// From the issuer behind this cluster.
-    Status(Arc<str>, Query),
+    Status(Upstream, Query),
     /// Never shared: each request is counted.
     Limit(StreamId),
 }
@@ -42,101 +47,65 @@ pub enum Lane {
     Verified,
 }
 
-struct Parked {
-    request: PendingRequest,
-    awaited: Awaited,
-    lane: Lane,
-}
-
-impl Parked {
-    fn bytes(&self) -> usize {
-        self.request.head.size() + OVERHEAD
-    }
-}
-
+/// It only names streams. [`Streams`] owns them, and some may have ended since.
 #[derive(Default)]
 pub struct Waiting {
-    parked: HashMap<StreamId, Parked>,
-    /// Each in its order of arrival, and never empty.
+    /// Each in its order of arrival, until its call ends.
     groups: HashMap<Awaited, Vec<StreamId>>,
-    /// Those whose callout has ended. Some may have left since.
+    /// Those whose call has ended.
     woken: VecDeque<StreamId>,
-    bytes: HashMap<Lane, usize>,
+    room: Room<(Upstream, Lane)>,
 }
 
 impl Waiting {
-    fn bytes(&self, lane: Lane) -> usize {
-        self.bytes.get(&lane).copied().unwrap_or(0)
+    /// `None` if the lane is full.
+    pub fn reserve(&mut self, lane: (Upstream, Lane), request: &PendingRequest) -> Option<Share> {
+        let mut share = Some(self.room.share(lane)).filter(|it| it.total() < MAX_BYTES)?;
+        share.resize(request.head.size() + OVERHEAD);
+        Some(share)
     }
 
-    pub fn has_room(&self, lane: Lane) -> bool {
-        self.bytes(lane) < MAX_BYTES
-    }
-
-    pub fn park(&mut self, stream: StreamId, request: PendingRequest, awaited: Awaited, lane: Lane) {
-        self.groups.entry(awaited.clone()).or_default().push(stream);
-        let parked = Parked { request, awaited, lane };
-        *self.bytes.entry(lane).or_default() += parked.bytes();
-        self.parked.insert(stream, parked);
+    pub fn join(&mut self, stream: StreamId, awaited: Awaited) {
+        self.groups.entry(awaited).or_default().push(stream);
     }
 
     pub fn wants(&self, awaited: &Awaited) -> bool {
         self.groups.contains_key(awaited)
     }
 
-    /// The request needs no decision any more. Its callout goes on, for the others.
-    pub fn leave(&mut self, stream: StreamId) {
-        let Some(Parked { awaited, .. }) = self.remove(stream) else { return };
-        let Some(group) = self.groups.get_mut(&awaited) else { return };
-        group.retain(|other| *other != stream);
-        if group.is_empty() {
-            self.groups.remove(&awaited);
-        }
+    /// Forgets the groups whose calls will never end, because their configurations are gone.
+    pub fn prune(&mut self, streams: &mut Streams) {
+        self.groups.retain(|_, group| group.iter().any(|stream| streams.fetched(*stream).is_some()));
     }
 
     /// Wakes everyone who waited for a call that has ended, and gives them what it fetched.
-    pub fn deliver(&mut self, result: &CallResult) {
+    pub fn deliver(&mut self, result: &CallResult, streams: &mut Streams) {
+        let mut wake = |awaited: Awaited, inform: &dyn Fn(&mut Fetched)| {
+            for stream in self.groups.remove(&awaited).unwrap_or_default() {
+                self.woken.extend(streams.fetched(stream).map(inform).map(|()| stream));
+            }
+        };
         match result {
-            CallResult::Keys(address, _) => self.wake(&Awaited::Keys(address.clone()), |_| {}),
-            CallResult::Statuses(cluster, outcomes) => {
+            CallResult::Keys(address, _) => wake(Awaited::Keys(address.clone()), &|_| {}),
+            CallResult::Statuses(issuer, outcomes) => {
                 for (query, outcome) in outcomes {
-                    self.wake(&Awaited::Status(cluster.clone(), query.clone()), |it| it.receive_status(query, outcome));
+                    wake(Awaited::Status(*issuer, query.clone()), &|it| it.receive_status(query, outcome));
                 }
             }
-            CallResult::Limit(stream, outcome) => {
-                self.wake(&Awaited::Limit(*stream), |it| it.limit = Some(outcome.clone()))
-            }
+            CallResult::Limit(stream, outcome) => wake(Awaited::Limit(*stream), &|it| it.limit = Some(outcome.clone())),
             CallResult::Changes => {}
         }
     }
 
-    fn wake(&mut self, awaited: &Awaited, inform: impl Fn(&mut Fetched)) {
-        for stream in self.groups.remove(awaited).unwrap_or_default() {
-            self.parked.get_mut(&stream).into_iter().for_each(|parked| inform(&mut parked.request.fetched));
-            self.woken.push_back(stream);
-        }
-    }
-
-    pub fn next_woken(&mut self) -> Option<(StreamId, PendingRequest)> {
-        loop {
-            let stream = self.woken.pop_front()?;
-            if let Some(parked) = self.remove(stream) {
-                return Some((stream, parked.request));
-            }
-        }
+    pub fn next_woken(&mut self, streams: &mut Streams) -> Option<(StreamId, PendingRequest)> {
+        std::iter::from_fn(|| self.woken.pop_front()).find_map(|stream| Some((stream, streams.resume(stream)?)))
     }
 
     pub fn has_woken(&self) -> bool {
         !self.woken.is_empty()
     }
 
-    fn remove(&mut self, stream: StreamId) -> Option<Parked> {
-        let parked = self.parked.remove(&stream)?;
-        *self.bytes.entry(parked.lane).or_default() -= parked.bytes();
-        Some(parked)
-    }
-
     pub fn len(&self) -> usize {
-        self.parked.len()
+        self.room.shares()
     }
 }

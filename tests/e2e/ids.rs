@@ -172,7 +172,13 @@ fn realms_share_no_limit_and_no_session() {
     let realms = json!({"tokens": {"keycloak": {"issuer": url("/realms/{tenant}"), "jwks": {"uri": url("/realms/{tenant}/certs")}, "tenant_by": "subdomain"}}});
     let limits = json!({"rate_limits": {"exchange": {"limit": 2, "window": "1h"}, "policies": {"few": {"limit": 1, "window": "1h", "per": "user"}}}});
     let limited = json!([{"name": "few", "match": {"path": "/few"}, "rate_limit": "few"}]);
-    let stack = plan.filter(realms.clone()).issuer(realms).issuer(limits).rules(limited).start();
+    let stack = plan
+        .filter(realms.clone())
+        .issuer(realms)
+        .issuer(limits)
+        .issuer(json!({"backchannel_logout": {"audiences": ["erp-api"]}}))
+        .rules(limited)
+        .start();
     let unscoped = stack
         .plan
         .folder
@@ -214,9 +220,9 @@ fn every_example_works_with_text_ids_by_tenant() {
             let request = stack.call("/api/sales/invoices");
             let request = match name {
                 "erp-token" => request.by(&stack.exchange(&user_one(&stack, id))),
-                "access-context" => request.by(&stack.context(&logged_in().field("accessToken"), "1", "1")),
+                "access-context" => request.by(&stack.context(&user_one(&stack, id), "1", "1")),
                 "local-login" => request.by(&stack.exchange(&logged_in().field("accessToken"))),
-                "tenant-keys" => request.bearer(&logged_in().field("accessToken")),
+                "tenant-keys" => stack.call("/api/v1/orders").bearer(&logged_in().field("accessToken")),
                 _ => {
                     let path = format!(
                         "POST {}/select-branch",
@@ -265,6 +271,6 @@ cases:
     let explain = |url| {
         tool(&["explain", &config, url, "--live", &live, "-H", &tokens[0], "-H", &tokens[1], "-H", "X-Branch-Id: 07"])
     };
-    assert_has(&explain("https://north.example.com/api").ok(), "07");
+    assert_has(&explain("https://north.example.com/api").ok(), "x-company-id: 1");
     assert_has(&explain("https://south.example.com/api").fails(1), "tenant_forbidden");
 }

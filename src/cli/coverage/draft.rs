@@ -114,13 +114,16 @@ fn draft_rule(operation: &Operation, copied: Option<(&Rule, &Entry)>, config: &E
         let name = parameter_in(segment).map(label).filter(|name| !name.is_empty() && used.insert(name.clone()));
         let literal = format!("/{}", utf8_percent_encode(segment, NOT_IN_AN_ENCODED_SEGMENT));
         let is_plain = !segment.contains('{') && path::readings(Some(literal.as_bytes())).is_ok_and(|it| it.len() == 1);
+        let around = path::keyed(segment).map(|(name, _)| name).filter(|it| !it.contains('{'));
+        let around = around.map(|it| utf8_percent_encode(it, NOT_IN_AN_ENCODED_SEGMENT));
+        let open = |text: &str| around.as_ref().map_or(format!("/{text}"), |name| format!("/{name}({text})"));
         template += &match (name.or(bound.map(|_| format!("id-{index}"))), is_plain) {
             (Some(name), _) => {
                 path_params.extend(bound.map(|bound| (name.clone(), bound.as_str().into())));
-                format!("/{{{name}}}")
+                open(&format!("{{{name}}}"))
             }
             (None, true) => literal,
-            (None, false) => "/*".into(),
+            (None, false) => open("*"),
         };
     }
     let mut matches = rule.get("match").and_then(Value::as_object).cloned().unwrap_or_default();

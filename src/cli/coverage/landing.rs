@@ -46,9 +46,18 @@ impl Probe {
     }
 }
 
-/// The parameter that is a whole segment.
+/// The parameter that is a whole segment, or its whole OData key.
 pub fn parameter_in(segment: &str) -> Option<&str> {
-    segment.strip_prefix('{')?.strip_suffix('}').filter(|name| !name.contains(['{', '}']))
+    let open = path::keyed(segment).map_or(segment, |(_, key)| path::key_value(key).unwrap_or(key));
+    open.strip_prefix('{')?.strip_suffix('}').filter(|name| !name.contains(['{', '}']))
+}
+
+/// The lighter rule that an operation gets with a format suffix, which some frameworks strip.
+pub fn landing_with_suffix(policy: &Policy, operation: &Operation) -> Option<Arc<Rule>> {
+    let mut probe = general_probes(operation).into_iter().next()?;
+    let own = probe.clone().land(policy, &operation.method).rule?;
+    probe.segments.last_mut().filter(|it| !it.contains(['.', '(']))?.push_str(".json");
+    probe.land(policy, &operation.method).rule.filter(|it| it.index != own.index && !it.is_as_strict_as(&own))
 }
 
 /// The text around a segment's parameters.
@@ -87,9 +96,9 @@ fn general_probes(operation: &Operation) -> Vec<Probe> {
     operation.segments().fold(vec![Probe { host: operation.host.clone(), ..Probe::default() }], |probes, segment| {
         let listed = parameter_in(segment).and_then(|name| operation.choices.get(name)).filter(|it| !it.is_empty());
         let options = match listed.filter(|values| values.len() * probes.len() <= MAX_COMBINATIONS) {
-            Some(values) => {
-                Vec::from_iter(values.iter().map(|value| (encode(value), Some(format!("{segment} is {value}")))))
-            }
+            Some(values) => Vec::from_iter(values.iter().map(|value| {
+                (Vec::from_iter(fixed_parts(segment)).join(&encode(value)), Some(format!("{segment} is {value}")))
+            })),
             None => vec![(Vec::from_iter(fixed_parts(segment)).join(ANY_VALUE), None)],
         };
         let extend = |(mut probe, (text, when)): (Probe, &(String, Option<String>))| {
@@ -174,7 +183,7 @@ pub fn id_parameters(operation: &Operation) -> Vec<IdParameter<'_>> {
     };
     let before = [""].into_iter().chain(operation.segments());
     let in_path = operation.segments().zip(before).enumerate().filter_map(|(index, (segment, collection))| {
-        let name = parameter_in(segment)?;
+        let (name, collection) = (parameter_in(segment)?, path::keyed(segment).map_or(collection, |(name, _)| name));
         Some(IdParameter { name, bound: bound_of(name, Some(collection))?, segment: Some(index) })
     });
     let in_query = operation

@@ -10,7 +10,7 @@ use clap::Args;
 use serde_json::json;
 
 use self::{
-    landing::{id_parameters, landings},
+    landing::{id_parameters, landing_with_suffix, landings},
     openapi::Operation,
 };
 use super::{Report, dry_run::DryRun};
@@ -93,6 +93,14 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
         listed
             .push(json!({"method": operation.method, "host": operation.host, "path": operation.path, "rules": rules}));
     }
+    let lighter = Vec::from_iter(operations.iter().filter_map(|it| Some((it, landing_with_suffix(policy, it)?))));
+    warnings.extend(lighter.first().map(|(Operation { method, path, .. }, rule)| {
+        format!(
+            "{method} {path}.json gets the lighter rule `{}` (operations like it: {}); if the service strips a format suffix, as Rails and Django REST framework do, narrow or remove that rule",
+            rule.name,
+            lighter.len()
+        )
+    }));
     let unreached = policy.rules.iter().filter(|rule| rule.pattern.is_some() && !reached.contains(&rule.index));
     warnings.extend(unreached.map(|rule| format!("no operation reaches the rule `{}`", rule.name)));
     lines.extend(warnings.iter().map(|warning| format!("warning: {warning}")));

@@ -1,12 +1,14 @@
 //! Emails as people paste them.
 
-/// Without the marks that cannot be seen, such as those that right-to-left text leaves around an address.
+use unicode_normalization::UnicodeNormalization;
+
+/// With its accents composed, and without the marks that cannot be seen, such as those that right-to-left text leaves around an address.
 pub fn visible(email: &str) -> String {
     let is_mark = |it: char| {
         matches!(it, '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
             || matches!(it, '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{206f}' | '\u{fe00}'..='\u{fe0f}')
     };
-    let email = email.replace(is_mark, "");
+    let email: String = email.replace(is_mark, "").nfc().collect();
     // Joiners are part of the spelling in some scripts, and never in ASCII.
     let unjoined = email.replace(['\u{200c}', '\u{200d}'], "");
     if unjoined.trim().is_ascii() { unjoined } else { email }.trim().into()

@@ -1,5 +1,7 @@
 //! One entry of `tokens`: an identity provider, and how its tokens are verified.
 
+use std::time::Duration;
+
 use super::{
     discovery::Discovery,
     fetched_keys::{FetchedKeys, Realm},
@@ -24,6 +26,7 @@ pub struct Provider {
     pub name: String,
     pub verifier: Verifier,
     pub(super) keys: Keys,
+    jwks_timeout: Duration,
     introspection: Option<Introspection>,
     outbound: Outbound,
     discovery: Discovery,
@@ -68,7 +71,16 @@ impl Provider {
             Ok::<_, ConfigError>(Introspection::new(uri, it.clone(), secret))
         });
         let (introspection, outbound) = (introspection.transpose()?, outbound.clone());
-        Ok(Self { name: name.into(), verifier, keys, introspection, outbound, discovery: Discovery::default() })
+        let jwks_timeout = entry.jwks.as_ref().map_or(JwksEntry::default_timeout(), |it| it.timeout).0;
+        Ok(Self {
+            name: name.into(),
+            verifier,
+            keys,
+            jwks_timeout,
+            introspection,
+            outbound,
+            discovery: Discovery::default(),
+        })
     }
 
     pub fn is_remote(&self) -> bool {
@@ -122,7 +134,7 @@ impl Provider {
             }
             _ => self.discovery.endpoint(&self.outbound, &self.verifier.issuer, "jwks_uri").await,
         };
-        let body = outbound::fetch(self.outbound.0.get(uri.map_err(failed)?)).await;
+        let body = outbound::fetch(self.outbound.0.get(uri.map_err(failed)?).timeout(self.jwks_timeout)).await;
         if body.is_err() {
             self.discovery.note_failure().await;
         }

@@ -28,7 +28,7 @@ impl Topic {
     }
 
     /// The same user's or tenant's local logins and providers' tokens.
-    pub(super) fn identities(&self) -> Self {
+    pub fn identities(&self) -> Self {
         self.under("identity")
     }
 
@@ -138,7 +138,7 @@ impl Topic {
         ["identity:", "subject:", "sessionless:", "api-keys:"].iter().any(|word| self.bare().starts_with(word))
     }
 
-    pub(super) fn token_id(&self) -> Option<&str> {
+    pub fn token_id(&self) -> Option<&str> {
         self.bare().strip_prefix("jti:")
     }
 

@@ -174,7 +174,7 @@ pub struct RuleEntry {
     /// Forwards tokens whose entries say `forward: false`, as routes to the issuer need.
     #[serde(default)]
     pub forward_tokens: bool,
-    /// Where a route names this rule, accepts `//`, `%2F` and `;`. No stricter route may lie below that route.
+    /// Accepts `//`, `%2F` and `;`, unless another reading has a stricter rule. No stricter route may lie below the rule's own.
     #[serde(default)]
     pub allow_ambiguous_path: bool,
     /// Whether refusals take effect.
@@ -193,7 +193,7 @@ pub struct RuleEntry {
 #[derive(Default, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MatchEntry {
-    /// One whole path. A segment may be `{name}` or `*`, and the last may be `**`.
+    /// One whole path. A segment or an OData key may be `{name}` or `*`, and the last may be `**`.
     pub path: Option<String>,
     /// Whole leading segments, each of which may be `{name}` or `*`.
     pub prefix: Option<String>,

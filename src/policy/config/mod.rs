@@ -20,7 +20,7 @@ use self::{
     rules::{RuleLoader, fallback_rule},
     sources::load_source,
 };
-use super::{IssuerService, Policy, Reads, Source, matcher::Matcher, rule::Mode, tenant_hosts::TenantHosts};
+use super::{IssuerService, Policy, Reads, Source, Upstream, matcher::Matcher, rule::Mode, tenant_hosts::TenantHosts};
 use crate::{
     response::cors::Cors,
     settings::{self, ConfigError, Reveal, ensure},
@@ -101,6 +101,7 @@ fn load_issuer(config: &FilterConfig, reveal: Reveal) -> Result<IssuerService, C
     ensure(bounded, "timeout", "this must be from 1ms to 60s")?;
     let secret = service.secret.bearer(reveal).map_err(|why| ConfigError::new("secret", why))?;
     Ok(IssuerService {
+        upstream: Upstream::of(("issuer", &service.cluster, &secret, service.timeout.0)),
         cluster: service.cluster.as_str().into(),
         authorization: format!("Bearer {secret}"),
         timeout: service.timeout.0,

@@ -12,7 +12,7 @@ use crate::{
 
 pub fn load_params(entry: &RuleEntry, rule: &Rule) -> Result<Vec<Param>, ConfigError> {
     let segments = rule.pattern.iter().flat_map(|pattern| pattern.segments.iter().flatten());
-    let named = Vec::from_iter(segments.map(|it| if let Segment::Any(name) = it { name.as_deref() } else { None }));
+    let named = Vec::from_iter(segments.map(Segment::parameter));
     let mut params = Vec::new();
     for (key, listed) in [("path_params", &entry.path_params), ("query_params", &entry.query_params)] {
         for (name, &bound) in listed {

@@ -9,8 +9,7 @@ use crate::{
     settings::{ConfigError, ensure},
 };
 
-const TEMPLATES: &str =
-    "a whole segment may be {name} or *, and a `path` may end in /**; there is no query or other wildcard";
+const TEMPLATES: &str = "a whole segment or an OData key may be {name} or *, and a `path` may end in /**; there is no query or other wildcard";
 
 pub fn load_pattern(entry: &MatchEntry, config: &FilterConfig) -> Result<Pattern, ConfigError> {
     ensure(entry.path.is_none() || entry.prefix.is_none(), "", "give `path` or `prefix`, not both")?;
@@ -72,15 +71,19 @@ fn segments(text: &str) -> Result<Vec<Segment>, String> {
     let mut segments = Vec::new();
     // A template is told from the text as it is written, so that `%2A` is a plain star.
     for (written, decoded) in text.split('/').skip(1).zip(decoded) {
-        let name = written.strip_prefix('{').and_then(|it| it.strip_suffix('}')).filter(is_name);
-        if name.is_some() && text.split('/').filter(|other| *other == written).count() > 1 {
-            return Err(format!("{written} stands twice in it"));
+        let keyed = path::keyed(written).filter(|(name, key)| !name.contains(['*', '{']) && key.contains(['*', '{']));
+        // OpenAPI documents write the quotes of a key that is text.
+        let open = keyed.map_or(written, |(_, key)| path::key_value(key).unwrap_or(key));
+        let name = open.strip_prefix('{').and_then(|it| it.strip_suffix('}')).filter(is_name);
+        if name.is_some() && segments.iter().any(|it: &Segment| it.parameter() == name) {
+            return Err(format!("{open} stands twice in it"));
         }
-        segments.push(match name {
-            Some(name) => Segment::Any(Some(name.into())),
-            None if matches!(written, "*" | "{*}") => Segment::Any(None),
-            None if written.contains(['*', '{']) => return Err(TEMPLATES.into()),
-            None => Segment::Literal(decoded.to_string()),
+        let is_open = name.is_some() || matches!(open, "*" | "{*}");
+        segments.push(match keyed.and(path::keyed(decoded)) {
+            Some((literal, _)) if is_open => Segment::Keyed(literal.into(), name.map(Into::into)),
+            _ if is_open => Segment::Any(name.map(Into::into)),
+            _ if written.contains(['*', '{']) => return Err(TEMPLATES.into()),
+            _ => Segment::Literal(decoded.to_string()),
         });
     }
     if text.contains('?') { Err(TEMPLATES.into()) } else { Ok(segments) }

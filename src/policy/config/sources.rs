@@ -24,7 +24,12 @@ pub fn load_source(
         KeySource::Jwks(jwks) => {
             let cluster = jwks.cluster.as_deref().unwrap_or_default();
             ensure(!cluster.is_empty(), "jwks", "the key `cluster` is required")?;
-            let address = JwksAddress { cluster: cluster.into(), uri: jwks.uri.as_str().into(), realm: None };
+            let address = JwksAddress {
+                cluster: cluster.into(),
+                uri: jwks.uri.as_str().into(),
+                timeout: jwks.timeout.0,
+                realm: None,
+            };
             Keys::Jwks { address, refresh: jwks.refresh.0 }
         }
         KeySource::Remote => Keys::Remote,

@@ -7,25 +7,26 @@ use cookie::Cookie;
 use super::Request;
 use crate::response::cors::Cors;
 
-fn all(request: &Request) -> impl Iterator<Item = String> {
-    let headers = Vec::from_iter(request.all("cookie").map(|it| String::from_utf8_lossy(it).into_owned()));
-    headers.into_iter().flat_map(|header| Vec::from_iter(header.split(';').map(|it| it.trim().to_owned())))
+/// Each pair as it was sent, with the space before it.
+fn all<'a>(request: &Request<'a>) -> impl Iterator<Item = &'a [u8]> {
+    request.all("cookie").flat_map(|header| header.split(|byte| *byte == b';'))
 }
 
 /// ASP.NET ignores the case of a cookie's name.
-fn value_of(pair: &str, name: &str) -> Option<String> {
-    Cookie::parse(pair).ok().filter(|it| it.name().eq_ignore_ascii_case(name)).map(|it| it.value_trimmed().into())
+fn value_of(pair: &[u8], name: &str) -> Option<String> {
+    let cookie = Cookie::parse(String::from_utf8_lossy(pair)).ok();
+    cookie.filter(|it| it.name().eq_ignore_ascii_case(name)).map(|it| it.value_trimmed().into())
 }
 
 pub fn values(request: &Request, name: &str) -> Vec<String> {
-    all(request).filter_map(|pair| value_of(&pair, name)).collect()
+    all(request).filter_map(|pair| value_of(pair, name)).collect()
 }
 
-/// The `Cookie` header without these cookies, if it has any of them.
-pub fn without(request: &Request, names: &BTreeSet<&str>) -> Option<String> {
+/// The `Cookie` header without these cookies, if it has any of them. The others keep their bytes.
+pub fn without(request: &Request, names: &BTreeSet<&str>) -> Option<Vec<u8>> {
     let (gone, kept): (Vec<_>, Vec<_>) =
         all(request).partition(|pair| names.iter().any(|name| value_of(pair, name).is_some()));
-    (!gone.is_empty()).then(|| kept.join("; "))
+    (!gone.is_empty()).then(|| kept.join(&b';').trim_ascii_start().into())
 }
 
 /// Whether a cookie can stand for the user's will. Another site can have a browser send it with a form or

@@ -10,7 +10,7 @@ use std::borrow::Cow;
 
 use percent_encoding::percent_decode;
 
-use self::name::mark;
+use self::name::{alike, mark};
 use crate::{
     bytes::{has_byte, same},
     response::{Code, Refusal, cors::Cors},
@@ -21,9 +21,13 @@ pub const COMPANY_HEADER: &str = "x-company-id";
 pub const BRANCH_HEADER: &str = "x-branch-id";
 pub const TENANT_HEADER: &str = "x-tenant";
 pub const VERSION_HEADER: &str = "x-token-version";
+/// After an internal redirect, the target that the client sent. No client can send a pseudo-header.
+pub const FIRST_TARGET: &str = ":first-target";
 
 /// Frameworks that honour these act on another method than the one Envoy saw.
 const METHOD_OVERRIDES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+
+const MAX_OVERRIDES: usize = 4;
 
 /// A name and a value.
 pub type Header<'a> = (&'a [u8], &'a [u8]);
@@ -39,6 +43,8 @@ pub struct Request<'a> {
     pub route: Option<&'a [u8]>,
     /// The URI SAN of the connection's verified client certificate.
     pub peer: Option<&'a [u8]>,
+    /// That of a certificate which is not known to be verified.
+    pub unverified_peer: Option<&'a [u8]>,
 }
 
 impl<'a> Request<'a> {
@@ -50,6 +56,7 @@ impl<'a> Request<'a> {
             route_rule,
             route: None,
             peer: None,
+            unverified_peer: None,
         }
     }
 
@@ -84,10 +91,18 @@ impl<'a> Request<'a> {
     }
 
     /// The methods, other than its own, that the request asks to be taken for.
-    pub(super) fn method_overrides(&self) -> Result<Vec<&'a [u8]>, Refusal> {
-        let mut others = Vec::new();
-        for name in METHOD_OVERRIDES {
-            others.extend(self.single(name)?.filter(|method| !method.eq_ignore_ascii_case(self.method())));
+    pub(super) fn method_overrides(&self) -> Result<Vec<Cow<'a, [u8]>>, Refusal> {
+        let mut others = query::method_overrides(self);
+        for name in METHOD_OVERRIDES.into_iter().filter(|it| !self.candidates(mark(it.as_bytes())).is_empty()) {
+            self.single(name)?;
+            let given = self.headers.iter().filter(|(its, _)| alike(name.as_bytes(), its));
+            others.extend(
+                given.flat_map(|(_, list)| list.split(|byte| *byte == b',')).filter_map(present).map(Cow::from),
+            );
+        }
+        others.retain(|method| !method.eq_ignore_ascii_case(self.method()));
+        if others.len() > MAX_OVERRIDES {
+            return Err(Refusal::new(Code::BadRequest, "The request overrides its method too many times."));
         }
         Ok(others)
     }

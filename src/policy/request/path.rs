@@ -35,8 +35,8 @@ pub fn plain(target: &[u8]) -> Option<SmallVec<[&[u8]; 8]>> {
     for end in 0..MAX_BYTES {
         match *path.get(end).unwrap_or(&b'?') {
             b'a'..=b'z' | b'A'..=b'Z' | b'0'..=b'9' | b'-' | b'_' | b'~' => {}
-            b'!' | b'$' | b'&' | b'\'' | b'(' | b')' | b'*' | b'+' | b',' | b':' | b'=' | b'@' => {}
-            b'.' if end > start => {}
+            b'!' | b'$' | b'&' | b'\'' | b')' | b'*' | b'+' | b',' | b':' | b'=' | b'@' => {}
+            b'.' if end > start && !matches!(path.get(end + 1), None | Some(b'/' | b'?')) => {}
             b'/' if end > start => segments.push(path.get(std::mem::replace(&mut start, end + 1)..end)?),
             b'?' => {
                 if end > start {
@@ -52,6 +52,15 @@ pub fn plain(target: &[u8]) -> Option<SmallVec<[&[u8]; 8]>> {
 
 /// Every distinct reading, the literal one first. No reading at all for `*` or a CONNECT.
 pub fn readings(target: Option<&[u8]>) -> Result<Vec<Segments<'_>>, Refusal> {
+    readings_by(target, !0)
+}
+
+/// The readings that a service's code can be given. A router that takes `ı` for `i` still hands on the `ı`.
+pub fn values(target: Option<&[u8]>) -> Result<Vec<Segments<'_>>, Refusal> {
+    readings_by(target, !FOLDS_TO_ASCII)
+}
+
+fn readings_by(target: Option<&[u8]>, choices: u8) -> Result<Vec<Segments<'_>>, Refusal> {
     let Some(target) = target.filter(|it| *it != b"*") else { return Ok(Vec::new()) };
     let path = target.split(|byte| *byte == b'?').next().unwrap_or_default();
     let path = str::from_utf8(path).map_err(|_| ambiguous("is not UTF-8"))?;
@@ -62,7 +71,7 @@ pub fn readings(target: Option<&[u8]>) -> Result<Vec<Segments<'_>>, Refusal> {
     if path.contains('#') {
         return Err(ambiguous("holds a fragment"));
     }
-    let open = open_choices(path)?;
+    let open = open_choices(path)? & choices;
     if open != 0 && path.len() > MAX_OPEN_BYTES {
         return Err(ambiguous("can be read in several ways, and is longer than 1 KB"));
     }
@@ -127,26 +136,69 @@ fn read(path: &str, choices: u8) -> Result<Segments<'_>, Refusal> {
     Ok(segments)
 }
 
+fn refuse_wide_escapes(text: &str) -> Result<(), Refusal> {
+    // IIS reads `%u002e` as a dot.
+    let wide = |it: &[u8]| matches!(it, [b'%', b'u' | b'U', digits @ ..] if digits.iter().all(u8::is_ascii_hexdigit));
+    if text.as_bytes().windows(6).any(wide) { Err(ambiguous("holds a %u escape")) } else { Ok(()) }
+}
+
 fn decode(text: &str) -> Result<Cow<'_, str>, Refusal> {
     if !text.contains('%') {
         return Ok(text.into());
     }
-    // IIS reads `%u002e` as a dot.
-    let wide = |it: &[u8]| matches!(it, [b'%', b'u' | b'U', digits @ ..] if digits.iter().all(u8::is_ascii_hexdigit));
-    if text.as_bytes().windows(6).any(wide) {
-        return Err(ambiguous("holds a %u escape"));
-    }
+    refuse_wide_escapes(text)?;
     percent_decode_str(text).decode_utf8().map_err(|_| ambiguous("is not UTF-8"))
+}
+
+/// Decodes text that has been decoded once. What is no character stays as it is, as in `70%Cacao`.
+fn decode_again(mut rest: &str) -> Result<String, Refusal> {
+    refuse_wide_escapes(rest)?;
+    let mut text = String::new();
+    while let Some(first) = rest.chars().next() {
+        let escaped = |length: usize| {
+            let bytes = Vec::from_iter(percent_decode_str(rest.get(..3 * length)?));
+            (bytes.len() == length).then_some(bytes)
+        };
+        // Old servers read an overlong sequence as the ASCII character that it spells.
+        if matches!(escaped(2).as_deref(), Some([0xc0 | 0xc1, 0x80..=0xbf] | [0xe0, 0x80..=0x9f] | [0xf0, 0x80..=0x8f]))
+        {
+            return Err(ambiguous("is not UTF-8"));
+        }
+        let letter = (1..=4).map_while(escaped).find_map(|bytes| String::from_utf8(bytes).ok());
+        let used = letter.as_ref().map_or(first.len_utf8(), |it| 3 * it.len());
+        text.extend(letter.as_deref().or(rest.get(..used)));
+        rest = rest.get(used..).unwrap_or_default();
+    }
+    Ok(text)
 }
 
 fn decode_fully(mut text: Cow<'_, str>) -> Result<Cow<'_, str>, Refusal> {
     for _ in 0..MAX_DECODINGS {
-        match decode(&text)? {
-            Cow::Borrowed(_) => return Ok(text),
-            Cow::Owned(next) => text = next.into(),
+        match text.contains('%').then(|| decode_again(&text)).transpose()?.filter(|next| *next != text) {
+            Some(next) => text = next.into(),
+            None => return Ok(text),
         }
     }
     Err(ambiguous("is encoded too many times"))
+}
+
+/// A segment without what routers strip from it: an OData key, as in `Employees(7)`, space around it, and final dots.
+pub fn stem(segment: &str) -> &str {
+    let is_blank = |it: char| it.is_whitespace() || it.is_control();
+    let name = segment.split_once('(').map_or(segment, |(name, _)| name);
+    name.trim_end_matches(|it| is_blank(it) || it == '.').trim_start_matches(is_blank)
+}
+
+/// The name and the key of a segment such as `Employees(7)`.
+pub fn keyed(segment: &str) -> Option<(&str, &str)> {
+    segment.strip_suffix(')')?.split_once('(').filter(|(name, _)| !name.is_empty())
+}
+
+/// What an OData key stands for. `None` unless it is one plain value.
+pub fn key_value(key: &str) -> Option<&str> {
+    let quoted = key.strip_prefix("guid").unwrap_or(key).strip_prefix('\'').and_then(|it| it.strip_suffix('\''));
+    let bare = Some(key).filter(|it| it.chars().all(|it| it.is_alphanumeric() || it == '-'));
+    quoted.filter(|it| !it.contains('\'')).or(bare)
 }
 
 /// The letters that some case-insensitive comparisons take for ASCII ones.

@@ -4,7 +4,7 @@ use std::{borrow::Cow, collections::BTreeSet};
 
 use percent_encoding::percent_decode_str;
 
-use super::{Request, path};
+use super::{FIRST_TARGET, Request, path};
 
 /// The path, and the query if there is one.
 fn split<'a>(request: &Request<'a>) -> (&'a [u8], Option<&'a [u8]>) {
@@ -16,10 +16,29 @@ fn is_named(pair: &[u8], names: &BTreeSet<&str>) -> bool {
     form_urlencoded::parse(pair).next().is_some_and(|(its, _)| names.iter().any(|name| its.eq_ignore_ascii_case(name)))
 }
 
-/// The values of the parameter that has this name, in any case.
+/// The values of the parameter that has this name, in any case. After a redirect to an address that has none, the first's.
 pub fn values<'a>(request: &Request<'a>, name: &str) -> Vec<Cow<'a, str>> {
-    let pairs = form_urlencoded::parse(split(request).1.unwrap_or_default());
-    pairs.filter(|(its, _)| its.eq_ignore_ascii_case(name)).map(|(_, value)| value).collect()
+    let in_target = |target: &'a [u8]| {
+        let pairs = form_urlencoded::parse(target.splitn(2, |byte| *byte == b'?').nth(1).unwrap_or_default());
+        Vec::from_iter(pairs.filter(|(its, _)| its.eq_ignore_ascii_case(name)).map(|(_, value)| value))
+    };
+    let targets = request.path().into_iter().chain(request.first(FIRST_TARGET));
+    targets.map(in_target).find(|it| !it.is_empty()).unwrap_or_default()
+}
+
+/// Whether a field's name is `_method` to some framework. PHP drops leading space, and reads a dot as `_`.
+pub fn is_method_field(name: &str) -> bool {
+    let name = name.trim_start_matches([' ', '[']).split(['[', ']', '\0']).next().unwrap_or_default();
+    name.strip_prefix(['_', '.']).is_some_and(|rest| rest.eq_ignore_ascii_case("method"))
+}
+
+/// The methods that the query asks the request to be taken for.
+pub fn method_overrides<'a>(request: &Request<'a>) -> Vec<Cow<'a, [u8]>> {
+    let Some(query) = split(request).1 else { return Vec::new() };
+    let may_be = |pair: &&[u8]| matches!(pair.first(), Some(b'_' | b'.' | b'+' | b'[' | b'%'));
+    let pairs = query.split(|byte| b"&;".contains(byte)).filter(may_be).flat_map(form_urlencoded::parse);
+    let named = pairs.filter(|(name, value)| is_method_field(name) && !value.trim().is_empty());
+    named.map(|(_, value)| value.trim().as_bytes().to_vec().into()).collect()
 }
 
 /// The request's target without these parameters, if it has any of them. Every other byte stays.

@@ -45,6 +45,8 @@ struct Sent {
     login: Login,
     at: Duration,
     config: ConfigId,
+    /// The latest event that the worker had heard of by then.
+    heard: u64,
     passed: bool,
 }
 
@@ -53,8 +55,8 @@ struct World {
     random: Rng,
     /// The newest is last. Older ones are still in some tab, or were minted and have yet to be used.
     logins: Vec<Login>,
-    /// Each revocation: its time, its kind, and whom it names.
-    revocations: Vec<(Duration, &'static str, String)>,
+    /// Each revocation: its time, its kind, whom it names, and its event if it has one.
+    revocations: Vec<(Duration, &'static str, String, Option<u64>)>,
     open: BTreeMap<StreamId, Sent>,
     tally: BTreeMap<String, usize>,
     limited: usize,
@@ -70,15 +72,23 @@ impl World {
         Self { envoy, random: Rng::with_seed(seed), logins, revocations, open, tally, limited: 0 }
     }
 
-    /// When either of a login's tokens was first revoked.
-    fn revoked_at(&self, login: &Login) -> Option<Duration> {
-        let hits = |(at, kind, name): &&(Duration, &str, String)| match *kind {
+    fn revoke(&mut self, kind: &'static str, name: &str) {
+        let event = self.envoy.issuer.revoke(kind, name, self.random.bool(), self.envoy.now);
+        self.revocations.push((self.envoy.now, kind, name.into(), event));
+    }
+
+    /// The time and the event of each revocation of either of a login's tokens.
+    fn revocations_of(&self, login: &Login) -> impl Iterator<Item = (Duration, Option<u64>)> {
+        let hits = |(at, kind, name, _): &&(Duration, &str, String, _)| match *kind {
             "jti" => *name == login.jti,
             "identities" => *name == login.user && login.issued_at <= START + at.as_secs(),
             _ => *name == login.user && login.version.parse::<u128>().unwrap() <= at.as_micros(),
         };
-        let ended = self.envoy.issuer.ends.get(&login.user).copied();
-        self.revocations.iter().filter(hits).map(|(at, ..)| *at).chain(ended).min()
+        self.revocations.iter().filter(hits).map(|(at, _, _, event)| (*at, *event))
+    }
+
+    fn revoked_at(&self, login: &Login) -> Option<Duration> {
+        self.revocations_of(login).map(|(at, _)| at).chain(self.envoy.issuer.ends.get(&login.user).copied()).min()
     }
 
     fn recent_login(&mut self) -> Login {
@@ -88,10 +98,11 @@ impl World {
     fn send(&mut self, path: &'static str, login: Login) {
         let unknown_key = format!("Bearer {}", sign(&json!({"iss": "i"})));
         let headers = if path == "/fetched" { vec![("authorization", &*unknown_key)] } else { login.headers() };
+        let heard = self.envoy.issuer.heard;
         let stream = self.envoy.request(path, &headers);
         self.limited += usize::from(path == "/limited");
         let config = *self.envoy.configs.last().unwrap();
-        self.open.insert(stream, Sent { path, login, at: self.envoy.now, config, passed: false });
+        self.open.insert(stream, Sent { path, login, at: self.envoy.now, config, heard, passed: false });
     }
 
     fn act(&mut self) {
@@ -104,14 +115,12 @@ impl World {
             5..=24 => {
                 let kind = ["jti", "identities", "grants"][self.random.usize(..3)];
                 let name = if kind == "jti" { login.jti } else { login.user };
-                self.envoy.issuer.revoke(kind, &name, self.random.bool(), now);
-                self.revocations.push((now, kind, name));
+                self.revoke(kind, &name);
             }
             25..=54 => {
                 login.renew(now);
                 if self.random.u8(..4) == 0 {
-                    self.envoy.issuer.revoke("jti", &login.jti, self.random.bool(), now);
-                    self.revocations.push((now, "jti", login.jti.clone()));
+                    self.revoke("jti", &login.jti);
                 }
                 self.logins.push(login);
             }
@@ -165,6 +174,9 @@ impl World {
             Fate::Passed => {
                 assert!(path != "/fetched", "a token passed with no key");
                 assert!(revoked_at.is_none_or(|at| sent.at < at + STALENESS + GRACE), "passed past the bound");
+                let was_told =
+                    self.revocations_of(&sent.login).any(|(_, event)| event.is_some_and(|it| it <= sent.heard));
+                assert!(!was_told, "passed after the feed had told of the revocation");
             }
             Fate::Refused(code) => {
                 assert!(path != "/shadow", "a shadow rule refused");
@@ -193,12 +205,22 @@ fn weathers() -> [Weather; 8] {
     [
         calm,
         calm,
-        Weather { old: 50, gap: 5, ..calm },
+        Weather { old: 50, gap: 5, lagging: 30, ..calm },
         Weather { slow: 40, ..calm },
         Weather { not_sent: 100, ..calm },
         Weather { frozen: 100, ..calm },
         Weather { dead: 60, frozen: 30, ..calm },
-        Weather { not_sent: 10, dead: 10, frozen: 10, unavailable: 10, garbage: 10, slow: 10, old: 10, gap: 10 },
+        Weather {
+            not_sent: 10,
+            dead: 10,
+            frozen: 10,
+            unavailable: 10,
+            garbage: 10,
+            slow: 10,
+            old: 10,
+            gap: 10,
+            lagging: 10,
+        },
     ]
 }
 
@@ -252,6 +274,7 @@ fn a_dead_or_frozen_replica_fails_almost_no_request_and_none_is_counted_twice() 
     for weather in [
         Weather { dead: 75, ..Weather::default() },
         Weather { frozen: 50, ..Weather::default() },
+        Weather { unavailable: 50, ..Weather::default() },
         Weather { slow: 30, ..Weather::default() },
     ] {
         let mut world = World::new(1);
@@ -268,6 +291,14 @@ fn an_issuer_that_is_down_is_not_hammered() {
     world.envoy.issuer.weather = Weather { unavailable: 100, ..Weather::default() };
     assert_eq!(new_users(&mut world, "/plain", 500), 0);
     assert!(world.envoy.issuer.sent < 1500, "{}", world.envoy.issuer.sent);
+}
+
+#[test]
+fn retries_add_little_to_an_overload() {
+    let mut world = World::new(1);
+    world.envoy.issuer.weather = Weather { unavailable: 90, ..Weather::default() };
+    new_users(&mut world, "/plain", 400);
+    assert!(world.envoy.issuer.sent < 800, "{}", world.envoy.issuer.sent);
 }
 
 #[test]
@@ -303,8 +334,7 @@ fn an_earlier_token_does_not_inherit_a_later_ones_answer() {
     let mut world = World::new(1);
     let (earlier, mut later) = (world.logins[0].clone(), world.logins[0].clone());
     new_users(&mut world, "/plain", 1);
-    world.envoy.issuer.revoke("identities", &earlier.user, false, world.envoy.now);
-    world.revocations.push((world.envoy.now, "identities", earlier.user.clone()));
+    world.revoke("identities", &earlier.user);
     world.run_for(Duration::from_secs(5));
     later.renew(world.envoy.now);
     for login in [later, earlier] {

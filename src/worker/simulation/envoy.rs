@@ -64,8 +64,12 @@ impl Envoy {
     }
 
     pub fn request(&mut self, path: &str, headers: &[(&str, &str)]) -> StreamId {
+        self.request_to(*self.configs.last().unwrap(), path, headers)
+    }
+
+    pub fn request_to(&mut self, config: ConfigId, path: &str, headers: &[(&str, &str)]) -> StreamId {
         self.last_id += 1;
-        let (stream, config) = (self.last_id, *self.configs.last().unwrap());
+        let stream = self.last_id;
         let headers = HeaderMap::of(&[&[(":method", "GET"), (":path", path)], headers].concat());
         self.streams.insert(stream, None);
         let flow = self.callback(Some(stream), |worker, now, actions| {

@@ -1,4 +1,4 @@
-//! The issuer as its protocol promises it to be, a provider's keys, and a network that can fail in every way.
+//! The real judge and change log over a store in memory, a provider's keys, and a network that can fail in every way.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -13,13 +13,14 @@ use serde_json::json;
 
 use super::{START, ms};
 use crate::{
+    issuer::{Judge, Key, Question, Snapshot, Topic},
     status::{
         RevokedIds,
-        protocol::{Answer, Changes, GrantRef, GrantStatus, IdentityStatus, LimitRequest, Query, StatusRequest},
-        token_id_topic,
+        log::{ChangeLog, Event, Since},
+        protocol::{Answer, GrantRef, IdentityStatus, LimitRequest, Query, StatusRequest},
     },
     token::{
-        Algorithm,
+        Algorithm, Id,
         signing::{SigningKey, generate},
     },
     worker::{Callout, Failure, Reply, calls::HttpRequest},
@@ -39,6 +40,8 @@ pub struct Weather {
     pub old: u8,
     /// The feed has been trimmed past the cursor.
     pub gap: u8,
+    /// The replica has not read the latest events.
+    pub lagging: u8,
 }
 
 enum Stage {
@@ -56,23 +59,20 @@ struct Open<T> {
     deadline: Duration,
 }
 
-struct Event {
-    topic: String,
-    is_token_id: bool,
-    urgent: bool,
-}
-
 pub struct Issuer<T> {
     pub weather: Weather,
     random: Rng,
     open: Vec<Open<T>>,
     /// When each topic was revoked, whether or not an event told of it.
-    marks: HashMap<String, Duration>,
+    marks: HashMap<Topic, u64>,
     revoked_ids: Vec<String>,
     /// Users whose grants end at a known time, with no event.
     pub ends: HashMap<String, Duration>,
-    /// `None` is a reset.
-    events: Vec<Option<Event>>,
+    log: ChangeLog,
+    /// A replica's that lags, and the events that it has yet to read.
+    behind: (ChangeLog, Vec<Event>),
+    /// The latest stamp that the worker has shown, by a poll's cursor, that it has heard of.
+    pub heard: u64,
     /// Whether other programs' writes are seen.
     tracking: bool,
     pub sent: usize,
@@ -87,9 +87,13 @@ pub fn is_unseen(user: &str) -> bool {
     user.starts_with("unseen")
 }
 
+fn stamp(now: Duration) -> u64 {
+    (Duration::from_secs(START) + now).as_micros() as u64
+}
+
 impl<T: Copy> Issuer<T> {
     pub fn new(seed: u64) -> Self {
-        let (weather, open, marks, revoked_ids, ends, events, counted) = Default::default();
+        let (weather, open, marks, revoked_ids, ends, counted) = Default::default();
         let random = Rng::with_seed(!seed);
         Self {
             weather,
@@ -98,7 +102,9 @@ impl<T: Copy> Issuer<T> {
             marks,
             revoked_ids,
             ends,
-            events,
+            log: ChangeLog::starting_at("e", 0),
+            behind: (ChangeLog::starting_at("e", 0), Vec::new()),
+            heard: 0,
             tracking: true,
             sent: 0,
             queries: 0,
@@ -108,34 +114,51 @@ impl<T: Copy> Issuer<T> {
     }
 
     /// `kind` is `grants`, `identities` or `jti`. Another program's write makes an event only while it is tracked.
-    pub fn revoke(&mut self, kind: &str, name: &str, by_another_program: bool, now: Duration) {
-        let topic = if kind == "jti" { token_id_topic(name) } else { format!("{kind}:{name}") };
-        self.marks.insert(topic.clone(), now);
-        self.revoked_ids.extend((kind == "jti").then(|| topic.clone()));
-        if (self.tracking || !by_another_program) && !is_unseen(name) {
-            self.publish(Some(Event { topic, is_token_id: kind == "jti", urgent: true }), now);
-        }
+    /// Gives the event's stamp.
+    pub fn revoke(&mut self, kind: &str, name: &str, by_another_program: bool, now: Duration) -> Option<u64> {
+        let topic = match (kind, Topic::user(&Id::new(name).unwrap())) {
+            ("jti", _) => Topic::jti(name),
+            ("identities", user) => user.identities(),
+            (_, user) => user,
+        };
+        self.marks.insert(topic.clone(), stamp(now));
+        self.revoked_ids.extend((kind == "jti").then(|| topic.wire_hash()));
+        let is_seen = (self.tracking || !by_another_program) && !is_unseen(name);
+        is_seen.then(|| self.publish(Some(&topic), true, now))
     }
 
     pub fn announce_exchange(&mut self, user: &str, now: Duration) {
-        self.publish(Some(Event { topic: format!("grants:{user}"), is_token_id: false, urgent: false }), now);
+        self.publish(Some(&Topic::user(&Id::new(user).unwrap())), false, now);
     }
 
     pub fn toggle_tracking(&mut self, now: Duration) {
         self.tracking = !self.tracking;
         if self.tracking {
-            self.publish(None, now);
+            self.publish(None, true, now);
         }
     }
 
-    fn publish(&mut self, event: Option<Event>, now: Duration) {
-        let gathering = if event.as_ref().is_none_or(|it| it.urgent) { 0 } else { 500 };
-        self.events.push(event);
+    /// No topic makes a gap.
+    fn publish(&mut self, topic: Option<&Topic>, urgent: bool, now: Duration) -> u64 {
+        let (head, gathering) = (self.log.position().1, if urgent { 0 } else { 500 });
+        let event = Event {
+            stamp: head + 2,
+            previous: head + u64::from(topic.is_none()),
+            topic: topic.map(Topic::wire_hash).unwrap_or_default(),
+            urgent,
+            is_token_id: topic.is_some_and(|it| it.token_id().is_some()),
+        };
+        self.behind.1.push(event.clone());
+        self.log.push(event);
+        if self.behind.1.len() > 20 {
+            self.behind.1.drain(..).for_each(|event| self.behind.0.push(event));
+        }
         for open in &mut self.open {
             if let Stage::Held(arrived, _) = open.stage {
                 open.due = open.due.min(now.max(arrived + ms(gathering)));
             }
         }
+        head + 2
     }
 
     fn chance(&mut self, percent: u8) -> bool {
@@ -150,14 +173,25 @@ impl<T: Copy> Issuer<T> {
     pub fn send(&mut self, tag: T, callout: &Callout, now: Duration) -> Result<(), Failure> {
         let (weather, request, deadline) = (self.weather, callout.request.clone(), now + callout.timeout);
         self.sent += 1;
+        let cursor = request.headers[1].1.split_once("cursor=e%2E").map(|(_, stamp)| stamp.parse().unwrap());
+        self.heard = self.heard.max(cursor.unwrap_or(0));
         let (stage, due) = match () {
             () if self.chance(weather.not_sent) => return Err(Failure::NotSent(request.cluster.clone())),
+            () if request.headers.iter().any(|(_, value)| value.contains("wrong")) => {
+                (Stage::Returning(Err(Failure::Rejected("401".into()))), now + ms(1))
+            }
+            () if request.headers[1].1.contains("hanging") || &*request.cluster == "hanging" => {
+                (Stage::Returning(Err(Failure::Unreachable)), deadline)
+            }
             () if self.chance(weather.dead) => (Stage::Returning(Err(Failure::Unreachable)), now + ms(1)),
             () if self.chance(weather.frozen) => (Stage::Returning(Err(Failure::Unreachable)), deadline),
             () => (Stage::Arriving, now + self.delay()),
         };
         self.open.push(Open { tag, request, stage, due, deadline });
-        assert!(self.open.len() <= 1100, "too many callouts are under way");
+        assert!(
+            self.open.iter().filter(|it| it.request.upstream == callout.request.upstream).count() <= 1100,
+            "too many callouts are under way"
+        );
         self.open_polls = self.open.iter().filter(|it| it.request.headers[1].1.contains("changes")).count();
         Ok(())
     }
@@ -175,7 +209,7 @@ impl<T: Copy> Issuer<T> {
             let mut open = self.open.swap_remove(self.open.iter().position(|open| open.due.min(open.deadline) <= now)?);
             let path = open.request.headers[1].1.clone();
             let parameter = |name: &str| path.split(['?', '&']).find_map(|it| it.strip_prefix(name));
-            let cursor = parameter("cursor=").and_then(|it| it.parse().ok());
+            let cursor = parameter("cursor=").unwrap_or_default().replace("%2E", ".");
             let reply = match open.stage {
                 Stage::Returning(reply) if open.due <= now => return Some((open.tag, reply)),
                 _ if open.deadline <= now => return Some((open.tag, Err(Failure::Unreachable))),
@@ -184,22 +218,22 @@ impl<T: Copy> Issuer<T> {
                 Stage::Arriving if path.contains("changes") => {
                     let old = self.chance(self.weather.old);
                     let wait = parameter("wait_ms=").filter(|_| !old).map_or(20_000, |it| it.parse().unwrap());
-                    let news = cursor.map_or(&[None][..], |cursor: usize| &self.events[cursor..]);
-                    let urgent = news.iter().any(|event| event.as_ref().is_none_or(|it| it.urgent));
-                    open.due = now
-                        + ms(if urgent {
-                            0
-                        } else if news.is_empty() {
-                            wait
-                        } else {
-                            wait.min(500)
-                        });
+                    let held = match self.log.since(&cursor) {
+                        Since::UpToDate(_) => wait,
+                        Since::News { urgent: false, .. } => wait.min(500),
+                        _ => 0,
+                    };
+                    open.due = now + ms(held);
                     self.open.push(Open { stage: Stage::Held(now, old), ..open });
                     continue;
                 }
                 Stage::Held(arrived, old) => {
-                    let mut changes = self.changes(cursor, old);
-                    let current = self.tracking && !old && parameter("wait_ms=").is_some();
+                    let (gap, lags) = (self.chance(self.weather.gap), self.chance(self.weather.lagging));
+                    let (log, cursor) = (if lags { &self.behind.0 } else { &self.log }, if gap { "" } else { &cursor });
+                    let (Since::UpToDate(mut changes) | Since::News { mut changes, .. } | Since::Ahead(mut changes)) =
+                        log.since(cursor);
+                    changes.token_ids.take_if(|_| old);
+                    let current = self.tracking && !old && !lags && parameter("wait_ms=").is_some();
                     changes.complete_after_ms = current.then(|| (now - arrived).as_millis() as u64);
                     let wanted = current && parameter("revoked_ids=") == Some("true");
                     changes.revoked_ids = wanted.then(|| RevokedIds::of(self.revoked_ids.iter().map(String::as_str)));
@@ -209,23 +243,6 @@ impl<T: Copy> Issuer<T> {
             };
             open.due = now + self.delay();
             self.open.push(Open { stage: Stage::Returning(reply), ..open });
-        }
-    }
-
-    fn changes(&mut self, cursor: Option<usize>, old: bool) -> Changes {
-        let gap = self.chance(self.weather.gap);
-        let news =
-            cursor.and_then(|cursor| self.events[cursor..].iter().map(Option::as_ref).collect::<Option<Vec<_>>>());
-        let news = news.filter(|_| !gap);
-        let topics = |wanted: fn(&Event) -> bool| {
-            news.iter().flatten().filter(|it| wanted(it)).map(|it| it.topic.clone()).collect()
-        };
-        Changes {
-            cursor: self.events.len().to_string(),
-            reset: news.is_none(),
-            topics: topics(|_| true),
-            token_ids: (!old).then(|| topics(|event| event.is_token_id)),
-            ..Changes::default()
         }
     }
 
@@ -249,23 +266,32 @@ impl<T: Copy> Issuer<T> {
     }
 
     fn answer(&self, query: &Query, renewable: bool, now: Duration) -> Answer {
-        let (Some(identity), Some(GrantRef::Erp { user, version, .. })) = (&query.identity, query.grant.as_deref())
-        else {
-            panic!()
-        };
-        let topics =
-            [token_id_topic(identity.jti.as_ref().unwrap()), format!("identities:{user}"), format!("grants:{user}")];
-        let [by_id, identities, grants] = topics.each_ref().map(|topic| self.marks.get(topic));
-        let signed_out =
-            by_id.is_some() || identities.is_some_and(|at| identity.issued_at.unwrap() <= START + at.as_secs());
-        let end = self.ends.get(&**user).copied().unwrap_or(now + Duration::from_secs(3600));
-        let withdrawn = now >= end || grants.is_some_and(|at| version.parse::<u128>().unwrap() <= at.as_micros());
+        let Some(GrantRef::Erp { user, version, .. }) = query.grant.as_deref() else { panic!() };
+        let (judge, question) = (Judge { revocation_ttl: START, login_issuer: None }, Question::of(query));
+        let left = self.ends.get(&**user).map_or(Duration::from_secs(3600), |end| end.saturating_sub(now));
+        // A version is the time of its exchange.
+        let as_of = stamp(Duration::from_micros(version.parse().unwrap())).to_string();
+        let record = json!({"version": version, "versions": [{"version": version, "as_of": as_of}]}).to_string();
+        let mut values = Snapshot::default();
+        values.has_scopes = true;
+        for _ in 0..2 {
+            for key in judge.keys_needed(question, &values) {
+                let (text, ttl) = match &key {
+                    Key::Mark(topic) => (self.marks.get(topic).map(u64::to_string), None),
+                    Key::ErpRecord(_) if !left.is_zero() => (Some(record.clone()), Some(left.as_secs())),
+                    _ => (None, None),
+                };
+                values.insert(key, text.as_deref(), ttl);
+            }
+        }
+        let verdict = judge.judge(question, &values, START + now.as_secs()).unwrap();
+        let topics = judge.keys_needed(question, &values).into_iter().filter_map(|key| key.topic());
         Answer {
-            identity: Some(if signed_out { IdentityStatus::Revoked } else { IdentityStatus::Active }),
-            grant: Some(if withdrawn { GrantStatus::Revoked } else { GrantStatus::Current }),
-            topics: topics.into(),
-            lifetime: (renewable && !is_unseen(user)).then(|| end.saturating_sub(now).as_secs() as u32),
-            read_at: Some((Duration::from_secs(START) + now).as_micros() as u64),
+            identity: Some(verdict.ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked)),
+            grant: verdict.grant.map(|it| it.status),
+            topics: BTreeSet::from_iter(topics.map(|it| it.wire_hash())).into_iter().collect(),
+            lifetime: (renewable && !is_unseen(user)).then_some(verdict.lifetime),
+            read_at: Some(stamp(now)),
             ..Answer::default()
         }
     }

@@ -1,8 +1,9 @@
-//! The real worker between a model of Envoy and a model of the issuer, on a simulated clock.
+//! The real worker between a model of Envoy and the issuer's logic, on a simulated clock.
 
 mod chaos;
 mod envoy;
 mod issuer;
+mod neighbours;
 mod workloads;
 
 use std::time::Duration;

@@ -4,10 +4,13 @@ mod aspnet;
 mod checker;
 mod foreign;
 
+use std::collections::BTreeSet;
+
 use argon2::{
     Argon2, Params,
     password_hash::{PasswordHasher, PasswordVerifier, phc::PasswordHash},
 };
+use unicode_normalization::UnicodeNormalization;
 
 use crate::token::signing::{CryptoError, fingerprint};
 
@@ -30,7 +33,13 @@ fn is_hash(text: &str) -> bool {
     is_bcrypt(text) || text.starts_with("$argon2") || aspnet::Hash::parse(text).is_some()
 }
 
+/// Keyboards differ in whether they compose accents. A hash is of the text as it was typed, which older issuers expect.
 pub fn matches(password: &str, hash: &str) -> bool {
+    let others = BTreeSet::from([password.nfc().collect::<String>(), password.nfd().collect()]);
+    matches_exactly(password, hash) || others.iter().any(|it| it != password && matches_exactly(it, hash))
+}
+
+fn matches_exactly(password: &str, hash: &str) -> bool {
     if is_bcrypt(hash) {
         return bcrypt::verify(password, hash).unwrap_or(false);
     }
