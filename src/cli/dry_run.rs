@@ -183,7 +183,11 @@ pub fn nothing_revoked(query: &Query) -> Answer {
     };
     let of_identity = query.identity.as_ref().and_then(|it| it.subdomain.as_ref().or(it.tenant.as_ref()));
     Answer {
-        subdomain: of_identity.or(of_grant).or(query.tenant.as_ref()).filter(|_| query.wants_subdomain).cloned(),
+        subdomain: of_identity
+            .or(of_grant)
+            .or(query.tenant.as_ref())
+            .filter(|_| query.wants_subdomain)
+            .map(|it| (**it).into()),
         identity: Some(IdentityStatus::Active),
         claims: query.remote.as_deref().and_then(|token| Some(Jws::parse(token).ok()?.unverified)),
         grant: query.grant.as_ref().map(|_| GrantStatus::Current),

@@ -49,7 +49,8 @@ struct Branch {
 impl Principal {
     /// What the directory would say of the caller's tenant.
     pub fn describe_tenant(&self, query: &Query, answer: &mut Answer) {
-        answer.subdomain = self.subdomain.clone().filter(|_| query.wants_subdomain).or(answer.subdomain.take());
+        answer.subdomain =
+            self.subdomain.as_deref().map(Into::into).filter(|_| query.wants_subdomain).or(answer.subdomain.take());
         if let Some((tenant, _)) = self.tenant.as_ref().zip(query.identity.as_ref().filter(|it| it.subdomain.is_some()))
         {
             answer.tenant = Some(TenantStatus::Active(tenant.clone()));

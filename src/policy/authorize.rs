@@ -32,7 +32,7 @@ pub struct Permit {
     grant: Option<Arc<Credential>>,
     tenant: Option<Id>,
     /// The tenant's, where `tenant_hosts` is set.
-    subdomain: Option<Id>,
+    subdomain: Option<Arc<str>>,
     branch_ref: Option<BranchRef>,
     refresh: bool,
 }
@@ -47,21 +47,12 @@ pub(super) fn authorize(
         identity: evidence.identity.cloned(),
         grant: evidence.grant.cloned(),
         tenant: common_tenant(evidence)?,
-        subdomain: None,
+        subdomain: evidence.status.and_then(|it| it.subdomain.clone()),
         branch_ref: None,
         refresh: check_grant(rule, request, evidence)?,
     };
-    if !hosts.is_empty() {
-        permit.subdomain = evidence.status.and_then(|it| it.subdomain.clone());
-        let is_anonymous = evidence.identity.or(evidence.grant).is_none() && permit.tenant.is_none();
-        if !is_anonymous && hosts.subdomains(request)?.iter().any(|it| Some(it.as_str()) != permit.subdomain.as_deref())
-        {
-            let (code, detail) = match evidence.status {
-                Some(_) => (Code::TenantForbidden, "The host is another tenant's than the caller's."),
-                None => (Code::Unavailable, "The tenant's subdomain cannot be looked up."),
-            };
-            return Err(Refusal::new(code, detail));
-        }
+    if evidence.identity.or(evidence.grant).is_some() || permit.tenant.is_some() {
+        permit.check_hosts(&hosts.subdomains(request)?)?;
     }
     match permit.check_demands(rule, request) {
         Ok(()) => Ok(permit),
@@ -114,6 +105,16 @@ fn check_grant(rule: &Rule, request: &Request, evidence: &Evidence) -> Result<bo
 }
 
 impl Permit {
+    fn check_hosts(&self, subdomains: &[String]) -> Result<(), Refusal> {
+        if subdomains.iter().all(|it| !it.is_empty() && Some(it.as_str()) == self.subdomain.as_deref()) {
+            return Ok(());
+        }
+        Err(match (&self.tenant, &self.subdomain) {
+            (Some(_), None) => Refusal::new(Code::Unavailable, "The tenant's subdomain cannot be looked up."),
+            _ => Refusal::new(Code::TenantForbidden, "The host is another tenant's than the caller's."),
+        })
+    }
+
     fn check_demands(&mut self, rule: &Rule, request: &Request) -> Result<(), Refusal> {
         let params = params::read(rule, request)?;
         if rule.grant.is_some() {
@@ -199,8 +200,12 @@ impl Permit {
         for (param, value) in params.iter().filter(|(it, _)| !matches!(it.bound, Bound::Company | Bound::Branch)) {
             let is_own =
                 value.as_deref().and_then(Id::new).is_some_and(|given| Some(given) == self.own_value(param.bound));
-            let is_subdomain =
-                param.bound == Bound::Tenant && value.is_some() && value.as_deref() == self.subdomain.as_deref();
+            // A service would take a number or a GUID for some tenant's id.
+            let is_name = |it: &&str| {
+                !it.bytes().all(|byte| byte.is_ascii_digit()) && parse_trimmed_guid(it.as_bytes()).is_none()
+            };
+            let is_subdomain = param.bound == Bound::Tenant
+                && value.as_deref().filter(is_name).is_some_and(|it| Some(it) == self.subdomain.as_deref());
             if !is_own && !is_subdomain && self.is_bound_by(param.bound) {
                 let detail = format!("The parameter {} names someone other than the caller.", param.name);
                 return Err(Refusal::new(Code::ScopeForbidden, detail));

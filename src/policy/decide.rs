@@ -11,7 +11,7 @@ use super::{
     authorize::{Evidence, authorize},
     decision::Findings,
     request::{TENANT_HEADER, cookies},
-    rule::{Carrier, OnRevoked, OnUnavailable, Presence, RequiredToken},
+    rule::{Bound, Carrier, OnRevoked, OnUnavailable, Presence, RequiredToken},
 };
 use crate::{
     response::{Code, Refusal, TokenRole},
@@ -222,7 +222,10 @@ impl Evaluation<'_> {
             let named = self.request.single(TENANT_HEADER)?.and_then(|it| str::from_utf8(it).ok());
             query.tenant = named.and_then(|it| Id::new(&percent_decode_str(it).decode_utf8().ok()?));
         }
-        query.wants_subdomain = !self.policy.tenant_hosts.is_empty();
+        let hosts = &self.policy.tenant_hosts;
+        query.wants_subdomain = !hosts.is_empty()
+            && (self.rule.params.iter().any(|it| it.bound == Bound::Tenant)
+                || hosts.subdomains(self.request).is_ok_and(|it| !it.is_empty()));
         Ok(query)
     }
 

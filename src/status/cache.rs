@@ -177,9 +177,10 @@ impl StatusCache {
     pub fn store(&mut self, status: &Rc<TokenStatus>, staleness: Staleness) {
         // What anyone can make up must not push real answers out.
         let worth_keeping = self.is_genuine(&status.query) || !status.is_adverse() || status.claims.is_some();
-        // Nor must the many spellings of one subdomain.
+        // Nor must the many spellings of one subdomain, other than `north`, `North` and `NORTH`.
         let is_respelt = status.query.tenant.as_ref().is_some_and(|named| {
-            named.bytes().any(|it| it.is_ascii_uppercase())
+            named.bytes().skip(1).any(|it| it.is_ascii_uppercase())
+                && named.bytes().any(|it| it.is_ascii_lowercase())
                 && status.tenant != Some(TenantStatus::Active(named.clone()))
         });
         if worth_keeping && !is_respelt && self.last(&status.query).is_none_or(|last| last.asked_at <= status.asked_at)

@@ -240,9 +240,9 @@ pub struct Answer {
     /// Whether the tenant named, or a remote token's tenant, is in business.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<TenantStatus>,
-    /// The subdomain of the tokens' tenant, if it was asked for and the directory has one.
+    /// The subdomain of the tokens' tenant, if it was asked for and could be looked up. Empty if the tenant has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub subdomain: Option<Id>,
+    pub subdomain: Option<Arc<str>>,
     /// A change to any of these may change this answer. The filter treats them as opaque.
     pub topics: Vec<String>,
     /// For how many seconds only an event on the feed can change this answer. Absent if something

@@ -35,7 +35,7 @@ pub struct TokenStatus {
     pub grant_tenant: Option<Id>,
     pub grant_ties: Box<[String]>,
     pub tenant: Option<TenantStatus>,
-    pub subdomain: Option<Id>,
+    pub subdomain: Option<Arc<str>>,
     /// A remote token's claims, as JSON. Each configuration still checks them against its own entries.
     pub claims: Option<Arc<str>>,
     pub read_at: u64,
@@ -102,7 +102,8 @@ impl TokenStatus {
         let texts = self.identity_detail.as_ref().map_or(0, |it| it.len())
             + self.claims.as_ref().map_or(0, |it| it.len())
             + self.grant_ties.iter().map(|it| it.len() + 40).sum::<usize>()
-            + self.grant_tenant.iter().chain(&self.subdomain).map(Id::weight).sum::<usize>();
+            + self.grant_tenant.as_ref().map_or(0, Id::weight)
+            + self.subdomain.as_ref().map_or(0, |it| it.len() + 16);
         size_of::<Self>() + size_of_val(&*self.topics) + texts + self.query.weight()
     }
 }

@@ -120,6 +120,11 @@ fn turning_id_scope_on_loses_nothing(plan: Plan) {
     stack.issuer().revoke(json!({"user": AGENT, "identity": true}));
     stack.issuer().revoke(json!({"session": "s"}));
 
+    stack.issuer().run("set-totp", &["--tenant", "acme", "--email", "agent@example.com"], "").ok();
+    let mut without_agent = stack.plan.directory.clone();
+    without_agent["tenants"][0]["users"].as_array_mut().unwrap().retain(|it| it["id"] != AGENT);
+    stack.issuer().import(&without_agent).ok();
+
     // The second issuer keeps the old setting.
     let config = merged(stack.plan.issuer.clone(), json!({"id_scope": "tenant"}));
     stack.issuers[0].configure(&stack.plan.folder, &config);
@@ -127,6 +132,7 @@ fn turning_id_scope_on_loses_nothing(plan: Plan) {
     let mut directory = stack.plan.directory.clone();
     directory["tenants"][1]["users"].as_array_mut().unwrap().push(json!({"id": CLERK, "email": "clerk@example.com"}));
     stack.issuer().import(&directory).ok();
+    stack.logging_in("agent").gets("401 totp_required");
     for (step, issuer) in (0..).zip(&stack.issuers) {
         let login =
             json!({"email": "clerk@example.com", "password": password, "totp": one_time_code(&second_factor, step)});
@@ -204,6 +210,7 @@ fn realms_share_no_limit_and_no_session() {
     stack.call("POST /api/erp/backchannel-logout").body("application/x-www-form-urlencoded", form).gets("200");
     north.soon_gets("498 identity_revoked");
     south.gets("200");
+    stack.issuer().admin(json!({"jti": "1", "provider": "https://typo.example.com"})).gets("400 bad_request");
     stack.issuer().revoke(json!({"jti": "1", "provider": iss("south")}));
     south.soon_gets("498 identity_revoked");
 }
@@ -273,4 +280,14 @@ cases:
     };
     assert_has(&explain("https://north.example.com/api").ok(), "x-company-id: 1");
     assert_has(&explain("https://south.example.com/api").fails(1), "tenant_forbidden");
+}
+
+#[test]
+fn with_no_setting_a_revocation_in_a_tenant_deletes_the_record_that_older_programs_read() {
+    let stack = Plan::new().start_issuers();
+    stack.sign_in(MANAGER);
+    for (tenant, records) in [(GLOBEX, 1), (ACME, 0)] {
+        stack.issuer().revoke(json!({"user": MANAGER, "tenant": tenant}));
+        assert_eq!(stack.plan.redis.ask::<u8>(&["EXISTS", &format!("erp:token:{MANAGER}")]), records);
+    }
 }

@@ -33,7 +33,7 @@ fn she_works_in_both(stack: &Stack, other: &str) {
     let [north, south] = ["NORTH", other].map(|it| stack.call("/api/orders").by(&exchange_in(stack, &identity, it)));
     assert_eq!(north.clone().with("x-tenant", other).gets("200").seen("x-tenant-id").unwrap(), "7");
     assert_eq!(south.gets("200").seen("x-tenant-id").unwrap(), other);
-    stack.issuer().revoke(json!({"user": "1", "tenant": "7"}));
+    stack.issuer().revoke(json!({"user": "1", "tenant": "north"}));
     north.soon_gets("401 token_revoked refresh");
     south.gets("200");
     stack.issuer().revoke(json!({"user": "1"}));
@@ -66,6 +66,12 @@ fn in_the_issuers_own_tables() {
         .with("x-access-context", &context)
         .gets("401 token_mismatch refresh");
 
+    let signed_out = stack.identity("1", json!({"iat": now() - 5}));
+    stack.issuer().revoke(json!({"user": "admin@example.com", "identity": true}));
+    stack.call("/alone").bearer(&signed_out).soon_gets("498 identity_revoked");
+    let identity = stack.identity("1", json!({"iat": now() + 2}));
+    let request = stack.call("/api/orders").by(&exchange_in(&stack, &identity, "north"));
+    request.gets("200");
     stack.issuer().tenants("DELETE", "/7/users/1").gets("204");
     until("her token in the tenant that she left is refused", || request.send().status != 200);
     assert_eq!(part(&stack.exchange(&identity).grant, 1)["tenant"], "a:b");
@@ -120,6 +126,8 @@ fn in_a_schema_with_integer_ids_and_no_branches() {
         stack.plan.issuer.clone(),
         json!({"tokens": {"keycloak": {"tenant_by": null}}, "directory": {"queries": {"branches": blind}}}),
     );
+    let scoped = Replica::new(&stack.plan.folder, &merged(config.clone(), json!({"id_scope": "tenant"})));
+    assert_has(&scoped.run("serve", &[], "").fails(1), "must use $2");
     let advice = "add `$2`, the tenant, to";
     stack.issuers[0].configure(&stack.plan.folder, &config);
     stack.issuers[0].start();
@@ -155,6 +163,14 @@ fn behind_an_http_endpoint() {
     let unlisted = stack.identity("2", json!({}));
     stack.call("/auth/tenants").bearer(&unlisted).gets("404 not_found");
     stack.exchanging(&unlisted).with("x-tenant", "7").gets("403 user_forbidden");
+
+    let [live, revoked] =
+        ["7", "9"].map(|it| stack.call("/api/orders").by(&exchange_in(&stack, &stack.identity("1", json!({})), it)));
+    stack.issuer().revoke(json!({"user": 1, "tenant": 9}));
+    endpoint.answer("/grants", 500, "");
+    live.gets("200");
+    live.with("host", "north.example.com").gets("503 unavailable");
+    revoked.with("host", "south.example.com").soon_gets("401 token_revoked refresh");
 }
 
 #[test]

@@ -121,3 +121,58 @@ fn only_a_verified_certificate_names_a_peer() {
         json!({"config": "filter.json", "cases": [case("job", Some(BILLING), 200), case("stranger", None, 401)]});
     tool(&["test", &folder.write("cases.json", cases.to_string())]).ok();
 }
+
+#[test]
+fn a_resumed_session_names_its_peer_only_if_the_certificate_was_verified() {
+    let folder = certificates();
+    let new = format!(
+        "req -x509 -days 2 -nodes -newkey ec -pkeyopt ec_paramgen_curve:P-256 -subj /CN=client -addext basicConstraints=CA:FALSE -addext subjectAltName=URI:{BILLING}"
+    );
+    openssl(&folder, &format!("{new} -CA ca.pem -CAkey ca.key -keyout billing.key -out billing.pem"));
+    openssl(&folder, &format!("{new} -keyout forged.key -out forged.pem"));
+    let mut plan = Plan { workers: 2, ..Plan::new() }.rules(json!([
+        {"name": "job", "match": {"prefix": "/api/jobs", "peers": [BILLING]}, "require": []},
+        {"name": "confined", "match": {"prefix": "/health", "peers": [BILLING]}, "require": ["keycloak"]},
+    ]));
+    let file = |name| json!({"filename": folder.path(name)});
+    plan.listener.tls = Some(json!({"common_tls_context": {
+        "tls_certificates": [{"certificate_chain": file("server.pem"), "private_key": file("server.key")}],
+        "validation_context": {"trusted_ca": file("ca.pem"), "trust_chain_verification": "ACCEPT_UNTRUSTED"},
+    }}));
+    let stack = plan.start();
+    // One curl keeps its session, and each request closes its connection.
+    let statuses = |peer: &str, path: &str| {
+        let mut curl = Command::new("curl");
+        curl.args([
+            "-s",
+            "--noproxy",
+            "*",
+            "--tls-max",
+            "1.2",
+            "-o",
+            "body",
+            "-w",
+            "%{http_code} ",
+            "--cacert",
+            "ca.pem",
+            "-H",
+            "Connection: close",
+        ]);
+        curl.args([
+            format!("-E{peer}.pem"),
+            "--key".into(),
+            format!("{peer}.key"),
+            format!("https://127.0.0.1:{}{path}?[1-12]", stack.port),
+        ]);
+        String::from_utf8(curl.current_dir(folder.path("")).output().unwrap().stdout).unwrap()
+    };
+    for (peer, path, status) in [
+        ("billing", "/api/jobs", "200 "),
+        ("billing", "/health", "401 "),
+        ("forged", "/api/jobs", "401 "),
+        ("forged", "/health", "401 "),
+    ] {
+        assert_eq!(statuses(peer, path), status.repeat(12), "{peer} at {path}");
+    }
+    assert!(stack.envoy().stat(&format!("listener.127.0.0.1_{}.ssl.session_reused", stack.port)) >= 40);
+}

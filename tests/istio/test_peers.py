@@ -22,6 +22,11 @@ class Peers(MeshTest):
         decision = json.loads(self.sales.proxy.until_logged("/internal/unbilled/logged").split(" ", 1)[1])
         self.assertEqual((decision["rule"], decision["peer"]), ("billing-job", BILLING))
 
+    def test_every_later_connection_names_the_same_peer(self) -> None:
+        # The second connection from a sidecar resumes the first one's TLS session.
+        for _ in range(4):
+            self.gets("200", self.billing.calls("sales", "/internal/unbilled", {"Connection": "close"}))
+
     def test_a_service_calls_for_a_user_and_neither_gets_in_alone(self) -> None:
         tokens = self.erp.sign_in(CLERK)
         # The user calls billing, whose application passes on the tokens that it got.

@@ -120,6 +120,10 @@ impl Existing {
             .map(|it| it.kind)
     }
 
+    pub fn finds_users_by_tenant(&self) -> bool {
+        self.queries().any(|(_, it)| it.kind == Kind::User && it.takes_tenant)
+    }
+
     /// The `user` query, if it gives all of a user's tenants.
     pub fn listing(&self) -> Option<(&Database, &Query)> {
         self.queries().find(|(_, it)| it.kind == Kind::User && !it.takes_tenant)

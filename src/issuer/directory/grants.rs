@@ -53,6 +53,13 @@ pub struct Membership {
 }
 
 impl Membership {
+    /// By its id, or else by its subdomain.
+    pub fn named<'a>(all: &'a [Self], name: &str) -> Option<&'a Self> {
+        let by_subdomain =
+            || all.iter().find(|it| it.subdomain.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name)));
+        all.iter().find(|it| Some(&it.id) == Id::new(name).as_ref()).or_else(by_subdomain)
+    }
+
     pub(super) fn new(id: &str, subdomain: &str) -> Result<Self> {
         Ok(Self { id: stored_id(id)?, subdomain: Id::new(&subdomain.to_ascii_lowercase()) })
     }

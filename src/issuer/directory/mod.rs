@@ -82,13 +82,12 @@ impl Directory {
         };
         let encrypts_nothing = !entry.encryption_keys.is_empty() && !matches!(source, Source::Own(_));
         ensure(!encrypts_nothing, "encryption_keys", "only our own tables hold secrets: a database with no `queries`")?;
-        if let (Source::Existing(existing), IdScope::Tenant) = (&source, id_scope)
-            && let Some(kind) = existing.tenant_blind().filter(|_| existing.listing().is_none())
+        if let Source::Existing(existing) = &source
+            && let Some(kind) =
+                existing.tenant_blind().filter(|_| id_scope == IdScope::Tenant || existing.finds_users_by_tenant())
         {
-            return Err(ConfigError::new(
-                format!("queries.{kind}"),
-                "with `id_scope: tenant`, this must use $2, the tenant",
-            ));
+            let why = "a user's id can be in several tenants, so this must use $2, the tenant";
+            return Err(ConfigError::new(format!("queries.{kind}"), why));
         }
         Ok(Self { source, timeout: entry.timeout.0, id_format })
     }

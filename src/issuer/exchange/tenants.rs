@@ -23,12 +23,7 @@ impl Exchange {
             (Some([]), _) => return Err(DirectoryError::NoSuchUser.into()),
             (Some([only]), None) => only.id.clone(),
             (_, None) => return Err(required()),
-            (Some(all), Some(named)) => {
-                let by_subdomain =
-                    || all.iter().find(|it| it.subdomain.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(named)));
-                let found = all.iter().find(|it| Some(&it.id) == Id::new(named).as_ref()).or_else(by_subdomain);
-                found.ok_or_else(Refusal::tenant_forbidden)?.id.clone()
-            }
+            (Some(all), Some(named)) => Membership::named(all, named).ok_or_else(Refusal::tenant_forbidden)?.id.clone(),
             // Reading the grants will show whether it is one of theirs.
             (None, Some(named)) => Id::new(named).ok_or_else(Refusal::tenant_forbidden)?,
         };

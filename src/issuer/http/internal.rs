@@ -121,19 +121,26 @@ impl ToSchema for Name {}
 pub async fn revoke(names: State<Arc<NameRevoker>>, body: RawBody) -> Result<impl IntoResponse, Refusal> {
     let scope = |identity| if identity { Scope::Identity } else { Scope::Grants };
     let by_id = async |revocation| names.revoker.revoke(&[revocation], "admin").await.map(|receipt| (receipt, None));
+    let known = |provider: Option<String>| match provider {
+        Some(issuer) if !names.providers.trusts(&issuer) => {
+            Err(bad_request("No entry of `tokens` has this `provider` as its `issuer`."))
+        }
+        provider => Ok(provider),
+    };
     let (receipt, warning) = match body.json()? {
         RevocationRequest::User { user, tenant, identity } => {
             names.revoke_user(&user.id()?, tenant.map(|it| it.id()).transpose()?.as_ref(), scope(identity)).await
         }
         RevocationRequest::Tenant { tenant, identity } => names.revoke_tenant(&tenant.id()?, scope(identity)).await,
         RevocationRequest::Jti { jti, provider } => {
-            by_id(jti.id().map(|_| Revocation::Jti(Issued { provider, id: jti.0 }))?).await
+            jti.id()?;
+            by_id(Revocation::Jti(Issued { provider: known(provider)?, id: jti.0 })).await
         }
         RevocationRequest::Session { session, provider } => {
-            by_id(Revocation::Session(Issued { provider, id: session.id()? })).await
+            by_id(Revocation::Session(Issued { provider: known(provider)?, id: session.id()? })).await
         }
         RevocationRequest::Device { device, provider } => {
-            by_id(Revocation::Device(Issued { provider, id: device.id()? })).await
+            by_id(Revocation::Device(Issued { provider: known(provider)?, id: device.id()? })).await
         }
     }?;
     Ok((warning::header(warning), receipt, StatusCode::NO_CONTENT))

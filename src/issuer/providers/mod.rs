@@ -68,6 +68,15 @@ impl Providers {
         issuers
     }
 
+    /// Whether some tokens name no tenant, so that their user's id means one person in all.
+    pub fn lets_users_pick_tenants(&self) -> bool {
+        self.0.iter().any(|it| it.verifier.tenancy.named_by == TenantBy::Directory)
+    }
+
+    pub fn trusts(&self, issuer: &str) -> bool {
+        self.0.iter().any(|it| it.verifier.trusts(issuer))
+    }
+
     pub fn has_realms(&self) -> bool {
         self.0.iter().any(|it| it.verifier.has_realms())
     }

@@ -4,7 +4,7 @@ use super::{COMMAND_WAIT, Editor};
 use crate::issuer::{
     config::IdScope,
     directory::{
-        Result,
+        Result, Transaction,
         row_keys::{SEPARATOR, stored_scope},
     },
 };
@@ -21,6 +21,16 @@ const KEYS: [(&str, &[&str], &str); 8] = [
     ("authz_companies", &["id"], "tenant_id"),
 ];
 const OF_USER: &str = "(SELECT u.tenant_id FROM authz_users u WHERE u.id = user_id)";
+
+/// An import keeps a removed user's second factor, whose tenant is then unknown. It must be back when the user is.
+pub(super) async fn adopt_second_factors(transaction: &mut Transaction) -> Result<()> {
+    let key = "(SELECT MIN(u.id) FROM authz_tenants t JOIN authz_users u ON u.id = t.id || $1 || authz_totp.user_id
+        WHERE NOT EXISTS (SELECT 1 FROM authz_totp own WHERE own.user_id = u.id))";
+    let sql = format!(
+        "UPDATE authz_totp SET user_id = {key} WHERE CASE WHEN user_id LIKE '%' || $1 || '%' THEN NULL ELSE {key} END IS NOT NULL"
+    );
+    transaction.execute(&sql, &[&SEPARATOR.to_string()]).await.map(drop)
+}
 
 impl Editor {
     pub(super) async fn adopt_id_scope(&self) -> Result<()> {

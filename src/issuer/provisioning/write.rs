@@ -4,12 +4,14 @@ use super::{
     Editor,
     change::{Change, NewPassword, NewPasswords},
     content::{Hashes, UserId},
+    id_scope::adopt_second_factors,
     outbox::Outbox,
     tables::{Rows, TableRows},
     turn::Turn,
 };
 use crate::issuer::{
     accounts::{NewSecret, password},
+    config::IdScope,
     directory::{MAX_PARAMETERS, Result, Transaction, row_keys::row_key},
     store::Scope,
     unix_now,
@@ -84,6 +86,9 @@ impl Turn {
         self.insert(&change.passwords, upsert, drop).await?;
         if change.touches_tenants() {
             record_subdomains(&mut self.transaction).await?;
+        }
+        if change.id_scope == IdScope::Tenant && self.tenant.is_none() {
+            adopt_second_factors(&mut self.transaction).await?;
         }
         Outbox::add(&mut self.transaction, change, self.tenant.as_deref(), by).await?;
         self.finish().await

@@ -37,8 +37,12 @@ impl RateLimiter {
             UserAction::Refresh => ("refresh", WhenFull::Fail),
             UserAction::Revoke => ("revoke", WhenFull::Count),
         };
-        let what = Vec::from_iter([action].into_iter().chain(is_tenant_bound.then_some(&*user.tenant)));
-        self.limit(&self.store.window_of(&what, user), self.limits.exchange, when_full).await
+        let qualified = format!("{}/{}", user.tenant, user.id);
+        let name = match self.store.id_scope {
+            IdScope::Global if is_tenant_bound => vec![action, &qualified],
+            _ => self.store.window_of(&[action], user),
+        };
+        self.limit(&name, self.limits.exchange, when_full).await
     }
 
     async fn limit(&self, name: &[&str], window: Window, when_full: WhenFull) -> Result<(), Refusal> {

@@ -83,35 +83,36 @@ impl StatusLookup {
             tokio::spawn(async move { revoker.revoke(&postdated, "postdated").await.map(drop) });
         }
         let described =
-            for_store.iter().zip(answers).map(async |(query, answer)| self.add_subdomain(query, answer?).await);
+            for_store.iter().zip(answers).map(async |(query, answer)| Some(self.add_subdomain(query, answer?).await));
         Ok(join_all(described).await)
     }
 
-    /// A tenant for which the directory knows no subdomain goes by its id.
-    async fn add_subdomain(&self, query: &Query, mut answer: Answer) -> Option<Answer> {
+    /// If the directory fails, the rest of the answer still counts.
+    async fn add_subdomain(&self, query: &Query, mut answer: Answer) -> Answer {
         let named = if let Some(TenantStatus::Active(id)) = &answer.tenant { Some(id) } else { None };
         let identity = query.identity.as_deref();
         let tenant = identity.and_then(|it| it.tenant.as_ref()).or(answer.grant_tenant.as_ref()).or(named);
-        let Some(tenant) = tenant.filter(|_| query.wants_subdomain).cloned() else { return Some(answer) };
+        let Some(tenant) = tenant.filter(|_| query.wants_subdomain).cloned() else { return answer };
         let user = identity.map(|it| &it.user).or(query.grant.as_ref().map(|it| it.user())).cloned();
-        answer.subdomain = match (&self.directory, user) {
+        let found = match (&self.directory, user) {
             _ if self.tenants.can_list_tenants() => {
-                let all = self.tenants.get().await.ok()?;
-                all.tenant(&tenant).map_or(Some(tenant.clone()), |it| Id::new(&it.subdomain))
+                self.tenants.get().await.ok().map(|all| Id::new(&all.tenant(&tenant)?.subdomain))
             }
             (Some(directory), Some(id)) => match directory.grants(&User { tenant: tenant.clone(), id }, None).await {
-                Ok(grants) => grants.subdomain.or(Some(tenant)),
-                Err(DirectoryError::NoSuchUser) => None,
+                // Where the directory knows none, the id serves. A number could be another tenant's subdomain.
+                Ok(grants) => Some(grants.subdomain.or(Some(tenant).filter(|it| it.parse::<u64>().is_err()))),
+                Err(DirectoryError::NoSuchUser) => Some(None),
                 Err(cause) => {
                     tracing::warn!(%cause, "cannot look up a tenant's subdomain");
-                    return None;
+                    None
                 }
             },
-            _ => Some(tenant),
+            _ => Some(Some(tenant)),
         };
+        answer.subdomain = found.map(|it| it.as_deref().unwrap_or_default().into());
         answer.topics.push(List::Tenants.topic().wire_hash());
-        answer.lifetime = answer.lifetime.map(|it| it.min(TENANT_LIFETIME));
-        Some(answer)
+        answer.lifetime = answer.lifetime.filter(|_| answer.subdomain.is_some()).map(|it| it.min(TENANT_LIFETIME));
+        answer
     }
 
     /// The parts of an answer that come from a provider or the directory, and what is left to ask of the store.

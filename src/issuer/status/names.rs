@@ -7,7 +7,7 @@ use tokio::time::timeout;
 use super::revoke::{DIRECTORY_WAIT, Revoker};
 use crate::{
     issuer::{
-        directory::{Directory, TenantCache, Tenants},
+        directory::{Directory, Membership, TenantCache, Tenants},
         providers::Providers,
         store::{Receipt, Revocation, Scope},
         user::User,
@@ -37,9 +37,9 @@ impl NameRevoker {
         tenant: Option<&Id>,
         scope: Scope,
     ) -> Result<(Receipt, Warning), Refusal> {
-        let tenant = match tenant {
-            Some(name) => Some(self.tenant_id(name).await?),
-            None => None,
+        let (tenant, is_tenant_known) = match tenant {
+            Some(tenant) => self.tenant_of(name, tenant).await.map(|(id, is_known)| (Some(id), is_known))?,
+            None => (None, true),
         };
         let user = |id: &Id| Revocation::UserId { id: id.clone(), tenant: tenant.clone(), scope };
         // An id is revoked before the directory is asked. An email waits, so that the audit log gets the id in its place.
@@ -51,11 +51,12 @@ impl NameRevoker {
             }
             None => None,
         };
-        let ids =
-            Vec::from_iter(found.iter().flatten().map(|(id, its)| match its.clone().filter(|_| tenant.is_none()) {
+        let ids = Vec::from_iter(found.iter().flatten().map(|(id, its)| {
+            match its.clone().filter(|_| tenant.is_none() && !self.providers.lets_users_pick_tenants()) {
                 Some(tenant) => Revocation::User { user: User { tenant, id: id.clone() }, scope },
                 None => user(id),
-            }));
+            }
+        }));
         let mut receipt = match early {
             Some(receipt) => receipt,
             None if ids.is_empty() => self.revoker.revoke(&[user(name)], "admin").await?,
@@ -72,6 +73,10 @@ impl NameRevoker {
             (None, _) if is_email => {
                 let detail = "The directory is unavailable, so no user was found by this email; give the user's id.";
                 return Err(Refusal::new(Code::Unavailable, detail));
+            }
+            _ if !is_tenant_known => {
+                "unchecked: The directory does not show this user in such a tenant, so its name is recorded as an id."
+                    .into()
             }
             (None, _) => format!("unchecked: The directory cannot say whether it has this user. {effect}"),
             (_, 0) => format!("unknown: The directory has no such user, so this may have revoked nothing. {effect}"),
@@ -98,7 +103,7 @@ impl NameRevoker {
     /// `name` is an id or, in our own tables, a subdomain. An identity token may name its tenant by either.
     pub async fn revoke_tenant(&self, name: &Id, scope: Scope) -> Result<(Receipt, Warning), Refusal> {
         let tenant = |id: &Id| [Revocation::Tenant { id: id.clone(), scope }];
-        let (is_id, id) = (self.may_be_id(name), self.tenant_id(name).await?);
+        let (is_id, id) = (name.is_guid(), self.tenant_id(name).await?);
         let receipt = self.revoker.revoke(&tenant(&id), "admin").await?;
         if !self.tenants.can_list_tenants() {
             let warning =
@@ -111,6 +116,16 @@ impl NameRevoker {
             None => "unchecked: The directory is unavailable, so the tenant is revoked under its id alone.",
         };
         Ok((receipt, Some(warning.into())))
+    }
+
+    /// The id of the user's tenant that has this name, and whether that is sure.
+    async fn tenant_of(&self, user: &Id, name: &Id) -> Result<(Id, bool), Refusal> {
+        let Some(directory) = self.directory.as_ref().filter(|_| !name.is_guid() && !self.tenants.can_list_tenants())
+        else {
+            return Ok((self.tenant_id(name).await?, true));
+        };
+        let all = timeout(DIRECTORY_WAIT, directory.memberships(user)).await.ok().and_then(Result::ok).flatten();
+        Ok(Membership::named(&all.unwrap_or_default(), name).map_or((name.clone(), false), |it| (it.id.clone(), true)))
     }
 
     fn may_be_id(&self, name: &Id) -> bool {

@@ -6,6 +6,7 @@ use tokio::time::timeout;
 
 use crate::{
     issuer::{
+        config::IdScope,
         directory::{Database, DirectoryError, row_keys::is_storable},
         metrics::Metrics,
         store::{Issued, List, Receipt, Revocation, Scope, Store},
@@ -66,7 +67,8 @@ impl Revoker {
     async fn delete_api_keys(&self, revocations: &[Revocation]) -> Result<u64, DirectoryError> {
         let (Some(database), mut deleted) = (&self.database, 0) else { return Ok(0) };
         for revocation in revocations {
-            let (user, tenant) = revocation.user(self.store.id_scope).unzip();
+            // Whatever our own setting, another tenant may have a user of this id.
+            let (user, tenant) = revocation.user(IdScope::Tenant).unzip();
             let (column, id) = match revocation {
                 Revocation::User { scope, .. } | Revocation::UserId { scope, .. } if *scope >= Scope::ApiKeys => {
                     ("user_id", user.cloned())

@@ -153,8 +153,8 @@ impl Store {
         for revocation in revocations {
             topics.extend(revocation.marks(self.judge.login_issuer.is_some(), self.id_scope));
             // Other programs, and older issuers, read no mark for this record.
-            if let Some((id, None)) = revocation.user(self.id_scope) {
-                records.push(call.key(&Key::ErpRecord(id.clone())));
+            if let Some((id, tenant)) = revocation.user(self.id_scope) {
+                records.push(json!({"key": call.key(&Key::ErpRecord(id.clone())), "tenant": tenant.map_or(json!(false), |it| json!(it))}));
             }
             if let Revocation::OtherLogins { user, session } = revocation {
                 let ended_by = call.mark_keys(login_topics(user));

@@ -17,7 +17,7 @@ use crate::{
     status::{
         RevokedIds,
         log::{ChangeLog, Event, Since},
-        protocol::{Answer, GrantRef, IdentityStatus, LimitRequest, Query, StatusRequest},
+        protocol::{Answer, GrantRef, IdentityStatus, LimitRequest, Query, StatusRequest, TenantStatus},
     },
     token::{
         Algorithm, Id,
@@ -266,7 +266,9 @@ impl<T: Copy> Issuer<T> {
     }
 
     fn answer(&self, query: &Query, renewable: bool, now: Duration) -> Answer {
-        let Some(GrantRef::Erp { user, version, .. }) = query.grant.as_deref() else { panic!() };
+        let Some(GrantRef::Erp { user, version, .. }) = query.grant.as_deref() else {
+            return Answer { tenant: query.tenant.clone().map(TenantStatus::Active), ..Answer::default() };
+        };
         let (judge, question) = (Judge { revocation_ttl: START, login_issuer: None }, Question::of(query));
         let left = self.ends.get(&**user).map_or(Duration::from_secs(3600), |end| end.saturating_sub(now));
         // A version is the time of its exchange.

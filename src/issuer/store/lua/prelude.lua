@@ -120,3 +120,10 @@ local function overtaken()
   return revoked_since(args.as_of, args.ended_by) or redis.call('HGET', clock, 'epoch') ~= args.epoch
 end
 
+
+-- Another program may spell a GUID otherwise. Any other id matches byte for byte.
+local function is_same_tenant(theirs, ours)
+  local hex = string.gsub(ours, '-', '')
+  local is_guid = #ours == 36 and #hex == 32 and not string.find(hex, '%X')
+  return theirs == ours or is_guid and string.gsub(string.lower(theirs), '[{}-]', '') == hex
+end

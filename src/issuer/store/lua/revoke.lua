@@ -1,4 +1,4 @@
--- Stamps and publishes `marks`, and deletes `records`. Returns 0 if it was done `once` already.
+-- Stamps and publishes `marks`, and deletes `records` unless they are another tenant's. Returns 0 if it was done `once` already.
 trim_expiries()
 if args.once and read(args.once.key) then
   return 0
@@ -9,10 +9,13 @@ if spared and (not spared.as_of or revoked_since(spared.as_of, args.spared_login
   spared = nil
 end
 
-for _, key in ipairs(args.records) do
-  redis.call('DEL', key)
-  -- The mark's event is the urgent one. Tracking need not wake the filters again.
-  redis.call('ZADD', expiries, 'XX', redis.call('TIME')[1], key)
+for _, record in ipairs(args.records) do
+  local its = record.tenant and (read_json(record.key) or {}).subdomain_id
+  if type(its) ~= 'string' or is_same_tenant(its, record.tenant) then
+    redis.call('DEL', record.key)
+    -- The mark's event is the urgent one. Tracking need not wake the filters again.
+    redis.call('ZADD', expiries, 'XX', redis.call('TIME')[1], record.key)
+  end
 end
 for _, mark in ipairs(args.marks) do
   write(mark.key, publish(mark.topic, 1, mark.is_token_id), args.seconds)

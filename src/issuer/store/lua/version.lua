@@ -8,12 +8,6 @@ if overtaken() or (args.existed and redis.call('EXISTS', args.key) == 0) then
 end
 
 local old, earlier = read_json(args.key), {}
--- Another program may spell a GUID otherwise. Any other id matches byte for byte.
-local function is_same_tenant(theirs, ours)
-  local hex = string.gsub(ours, '-', '')
-  local is_guid = #ours == 36 and #hex == 32 and not string.find(hex, '%X')
-  return theirs == ours or is_guid and string.gsub(string.lower(theirs), '[{}-]', '') == hex
-end
 if type(old.version) == 'string' and is_same_tenant(tostring(old.subdomain_id), new.subdomain_id) then
   earlier = type(old.versions) == 'table' and old.versions or {}
   if #earlier == 0 or earlier[#earlier].version ~= old.version then
