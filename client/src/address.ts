@@ -42,6 +42,8 @@ export function addressOf(url: URL, attempt: Attempt, branch: Branch | undefined
   const pairs = url.search.slice(1).split("&");
   const kept = pairs.filter((pair) => !isReplaced(pair));
   const address = new URL(url);
-  address.search = [...kept, new URLSearchParams(added).toString()].filter(Boolean).join("&");
+  // Not every reader takes a `+` for a space.
+  const ours = new URLSearchParams(added).toString().replaceAll("+", "%20");
+  address.search = [...kept, ours].filter(Boolean).join("&");
   return address.href;
 }

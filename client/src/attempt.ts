@@ -9,7 +9,7 @@ export interface Attempt {
   review(reply: Reply): Promise<Attempt | undefined>;
 }
 
-/** A retry keeps the user and the branch, whatever the tab has switched to meanwhile. */
+/** A retry keeps the user, the tenant and the branch, whatever the tab has switched to meanwhile. */
 export interface Credentials {
   identity: Identity;
   grants: Grants;

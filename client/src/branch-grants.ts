@@ -39,10 +39,6 @@ export function branchGrants(login: BranchLogin): Grants {
       return slot;
     },
     headers: (token) => ({ Authorization: `Bearer ${token}` }),
-    forget() {
-      slots.clear();
-      return Promise.resolve();
-    },
   };
 }
 

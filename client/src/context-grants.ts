@@ -24,10 +24,6 @@ export function contextGrants(send: Send, user: string): Grants {
       return slot;
     },
     headers: (token) => ({ [HEADER]: token }),
-    forget() {
-      slots.clear();
-      return Promise.resolve();
-    },
   };
 }
 

@@ -1,3 +1,5 @@
+const ADVICE = new Map([["tenant_required", ": call switchTenant() with one of tenants() first"]]);
+
 /** A token could not be had. It never holds a token, so it is safe to log. */
 export class AuthzError extends Error {
   override readonly name = "AuthzError";
@@ -9,6 +11,6 @@ export class AuthzError extends Error {
     readonly status?: number,
     readonly retryAfterSeconds?: number,
   ) {
-    super(status === undefined ? code : `${code} (HTTP ${String(status)})`);
+    super((status === undefined ? code : `${code} (HTTP ${String(status)})`) + (ADVICE.get(code) ?? ""));
   }
 }

@@ -13,12 +13,10 @@ export interface Grants {
   branches(): Promise<Branch[]>;
   slot(branch: Branch | undefined): TokenSlot | undefined;
   headers(token: string, branch: Branch | undefined): Record<string, string>;
-  forget(): Promise<void>;
 }
 
 export const noGrants: Grants = {
   branches: () => Promise.resolve([]),
   slot: () => undefined,
   headers: () => ({}),
-  forget: () => Promise.resolve(),
 };

@@ -2,6 +2,7 @@ import { Backoff } from "./backoff.js";
 import { browserStore } from "./browser-store.js";
 import { AuthzError } from "./errors.js";
 import type { Branch } from "./grants.js";
+import { idHeader, type Id } from "./ids.js";
 import { Issuer, type Answer, type IssuerOptions } from "./issuer.js";
 import { asText } from "./json.js";
 import { decodeClaims } from "./jwt.js";
@@ -15,8 +16,8 @@ export interface LocalLoginOptions extends IssuerOptions {
 }
 
 export interface LoginDetails {
-  /** A tenant's GUID or subdomain. */
-  tenant: string;
+  /** A tenant's id or subdomain. */
+  tenant: Id;
   email: string;
   password: string;
   totp?: string | undefined;
@@ -86,7 +87,7 @@ export function createLocalLogin(options: LocalLoginOptions): LocalLogin {
     login: ({ tenant, email, password, totp }) =>
       store.lock(key, async () => {
         const body = { email, password, ...(totp && { totp }) };
-        await save(await issuer.send({ path: "/api/auth/login", headers: { "X-Tenant": tenant }, body }));
+        await save(await issuer.send({ path: "/api/auth/login", headers: { "X-Tenant": idHeader(tenant) }, body }));
       }),
     async token(expired) {
       const login = await read();

@@ -1,5 +1,6 @@
 import { AuthzError } from "./errors.js";
 import type { Branch, Grants } from "./grants.js";
+import { spelling, type Id } from "./ids.js";
 
 /**
  * The branch that this tab works in. Once chosen it changes only on request, even if the user
@@ -7,18 +8,18 @@ import type { Branch, Grants } from "./grants.js";
  */
 export class Selection {
   readonly #grants: Grants;
-  readonly #preferred: string | undefined;
+  readonly #preferred: Id | undefined;
   #branch: Branch | undefined;
   #choosing: Promise<Branch | undefined> | undefined;
   #switching: Promise<unknown> = Promise.resolve();
 
-  constructor(grants: Grants, preferred: string | undefined) {
+  constructor(grants: Grants, preferred: Id | undefined) {
     this.#grants = grants;
     this.#preferred = preferred;
   }
 
   /** What a later selection should prefer. */
-  get branchId(): string | undefined {
+  get branchId(): Id | undefined {
     return this.#branch?.branchId ?? this.#preferred;
   }
 
@@ -28,7 +29,7 @@ export class Selection {
   }
 
   /** Switches run in order, so the last one asked for wins. A failed one changes nothing. */
-  switchTo(branchId: string): Promise<Branch> {
+  switchTo(branchId: Id): Promise<Branch> {
     const switched = this.#switching.then(async () => {
       const branch = find(await this.#grants.branches(), branchId);
       if (!branch) throw new AuthzError("branch_forbidden");
@@ -46,6 +47,6 @@ export class Selection {
   }
 }
 
-function find(branches: Branch[], branchId: string | undefined): Branch | undefined {
-  return branches.find((branch) => branch.branchId.toLowerCase() === branchId?.toLowerCase());
+function find(branches: Branch[], branchId: Id | undefined): Branch | undefined {
+  return branchId === undefined ? undefined : branches.find((it) => spelling(it.branchId) === spelling(branchId));
 }

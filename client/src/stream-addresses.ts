@@ -6,6 +6,7 @@ import { httpForm } from "./origins.js";
 import { probe } from "./probe.js";
 import { credentialsIn, type SignedIn } from "./session.js";
 import type { AddressSource } from "./stream.js";
+import type { Workspace } from "./tenancy.js";
 
 export interface StreamClient {
   identities: Identities;
@@ -13,17 +14,19 @@ export interface StreamClient {
   timeoutMs: number;
 }
 
-/** One stream's addresses. They keep the user and the branch of the first, whatever the tab switches to. */
+/** One stream's addresses. They keep the user, tenant and branch of the first, whatever the tab switches to. */
 export function streamAddresses(client: StreamClient, url: URL, names: QueryNames): AddressSource {
   let first: SignedIn | undefined;
+  let workspace: Workspace | undefined;
   let branch: Branch | undefined;
 
   async function authorize(stop: AbortController): Promise<Attempt> {
     const session = await client.signedIn();
     if (!first) follow((first = session).end.signal, stop);
     stop.signal.throwIfAborted();
-    branch ??= await session.selection.current();
-    return createAttempt(client.identities, await credentialsIn(session, branch));
+    workspace ??= await session.tenancy.current();
+    branch ??= await workspace.selection.current();
+    return createAttempt(client.identities, await credentialsIn(session.identity, workspace, branch));
   }
 
   return async (isRetry, stop) => {

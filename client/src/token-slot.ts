@@ -1,5 +1,8 @@
 import { Backoff } from "./backoff.js";
 import { spend, type Cause, type Spending } from "./budget.js";
+import { AuthzError } from "./errors.js";
+import { asId, spelling } from "./ids.js";
+import { decodeClaims } from "./jwt.js";
 import { isFresh, isLive, type Lease } from "./lease.js";
 import type { Store } from "./store.js";
 
@@ -8,10 +11,14 @@ export interface Place {
   store: Store;
   key: string;
   user: string;
+  /** Absent where the tab names none. */
+  tenant?: string | undefined;
 }
 
 interface Entry extends Lease {
   user: string;
+  /** The token's claim, which not every token has. */
+  tenant?: string;
   spent: Spending;
 }
 
@@ -23,12 +30,14 @@ export class TokenSlot {
   readonly #place: Place;
   readonly #obtain: Obtain;
   readonly #backoff = new Backoff();
+  #tenant: string | undefined;
   #held: Entry | undefined;
   #renewal: Promise<unknown> | undefined;
 
   constructor(place: Place, obtain: Obtain) {
     this.#place = place;
     this.#obtain = obtain;
+    this.#tenant = place.tenant;
   }
 
   /** The token to send now. A failed renewal is no error while the old token lasts. */
@@ -51,14 +60,6 @@ export class TokenSlot {
     return renewal;
   }
 
-  /** Under the lock, so that an exchange in flight cannot put a token back afterwards. */
-  forget(): Promise<void> {
-    const { store, key } = this.#place;
-    return store.lock(key, async () => {
-      if (await this.#shared()) await store.set(key, undefined);
-    });
-  }
-
   #renewUnlessDone(seen: string | undefined, cause?: Cause): Promise<string> {
     const { store, key, user } = this.#place;
     return store.lock(key, async () => {
@@ -71,7 +72,9 @@ export class TokenSlot {
         spent = allowed;
       }
       const lease = await this.#backoff.run(() => this.#obtain(entry, cause));
-      this.#held = { ...lease, user, spent };
+      const tenant = spelling(asId(decodeClaims(lease.token).tenant));
+      if (!this.#staysIn(tenant)) throw new AuthzError("tenant_forbidden");
+      this.#held = { ...lease, user, tenant, spent };
       await store.set(key, this.#held);
       return lease.token;
     });
@@ -79,15 +82,26 @@ export class TokenSlot {
 
   /** Asked on every request, so that a tab never sends a token that another has replaced. */
   async #latest(): Promise<Entry | undefined> {
-    const shared = await this.#shared();
+    const shared = await storedAt(this.#place);
     const heldIsNewer = shared && this.#held && isLive(this.#held) && this.#held.receivedAt > shared.receivedAt;
-    if (shared && !heldIsNewer) this.#held = shared;
+    if (shared && !heldIsNewer && this.#staysIn(shared.tenant)) this.#held = shared;
     return this.#held;
   }
 
-  async #shared(): Promise<Entry | undefined> {
-    const { store, key, user } = this.#place;
-    const entry = (await store.get(key)) as Entry | undefined;
-    return entry?.user === user ? entry : undefined;
+  /** A slot keeps the tenant of its first token, even if the user is moved to another. */
+  #staysIn(tenant: string | undefined): boolean {
+    return !tenant || tenant === (this.#tenant ??= tenant);
   }
+}
+
+/** Under the lock, so that an exchange in flight cannot put a token back afterwards. */
+export function forgetToken(place: Place): Promise<void> {
+  return place.store.lock(place.key, async () => {
+    if (await storedAt(place)) await place.store.set(place.key, undefined);
+  });
+}
+
+async function storedAt({ store, key, user }: Place): Promise<Entry | undefined> {
+  const entry = (await store.get(key)) as Entry | undefined;
+  return entry?.user === user ? entry : undefined;
 }

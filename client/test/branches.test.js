@@ -41,7 +41,7 @@ for (const [shape, claims, branches, modules] of [
 
 test("the preferred branch is used only if the user holds it", async (t) => {
   const mock = await gateway(t);
-  assert.deepEqual(await mock.tab({ preferredBranchId: "B1" }).branch(), JEDDAH);
+  assert.deepEqual(await mock.tab({ preferredBranchId: "b1" }).branch(), JEDDAH);
   assert.deepEqual(await mock.tab({ preferredBranchId: "b9" }).branch(), RIYADH);
 });
 

@@ -13,7 +13,7 @@ import { AuthzError, createClient, createLocalLogin, type Client } from "erp-aut
 const baseUrl = "https://api.example.com";
 const client: Client = createClient({ baseUrl, identityToken: createLocalLogin({ baseUrl }).token });
 // @ts-expect-error The types are real, not "any".
-export const wrong = () => client.switchBranch(1);
+export const wrong = () => client.switchBranch(true);
 await client.branches().catch((error: unknown) => console.log(error instanceof AuthzError && error.code));
 `;
 

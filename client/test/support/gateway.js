@@ -49,9 +49,19 @@ export async function gateway(t) {
   const expiresAt = () => new Date(serverNow() + HOUR).toISOString();
   const userOf = ({ headers }) => claimsOf(headers.authorization).sub;
 
-  function context(bid) {
+  /** Picks the tenant as `tenant_by: directory` does, once a test has set `tenants`. */
+  const inTenant = (route) => (request) => {
+    const ids = mock.tenants?.map(({ id }) => id);
+    if (!ids) return route(request);
+    const named = request.headers["x-tenant"];
+    if (!named && ids.length > 1) return refusal(400, "tenant_required");
+    const tenant = named ? decodeURIComponent(named) : ids[0];
+    return ids.includes(tenant) ? route(request, tenant) : refusal(403, "tenant_forbidden");
+  };
+
+  function context(bid, tenant) {
     const iat = Math.floor(serverNow() / 1000);
-    return { body: { accessContextToken: issue({ bid, iat, exp: iat + 3600 }), expiresAt: expiresAt() } };
+    return { body: { accessContextToken: issue({ bid, tenant, iat, exp: iat + 3600 }), expiresAt: expiresAt() } };
   }
 
   function login() {
@@ -60,27 +70,30 @@ export async function gateway(t) {
   }
 
   const routes = {
-    [EXCHANGE](request) {
+    "/auth/tenants": () => ({ body: { tenants: mock.tenants } }),
+    [EXCHANGE]: inTenant((request, tenant) => {
       const sub = userOf(request);
-      versions.set(sub, (versions.get(sub) ?? 0) + 1);
+      const holder = `${sub} ${tenant}`;
+      versions.set(holder, (versions.get(holder) ?? 0) + 1);
       const erpToken = issue({
         sub,
-        ver: versions.get(sub),
+        tenant,
+        ver: versions.get(holder),
         branches: mock.branches.map(toClaim),
         modules: [1, 5],
         ...mock.claims,
       });
       return { headers: mock.timing(), body: { erpToken, expiresAt: expiresAt() } };
-    },
-    "/auth/context/branches"({ query }) {
+    }),
+    "/auth/context/branches": inTenant(({ query }) => {
       const index = Number(query.get("cursor")?.slice(2) ?? 0);
       const nextCursor = index + 1 < mock.branches.length ? `+&${index + 1}` : null;
       return { body: { branches: mock.branches.slice(index, index + 1), nextCursor } };
-    },
-    "/auth/context": ({ body }) => context(JSON.parse(body).branchId),
-    "/auth/context/refresh"({ headers: { "x-access-context": token } }) {
-      return revoked.has(token) ? refusal(401, "token_revoked", REFRESH) : context(claimsOf(token).bid);
-    },
+    }),
+    "/auth/context": inTenant(({ body }, tenant) => context(JSON.parse(body).branchId, tenant)),
+    "/auth/context/refresh": inTenant(({ headers: { "x-access-context": token } }, tenant) => {
+      return revoked.has(token) ? refusal(401, "token_revoked", REFRESH) : context(claimsOf(token).bid, tenant);
+    }),
     "/api/auth/login": login,
     "/api/auth/refresh"({ body }) {
       if (JSON.parse(body).refreshToken === logins.current) return login();
@@ -95,8 +108,8 @@ export async function gateway(t) {
     const token = headers["x-erp-token"] ?? headers["x-access-context"] ?? query.get("erp_token");
     if (revoked.has(token)) return refusal(401, "token_revoked", REFRESH);
     mock.served.push(request);
-    const { sub, ver } = token ? claimsOf(token) : {};
-    return { headers: ver < versions.get(sub) ? REFRESH : {} };
+    const { sub, tenant, ver } = token ? claimsOf(token) : {};
+    return { headers: ver < versions.get(`${sub} ${tenant}`) ? REFRESH : {} };
   }
 
   const { url, requests } = await serve(t, (request) => {
