@@ -41,3 +41,6 @@ cases:
   - name: a public route drops a forged user
     request: {path: /health, headers: {X-User-Id: admin}}
     expect: {status: 200, headers: {X-User-Id: null}}
+  - name: the list of tenants needs an identity
+    request: {path: /auth/tenants}
+    expect: {status: 401, rule: tenants, code: identity_missing}

@@ -72,6 +72,8 @@ static_resources:
                           route: {cluster: erp-issuer-public}
                         - match: {path_separated_prefix: /api/erp, case_sensitive: false}
                           route: {cluster: erp-issuer-public}
+                        - match: {path: /auth/tenants, case_sensitive: false}
+                          route: {cluster: erp-issuer-public}
                         - match: {path: /.well-known/jwks.json, case_sensitive: false}
                           route: {cluster: erp-issuer-public}
                         - match: {prefix: /}
@@ -126,6 +128,12 @@ static_resources:
                                 {
                                   "name": "context",
                                   "match": {"prefix": "/auth/context"},
+                                  "require": ["keycloak"],
+                                  "streams": "keep"
+                                },
+                                {
+                                  "name": "tenants",
+                                  "match": {"path": "/auth/tenants"},
                                   "require": ["keycloak"],
                                   "streams": "keep"
                                 },

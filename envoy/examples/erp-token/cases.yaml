@@ -109,3 +109,10 @@ cases:
     principal: manager
     request: {path: "/api/feed?erp_token=another"}
     expect: {status: 400, code: bad_request}
+  - name: the list of tenants needs no ERP token
+    principal: signed-in
+    request: {path: /auth/tenants}
+    expect: {status: 200, rule: tenants}
+  - name: the list of tenants needs an identity
+    request: {path: /auth/tenants}
+    expect: {status: 401, rule: tenants, code: identity_missing}

@@ -70,6 +70,8 @@ static_resources:
                         # In any case, as the rules match: else /API/... would reach the service on a lighter rule.
                         - match: {path_separated_prefix: /api/erp, case_sensitive: false}
                           route: {cluster: erp-issuer-public}
+                        - match: {path: /auth/tenants, case_sensitive: false}
+                          route: {cluster: erp-issuer-public}
                         # The default timeout would end an event stream after 15s. `stream_idle_timeout` still holds.
                         - match: {path: /api/feed, case_sensitive: false}
                           route: {cluster: service, timeout: 0s}
@@ -124,6 +126,12 @@ static_resources:
                                 {
                                   "name": "exchange",
                                   "match": {"prefix": "/api/erp"},
+                                  "require": ["keycloak"],
+                                  "streams": "keep"
+                                },
+                                {
+                                  "name": "tenants",
+                                  "match": {"path": "/auth/tenants"},
                                   "require": ["keycloak"],
                                   "streams": "keep"
                                 },

@@ -72,6 +72,8 @@ static_resources:
                           route: {cluster: erp-issuer-public}
                         - match: {path_separated_prefix: /api/erp, case_sensitive: false}
                           route: {cluster: erp-issuer-public}
+                        - match: {path: /auth/tenants, case_sensitive: false}
+                          route: {cluster: erp-issuer-public}
                         # The default timeout would end an event stream after 15s. `stream_idle_timeout` still holds.
                         - match: {path: /api/feed, case_sensitive: false}
                           route: {cluster: service, timeout: 0s}
@@ -123,6 +125,12 @@ static_resources:
                                 {
                                   "name": "exchange",
                                   "match": {"prefix": "/api/erp"},
+                                  "require": [["login", "api-key"]],
+                                  "streams": "keep"
+                                },
+                                {
+                                  "name": "tenants",
+                                  "match": {"path": "/auth/tenants"},
                                   "require": [["login", "api-key"]],
                                   "streams": "keep"
                                 },

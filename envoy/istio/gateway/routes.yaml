@@ -12,7 +12,7 @@ spec:
       matches: [{path: {type: Exact, value: /api/erp/backchannel-logout}}]
       backendRefs: [{name: erp-issuer, port: 8081}]
     - name: exchange
-      matches: [{path: {type: PathPrefix, value: /api/erp}}]
+      matches: [{path: {type: PathPrefix, value: /api/erp}}, {path: {type: Exact, value: /auth/tenants}}]
       backendRefs: [{name: erp-issuer, port: 8081}]
     - name: sales
       matches: [{path: {type: PathPrefix, value: /api/sales}}]
