@@ -20,7 +20,7 @@ def arguments() -> argparse.Namespace:
     keep = commands.add_parser("up", help="keep running until Ctrl-C, with a page and curl lines to try")
     keep.add_argument("--port", type=int, help="Envoy's port (default: a free one)")
     keep.add_argument("--origin", action="append", default=[], help="let pages of this origin call; may be repeated")
-    keep.add_argument("--directory", type=Path, default=deployment.SAMPLE, help="import this in place of the sample")
+    keep.add_argument("--directory", type=Path, help="import this in place of the sample")
     return parser.parse_args()
 
 

@@ -10,10 +10,9 @@ from pathlib import Path
 
 import echo
 import example
+import provider
 import stack
 import website
-
-SAMPLE = stack.ROOT / "envoy/examples/directory.yaml"
 
 
 @dataclass(frozen=True)
@@ -25,8 +24,9 @@ class Demo:
 
 
 @contextlib.contextmanager
-def running(port: int | None = None, origins: Sequence[str] = (), directory: Path = SAMPLE) -> Iterator[Demo]:
-    env = {name: secrets.token_hex(32) for name in ("ERP_INTERNAL_SECRET", "ERP_ADMIN_SECRET", "ERP_SIGNING_KEY")}
+def running(port: int | None = None, origins: Sequence[str] = (), directory: Path | None = None) -> Iterator[Demo]:
+    names = ("ERP_INTERNAL_SECRET", "ERP_ADMIN_SECRET", "ERP_SIGNING_KEY", "ERP_PROVIDER_KEY")
+    env = {name: secrets.token_hex(32) for name in names}
     with (
         tempfile.TemporaryDirectory(prefix="erp-authz-demo-") as folder,
         stack.Supervisor(Path(folder), env) as supervisor,
@@ -45,13 +45,19 @@ def running(port: int | None = None, origins: Sequence[str] = (), directory: Pat
         for key in (example.LOGIN_KEY, example.CONTEXT_KEY):
             supervisor.run([stack.binary("erp-authz"), "keygen", "--alg", "RS256", "--out", key])
 
-        stack.import_directory(supervisor, issuer_yaml, directory)
+        sample = supervisor.folder / "directory.yaml"
+        if not directory:
+            sample.write_text(example.directory(), encoding="utf-8")
+        stack.import_directory(supervisor, issuer_yaml, directory or sample)
         accounts, password = _accounts(supervisor.folder / "directory.db"), secrets.token_hex(8)
         for account in accounts:
             whose = ["--tenant", account.tenant, "--email", account.email]
             supervisor.run([stack.binary("erp-issuer"), "set-password", "--config", issuer_yaml, *whose], password)
+        if not directory:
+            accounts.append(website.Account("", provider.EMAIL))
 
-        with echo.serving(ports.service, website.files(accounts)):
+        logins = provider.Provider(env["ERP_PROVIDER_KEY"], password)
+        with echo.serving(ports.service, website.files(accounts), logins):
             stack.start_issuer(supervisor, issuer_yaml, ports.issuer_internal)
             stack.start_envoy(supervisor, envoy_yaml, ports.envoy_admin)
             yield Demo(supervisor, ports, accounts, password)

@@ -1,4 +1,7 @@
-"""The service behind Envoy. It checks nothing: it gives the trusted headers that it got, a page file or the feed."""
+"""The service behind Envoy. It checks nothing: it gives the trusted headers that it got, a page file or the feed.
+
+It also hosts the stand-in provider.
+"""
 
 import contextlib
 import json
@@ -8,6 +11,7 @@ from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 
 import feed
+import provider
 from stack import HOST
 from website import File
 
@@ -33,6 +37,7 @@ class _Server(ThreadingTCPServer):
     daemon_threads = True
     request_queue_size = 128  # Envoy opens a connection for each parallel request
     files: Mapping[str, File]
+    logins: provider.Provider
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -41,13 +46,19 @@ class _Handler(BaseHTTPRequestHandler):
     server: _Server
 
     def answer(self) -> None:
-        self.skip_body()
+        body = self.read_body()
         path = self.path.partition("?")[0]
         if (self.command, path) == ("GET", feed.PATH):
             feed.serve(self)
             return
-        file = self.server.files.get(path) or self.echo(path)
-        self.send_response(200)
+        if (self.command, path) == ("POST", provider.PATH):
+            token = self.server.logins.sign_in(body)
+            self.reply(200 if token else 401, File("application/json", json.dumps({"token": token}).encode()))
+        else:
+            self.reply(200, self.server.files.get(path) or self.echo(path))
+
+    def reply(self, status: int, file: File) -> None:
+        self.send_response(status)
         self.send_header("Content-Type", f"{file.content_type}; charset=utf-8")
         self.send_header("Content-Length", str(len(file.body)))
         self.send_header("Cache-Control", "no-store")
@@ -65,13 +76,14 @@ class _Handler(BaseHTTPRequestHandler):
         text = json.dumps({"method": self.command, "path": path, "headers": headers}, indent=2)
         return File("application/json", f"{text}\n".encode())
 
-    def skip_body(self) -> None:
+    def read_body(self) -> bytes:
+        """A chunked one is skipped."""
         if self.headers.get("Transfer-Encoding") != "chunked":
-            self.rfile.read(int(self.headers.get("Content-Length", 0)))
-            return
+            return self.rfile.read(int(self.headers.get("Content-Length", 0)))
         while size := int(self.rfile.readline() or b"0", 16):
             self.rfile.read(size + len("\r\n"))
         self.rfile.readline()
+        return b""
 
     def handle(self) -> None:
         with contextlib.suppress(ConnectionError):  # Envoy hangs up when its caller does
@@ -82,9 +94,9 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def serving(port: int, files: Mapping[str, File]) -> Iterator[None]:
+def serving(port: int, files: Mapping[str, File], logins: provider.Provider) -> Iterator[None]:
     with _Server((HOST, port), _Handler) as server:
-        server.files = files
+        server.files, server.logins = files, logins
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         try:
             yield

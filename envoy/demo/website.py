@@ -14,7 +14,7 @@ _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".
 
 
 class Account(NamedTuple):
-    tenant: str
+    tenant: str  # empty for the provider's user
     email: str
 
 

@@ -1,18 +1,20 @@
-import { createClient, createLocalLogin, decodeClaims } from "./client/index.js";
+import { createClient, decodeClaims } from "./client/index.js";
 import { byId, element } from "./dom.js";
 import { moveFeed, offerFeed } from "./feed.js";
-import { showGrants } from "./grants.js";
-import { clearPlaces, showPlaces } from "./places.js";
+import { showGrants, showTenants } from "./grants.js";
+import { createLogins } from "./logins.js";
+import { clearPlaces, showPlaces, tenantHeader } from "./places.js";
 import { showTraffic } from "./traffic.js";
 
 const accounts = await (await fetch("/demo/accounts.json")).json();
 showTraffic();
 
 const baseUrl = location.origin;
-const local = createLocalLogin({ baseUrl });
+const logins = createLogins(baseUrl);
 const client = createClient({
   baseUrl,
-  identityToken: local.token,
+  identityToken: logins.token,
+  preferredTenantId: sessionStorage.getItem("tenant") ?? undefined,
   preferredBranchId: sessionStorage.getItem("branch") ?? undefined,
   onSignOut(reason) {
     notify(`You were signed out: ${reason}.`);
@@ -45,14 +47,17 @@ function showUser(email) {
 }
 
 async function enter() {
-  const token = await local.token();
+  const token = await logins.token();
+  for (const part of document.querySelectorAll("[data-provider]")) part.hidden = logins.isLocal();
+  byId("end-login").hidden = !logins.isLocal();
+  if (token && !logins.isLocal()) await showTenants(client);
   if (token) await showGrants(client);
   showUser(token && decodeClaims(token).email);
 }
 
 async function signOut() {
   try {
-    await Promise.all([client.forget(), local.logout()]);
+    await Promise.all([client.forget(), logins.logout()]);
   } finally {
     showUser(undefined);
   }
@@ -60,14 +65,24 @@ async function signOut() {
 
 on(byId("sign-in"), "submit", async (event) => {
   event.preventDefault();
-  await local.login({ ...accounts[byId("user").selectedIndex], password: byId("password").value.trim() });
+  await logins.login({ ...accounts[byId("user").selectedIndex], password: byId("password").value.trim() });
   byId("password").value = "";
   await enter();
 });
 
 on(byId("sign-out"), "click", signOut);
 
-on(byId("compare-places"), "click", () => showPlaces(client, local));
+on(byId("compare-places"), "click", () => showPlaces(client, logins));
+
+on(byId("tenant"), "change", async ({ target }) => {
+  try {
+    await client.switchTenant(target.value);
+    sessionStorage.removeItem("branch");
+    moveFeed(client);
+  } finally {
+    await enter(); // after a failure, the tab is still in its old tenant
+  }
+});
 
 on(byId("branches"), "change", async ({ target }) => {
   try {
@@ -81,7 +96,7 @@ on(byId("branches"), "change", async ({ target }) => {
 
 for (const button of document.querySelectorAll("[data-call]")) {
   const [method, path] = button.dataset.call.split(" ");
-  on(button, "click", () => client.fetch(path, { method }));
+  on(button, "click", async () => client.fetch(path, { method, headers: tenantHeader(await client.tenant()) }));
 }
 
 // The client sends only branches that the user holds, so this request is made by hand.
@@ -91,7 +106,8 @@ on(byId("foreign-branch"), "click", async () => {
 });
 
 offerFeed(client);
-byId("user").append(...accounts.map(({ tenant, email }) => element("option", {}, `${email} (${tenant})`)));
+const choices = accounts.map(({ tenant, email }) => `${email} (${tenant || "acme and globex"})`);
+byId("user").append(...choices.map((text) => element("option", {}, text)));
 await enter().catch((error) => {
   report(error);
   showUser(undefined);

@@ -9,7 +9,7 @@ export function offerFeed(client) {
   byId("feed-toggle").addEventListener("click", () => (stream ? stop() : start(client)));
 }
 
-/** A stream stays in the branch that it started in, so another branch needs another stream. */
+/** A stream stays in the tenant and the branch that it started in, so a switch needs another stream. */
 export function moveFeed(client) {
   if (stream) start(client);
 }

@@ -3,6 +3,15 @@ import { byId, element } from "./dom.js";
 
 const moduleName = (id) => Object.keys(MODULES).find((name) => MODULES[name] === id) ?? `Module ${id}`;
 
+/** Offers the user's tenants. A tab that is in none yet enters the first. */
+export async function showTenants(client) {
+  const tenants = await client.tenants();
+  const current = (await client.tenant()) ?? (await client.switchTenant(tenants[0]?.id));
+  const option = ({ id, subdomain }) => element("option", { value: id, selected: id === current.id }, subdomain ?? id);
+  byId("tenant").replaceChildren(...tenants.map(option));
+  sessionStorage.setItem("tenant", current.id);
+}
+
 /** Shows what the user's ERP token holds. */
 export async function showGrants(client) {
   const [branches, current, modules] = await Promise.all([client.branches(), client.branch(), client.modules()]);

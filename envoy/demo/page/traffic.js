@@ -6,6 +6,8 @@ const ISSUER_ANSWERS = {
   "/api/auth/login": "Signed in",
   "/api/auth/refresh": "Login renewed",
   "/api/auth/logout": "Login ended",
+  "/demo/provider": "Signed in",
+  "/auth/tenants": "Tenants listed",
   "/auth/context": "Context token issued",
   "/api/erp/access-token": "New ERP token issued",
   "/api/erp/revoke-token": "ERP tokens revoked",
