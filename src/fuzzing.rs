@@ -6,7 +6,10 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use crate::{
-    policy::{Decision, Edit, Engine, Fetched, Need, Now, Outcome, Policy, Request, bound_body, request::path},
+    policy::{
+        BoundBody, Decision, Edit, Engine, Fetched, Forward, Need, Now, Outcome, Policy, Request,
+        request::{media_type::ContentType, path},
+    },
     settings::{self, Secret},
     status::protocol::{Answer, GrantStatus, IdentityStatus},
     token::{Algorithm, Jws, VerifyingKey, jwks, key_sets::FetchError, signing::SigningKey},
@@ -27,6 +30,7 @@ pub fn sample_config() -> Value {
             {"name": "own", "match": {"prefix": "/own/{id}"}, "require": ["id"], "path_params": {"id": "user"}},
             {"name": "open", "match": {"prefix": "/open"}, "require": []},
             {"name": "body", "match": {"path": "/body"}, "require": ["id"], "body": {"id": "user"}},
+            {"name": "params", "match": {"path": "/params"}, "require": ["id"], "params": {"id": "user"}},
             {"name": "any", "require": [], "optional": ["id", "erp", "context"]},
         ],
     })
@@ -125,16 +129,86 @@ pub fn path(data: &[u8]) {
     assert!(signed_in.verdict.is_err() || signed_in.rule.name != "own" || !names_another, "a query named someone else");
 }
 
-/// A body that passes names the caller in each of its objects, and passes again unchanged.
+/// What the service gets of a body that comes in chunks of this size, and whether the request passes.
+fn forwarded(path: &str, content_type: &str, body: &[u8], chunk_size: usize) -> (Vec<u8>, bool) {
+    let (mut engine, bearer, mut got) = (engine(&sample_config()).unwrap(), bearer(), Vec::new());
+    let headers = [(":method", "POST"), (":path", path), ("content-type", content_type), ("authorization", &bearer)];
+    let request = Request::new(headers.map(|(name, value)| (name.as_bytes(), value.as_bytes())).into(), None);
+    let decision = decide(&mut engine, &request);
+    let mut bound = BoundBody::of(&engine.policy, &decision, &request).unwrap().unwrap();
+    for chunk in body.chunks(chunk_size) {
+        match bound.read(chunk, false) {
+            Ok(Forward::Unchanged) => got.extend(chunk),
+            Ok(Forward::Replaced(bytes)) => got.extend(bytes),
+            Err(_) => return (got, false),
+        }
+    }
+    // As with trailers, nothing can be added now.
+    (got, bound.read(&[], true).is_ok())
+}
+
+/// Under `params`, a body gets one verdict however it is cut, and one that passes arrives unchanged. Gives all that the
+/// service can get of it.
+fn under_params(content_type: &str, body: &[u8]) -> [Vec<u8>; 3] {
+    let outcomes = [usize::MAX, 1, 7].map(|size| forwarded("/params", content_type, body, size));
+    for (got, passes) in &outcomes {
+        assert!(
+            *passes == outcomes[0].1 && if *passes { got == body } else { body.starts_with(got) },
+            "the cut matters"
+        );
+    }
+    outcomes.map(|(got, _)| got)
+}
+
+fn is_id(name: &str) -> bool {
+    name.split(['.', '[', ']']).any(|it| it.replace(['_', '-', ' '], "").eq_ignore_ascii_case("id"))
+}
+
+/// No object that the service can get, at any depth, names someone else.
+pub fn json(data: &[u8]) {
+    fn check(value: &Value) {
+        for (key, member) in value.as_object().into_iter().flatten() {
+            let items = member.as_array().map_or(std::slice::from_ref(member), Vec::as_slice);
+            assert!(!is_id(key) || items.iter().all(|it| it.is_null() || it == "me"), "JSON names someone else");
+            check(member);
+        }
+        value.as_array().into_iter().flatten().for_each(check);
+    }
+    for got in under_params("application/json", data) {
+        serde_json::Deserializer::from_slice(&got).into_iter().map_while(Result::ok).for_each(|it| check(&it));
+    }
+}
+
+/// Nor does a form, whether or not its server splits at semicolons.
+pub fn form(data: &[u8]) {
+    for got in under_params("application/x-www-form-urlencoded", data) {
+        for (name, value) in got.split(|byte| *byte == b';').chain([&*got]).flat_map(form_urlencoded::parse) {
+            assert!(!is_id(&name) || matches!(&*value, "" | "me"), "a form names someone else");
+        }
+    }
+}
+
+/// Nor does a multipart form, to a server that splits wherever it sees the boundary and takes any line ending.
+pub fn multipart(data: &[u8]) {
+    drop(ContentType::parse(&String::from_utf8_lossy(data)));
+    for got in under_params("multipart/form-data; boundary=B", data) {
+        for part in String::from_utf8_lossy(&got).replace("\r\n", "\n").split("--B") {
+            let Some((headers, content)) = part.split_once("\n\n") else { continue };
+            let lines = headers.to_lowercase();
+            let names = lines.lines().filter(|it| it.contains("disposition")).flat_map(|it| it.split(';'));
+            let has_id =
+                names.filter_map(|it| it.trim().strip_prefix("name=")).any(|it| is_id(it.trim_matches(['"', '\''])));
+            assert!(!has_id || matches!(content.trim_end_matches('\n'), "" | "me"), "a part names someone else");
+        }
+    }
+}
+
+/// A body that passes `body` names the caller in each of its objects, and passes again unchanged.
 pub fn body(data: &[u8]) {
-    let bearer = bearer();
-    let request = request(b"/body", &[("authorization", bearer.as_bytes())]);
-    let binding = bound_body(&decide(&mut engine(&sample_config()).unwrap(), &request), &request, 1 << 20).unwrap();
-    let Ok(filled) = binding.check(data) else { return };
-    let passed = filled.as_deref().unwrap_or(data);
-    assert_eq!(binding.check(passed), Ok(None));
+    let (passed, true) = forwarded("/body", "application/json", data, usize::MAX) else { return };
+    assert_eq!(forwarded("/body", "application/json", &passed, 3), (passed.clone(), true));
     // It may hold a number or an escape that this parser cannot represent.
-    let Ok(value) = serde_json::from_slice::<Value>(passed) else { return };
+    let Ok(value) = serde_json::from_slice::<Value>(&passed) else { return };
     for object in value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice) {
         let bound: Vec<_> = object
             .as_object()
@@ -142,7 +216,10 @@ pub fn body(data: &[u8]) {
             .iter()
             .filter(|(key, _)| key.replace(['_', '-'], "").to_uppercase() == "ID")
             .collect();
-        assert!(bound.iter().all(|(_, value)| *value == "me"), "a body names someone else");
+        assert!(
+            object.get("id").is_some() && bound.iter().all(|(_, value)| *value == "me"),
+            "a body names someone else"
+        );
     }
 }
 

@@ -9,7 +9,8 @@ use crate::{
     files::Document,
     issuer::unix_now,
     policy::{
-        Decision, Edit, Engine, Fetched, JwksAddress, Need, Now, Policy, Request, bound_body, config::FilterConfig,
+        BoundBody, Decision, Edit, Engine, Fetched, Forward, JwksAddress, Need, Now, Policy, Request,
+        config::FilterConfig,
     },
     settings::{self, Secret},
     status::protocol::{Answer, GrantRef, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
@@ -137,11 +138,11 @@ impl Call {
             }
         };
         let mut filled = None;
-        if let Some((body, binding)) =
-            self.body.as_ref().zip(bound_body(&decision, &request, policy.limits.body_size.0))
-        {
-            match binding.check_headers(&request).and_then(|()| binding.check(body.as_bytes())) {
-                Ok(new) => filled = new.map(|it| String::from_utf8_lossy(&it).into_owned()),
+        if let Some(body) = &self.body {
+            let bound = BoundBody::of(&policy, &decision, &request);
+            match bound.and_then(|it| it.map(|mut it| it.read(body.as_bytes(), true)).transpose()) {
+                Ok(Some(Forward::Replaced(new))) => filled = Some(String::from_utf8_lossy(&new).into_owned()),
+                Ok(_) => {}
                 Err(refusal) => decision.verdict = Err(refusal),
             }
         }

@@ -37,7 +37,7 @@ pub struct Arguments {
     /// A header, as "Name: value"; @FILE reads one from each line
     #[arg(short = 'H', long = "header")]
     headers: Vec<String>,
-    /// A JSON body
+    /// A body, which is JSON unless a header gives another content type
     #[arg(short, long)]
     data: Option<String>,
     /// The rule that the route's metadata names

@@ -9,7 +9,7 @@
 
 mod authenticate;
 mod authorize;
-mod binding;
+mod body;
 mod carriers;
 mod choice;
 pub mod config;
@@ -38,7 +38,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub use authenticate::Authenticator;
 pub use authorize::Permit;
-pub use binding::bound_body;
+pub use body::{BoundBody, Forward};
 pub use credential::Credential;
 pub use decision::{ALLOWED, Check, Decision, Fetched, Need, Now, Outcome, StatusSource};
 #[cfg(not(target_arch = "wasm32"))]

@@ -1,4 +1,4 @@
-//! Reads the values that a request gives the parameters which its rule binds.
+//! Reads the values that an address gives the parameters which its rule binds.
 
 use std::borrow::Cow;
 
@@ -7,7 +7,11 @@ use smallvec::SmallVec;
 use super::{
     Request, Rule,
     pattern::Segment,
-    request::{path, query},
+    request::{
+        field_name::Gives,
+        media_type::{charsets, extends_ascii},
+        path, query,
+    },
     rule::Param,
 };
 use crate::response::{Code, Refusal};
@@ -45,8 +49,20 @@ pub fn read<'a>(rule: &'a Rule, request: &Request<'a>) -> Result<Values<'a>, Ref
             }
         }
     }
-    for param in &rule.params {
-        values.extend(query::bound_to(request, &param.in_query).into_iter().map(|value| (param, value)));
+    let in_query = || rule.params.iter().filter(|it| it.carriers.has_address());
+    if let Some(pairs) = in_query().next().and_then(|_| query::pairs(request)) {
+        // Django decodes the query in the body's charset.
+        let is_plain = |given: &[u8]| charsets(&String::from_utf8_lossy(given).to_ascii_lowercase()).all(extends_ascii);
+        if !request.all("content-type").all(is_plain) {
+            return Err(Refusal::new(
+                Code::BadRequest,
+                "The query cannot be checked: the content type's charset is not UTF-8.",
+            ));
+        }
+        for (name, value) in pairs {
+            let given = in_query().filter_map(|param| Some((param, param.key.in_form(&name)?)));
+            values.extend(given.map(|(param, gives)| (param, (gives == Gives::Value).then(|| value.clone()))));
+        }
     }
     Ok(values)
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{pattern::Pattern, request::query};
+use super::{pattern::Pattern, request::field_name::Name};
 use crate::settings::keywords;
 
 #[derive(Debug, Default)]
@@ -21,8 +21,11 @@ pub struct Rule {
     pub roles: Demand,
     pub branch: Presence,
     pub tenant: Presence,
-    pub body: Vec<(String, Bound)>,
     pub params: Vec<Param>,
+    /// The names that its author has chosen not to check.
+    pub unchecked: Vec<Name>,
+    /// In lower case.
+    pub opaque_bodies: Vec<String>,
     pub tokens_from: Vec<Carrier>,
     pub rate_limit: Option<String>,
     pub forward_tokens: bool,
@@ -54,7 +57,8 @@ impl Rule {
             && self.devices <= other.devices
             && self.streams >= other.streams;
         let binds = |its: &Param| {
-            its.segment.is_none() && self.params.iter().any(|it| (&it.in_query, it.bound) == (&its.in_query, its.bound))
+            let is_alike = |it: &Param| (&it.key, it.bound, it.carriers) == (&its.key, its.bound, its.carriers);
+            its.segment.is_none() && self.params.iter().any(is_alike)
         };
         tokens
             && (is_public || handling)
@@ -65,7 +69,8 @@ impl Rule {
             && self.roles.implies(&other.roles)
             && other.module.as_ref().is_none_or(|(its, _)| self.module.as_ref().is_some_and(|(ours, _)| ours == its))
             && (other.rate_limit.is_none() || self.rate_limit == other.rate_limit)
-            && is_subset(&other.body, &self.body)
+            && (!other.params.iter().any(|it| it.carriers.has_body())
+                || is_subset(&self.opaque_bodies, &other.opaque_bodies))
             && other.params.iter().all(binds)
     }
 }
@@ -84,14 +89,42 @@ pub struct RequiredToken {
     pub shares_issuer: bool,
 }
 
-/// A parameter of the address that must equal one of the caller's fields.
+/// A name whose values must be the caller's own.
 #[derive(Debug)]
 pub struct Param {
     pub name: String,
+    pub key: Name,
     pub bound: Bound,
     /// Its segment, if it is in the path. It counts in the query too, since some binders let that override the path.
     pub segment: Option<usize>,
-    pub in_query: query::Name,
+    pub carriers: Carriers,
+}
+
+/// The parts of a request in which a parameter is checked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Carriers {
+    /// `path_params` and `query_params`
+    Address,
+    /// `params`
+    Everywhere,
+    /// `params`, where one of those has the same name.
+    Body,
+    /// `body`: the top of a JSON body, where it is also filled in.
+    JsonTop,
+}
+
+impl Carriers {
+    pub fn has_address(self) -> bool {
+        matches!(self, Self::Address | Self::Everywhere)
+    }
+
+    pub fn has_body(self) -> bool {
+        self != Self::Address
+    }
+
+    pub fn fills(self) -> bool {
+        self == Self::JsonTop
+    }
 }
 
 /// Permissions or roles that a rule asks for. Every clause must be met.
@@ -155,6 +188,15 @@ keywords! {
         Branch = "branch",
         Member = "member",
         EntityId = "entity_id",
+        HeldCompany = "held_company",
+        HeldBranch = "held_branch",
+    }
+}
+
+impl Bound {
+    /// Whether only an ERP or a context token can vouch for it.
+    pub fn is_place(self) -> bool {
+        matches!(self, Self::Company | Self::Branch | Self::HeldCompany | Self::HeldBranch)
     }
 }
 

@@ -113,6 +113,26 @@ proptest! {
     }
 
     #[test]
+    fn json_under_params_names_nobody_else_however_it_is_cut(body in json_of(&["id", "I_D", "a.id", "me", "me", "you", "\"id\":", "}"]), tail in "( |1|\\{\\}|)") {
+        fuzzing::json(format!("{body}{tail}").as_bytes());
+    }
+
+    #[test]
+    fn a_form_names_nobody_else_however_it_is_cut(body in "((id|ID|%69d|a|a%5Bid%5D|id\\[\\]|)(=|=|=|)(me|me|m|mee|%6De|you|)(&|&|;|)){0,5}") {
+        fuzzing::form(body.as_bytes());
+    }
+
+    #[test]
+    fn a_multipart_form_names_nobody_else_however_it_is_cut(parts in vec(("id|ID|a|a", "me|me|you||--B|\r\n-"), 0..4), slip: Option<(prop::sample::Index, prop::sample::Index)>) {
+        let part = |(name, value): &(String, String)| format!("--B\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n");
+        let mut body = (String::from_iter(parts.iter().map(part)) + "--B--\r\n").into_bytes();
+        if let Some((at, byte)) = slip {
+            *at.get_mut(&mut body) = *byte.get(b"\n\r \"-;B\\");
+        }
+        fuzzing::multipart(&body);
+    }
+
+    #[test]
     fn signed_claims_of_any_shape_are_read_safely(more in vec((select(CLAIM_WORDS), json_of(CLAIM_WORDS)), 0..4), noise in vec(any::<u8>(), 0..40)) {
         let mut claims = json!({"iss": "i", "aud": "a", "sub": "me", "exp": 2000});
         more.into_iter().for_each(|(name, value)| claims[name] = value);

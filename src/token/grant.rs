@@ -80,6 +80,10 @@ impl Grant {
         Ok(())
     }
 
+    pub fn has_company(&self, id: &str) -> bool {
+        self.default_branch_of.contains_key(id)
+    }
+
     pub fn has_places(&self) -> bool {
         !self.company_of.is_empty()
     }

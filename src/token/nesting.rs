@@ -9,6 +9,10 @@ pub struct Nesting {
 }
 
 impl Nesting {
+    pub fn depth(&self) -> usize {
+        self.depth
+    }
+
     /// Reads one byte, and says whether it closed the outermost object or array.
     pub fn step(&mut self, byte: u8) -> bool {
         match byte {

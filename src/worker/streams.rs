@@ -8,7 +8,7 @@ use foldhash::HashMap;
 use super::{
     Action, Actions, Flow, HeaderMap, LocalReply, Position, StreamAction, StreamId,
     access_log::Record,
-    body::{BodyCheck, Budget, Forward},
+    body::{BodyCheck, Budget},
     head::Head,
     metrics::Metrics,
     redirect,
@@ -18,7 +18,7 @@ use super::{
     watch::{Ending, Watch},
 };
 use crate::policy::{
-    Decision, Edit, Fetched, Policy, Request, Rule, bound_body,
+    BoundBody, Decision, Edit, Fetched, Forward, Policy, Request, Rule,
     rule::{Carrier, Mode},
 };
 
@@ -91,19 +91,17 @@ impl Streams {
         let mut state = StreamState { policy: policy.clone(), rule, responder, phase: Phase::Passed, watch };
         let mut act = |action: StreamAction| actions(Action::Stream(stream, action));
 
-        let mut bound = (head.position == Position::More)
-            .then(|| bound_body(&decision, request, policy.limits.body_size.0))
-            .flatten();
-        if let Some(Err(refusal)) = bound.as_ref().map(|bound| bound.check_headers(request)) {
-            (decision.verdict, bound) = (Err(refusal), None);
-        }
+        let bound = if head.position == Position::More { BoundBody::of(policy, &decision, request) } else { Ok(None) };
+        let bound = bound.unwrap_or_else(|refusal| {
+            decision.verdict = Err(refusal);
+            None
+        });
         if decision.refusal().is_none() {
             edit_headers(head, request, &decision, &mut act);
         }
         let flow = match bound {
             Some(bound) => {
-                if decision.rule.mode == Mode::Enforce {
-                    // Filling in a field changes the length.
+                if decision.rule.mode == Mode::Enforce && bound.is_filled_in() {
                     act(StreamAction::EditHeader(Edit::Remove("content-length")));
                 }
                 // The service may answer, and Envoy log the request, before the body has ended.
@@ -136,7 +134,7 @@ impl Streams {
             }
         };
         let chunk = chunk();
-        let forward = check.on_chunk(&chunk, &state.policy.limits);
+        let forward = check.on_chunk(&chunk, position, &state.policy.limits);
         let replacement = match &forward {
             Ok(Forward::Unchanged) => None,
             Ok(Forward::Replaced(bytes)) => Some(bytes.as_slice()),
@@ -154,7 +152,7 @@ impl Streams {
             state.phase = Phase::CheckingBody(Box::new((decision, check)));
             return Flow::Continue;
         }
-        if let Err(refusal) = forward.and_then(|_| check.finish()) {
+        if let Err(refusal) = forward {
             decision.verdict = Err(refusal);
         }
         state.conclude(stream, &decision, metrics, actions)

@@ -47,12 +47,17 @@ fn every_reading_of_a_body_must_name_the_caller() {
     assert!(stack.service.seen("/").iter().all(|it| it.body.is_empty()));
 
     let whole =
-        format!(r#"{{ "agentId": 17, "WorkspaceId": "{{{ACME}}}", "n": 1.10e400, "inner": {{"agentId": 18}} }}"#);
+        format!(r#"{{ "agentId": 17, "workspaceId": "{{{ACME}}}", "n": 1.10e400, "inner": {{"agentId": 18}} }}"#);
     assert_eq!(send(&whole).gets("200").field("body"), whole);
     let filled = format!(
         r#"[{{"agentId":"17","workspaceId":"{ACME}", "a" : 1.0}}, {{"workspaceId":"{ACME}","agentId": "17"}}]"#
     );
     assert_eq!(send(r#"[{ "a" : 1.0}, {"agentId": null}]"#).gets("200").field("body"), filled);
+
+    assert_eq!(
+        send(r#"{"AGENTID":17}"#).gets("200").field("body"),
+        format!(r#"{{"agentId":"17","workspaceId":"{ACME}","AGENTID":17}}"#)
+    );
 
     let as_user = |claims, body: Value| request.clone().bearer(&stack.identity(MANAGER, claims)).json(body);
     as_user(json!({"access_scope": "all"}), json!({"agentId": "18"})).gets("200");
@@ -66,6 +71,8 @@ fn a_body_that_cannot_be_checked_is_refused_with_the_cause() {
     let json = |body: &[u8]| request.clone().body("application/json", body);
     let cases = [
         (request.clone().body("application/x-www-form-urlencoded", "agentId=18"), "content type"),
+        (request.clone().body("application/x-www-form-urlencoded a+json", "{}"), "content type"),
+        (request.clone().body("application/x-www-form-urlencoded+json", "{}"), "content type"),
         (json(b"{}").without("content-type"), "content type"),
         (request.clone().body("application/json; charset=utf-16", "{}"), "charset"),
         (request.clone().body("application/json-patch+json", "[]"), "content type"),

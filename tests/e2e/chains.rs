@@ -15,6 +15,7 @@ fn ways() -> impl Iterator<Item = (Protocol, Framing)> {
 fn plan() -> Plan {
     let rules = json!([
         {"name": "shadow", "match": {"prefix": "/shadow"}, "body": {"userId": "user"}, "mode": "shadow"},
+        {"name": "params", "match": {"prefix": "/params"}, "params": {"userId": "user"}},
         {"name": "bound", "body": {"userId": "user"}},
     ]);
     Plan::new().filter(json!({"require": ["keycloak"], "rules": rules}))
@@ -87,6 +88,43 @@ fn beside_any_other_filter_the_service_gets_the_checked_body_or_nothing() {
     );
 }
 
+/// Each body is cut in the middle of its id, which comes last.
+fn check_params(stack: &Stack, chain: &str, port: u16, token: &str) {
+    let part =
+        |name: &str, value: &str| format!("--B\r\nContent-Disposition: form-data; name=\"{name}\"\r\n\r\n{value}\r\n");
+    for (way, (user, status)) in ways().flat_map(|way| [(way, (MANAGER, 200)), (way, (CLERK, 403))]) {
+        let bodies = [
+            ("application/json", format!(r#"{{"lines": [{{"userId": "{user}"}}]}}"#)),
+            ("application/x-www-form-urlencoded", format!("note=a&userId={user}")),
+            ("multipart/form-data; boundary=B", part("file", "text") + &part("userId", user) + "--B--\r\n"),
+        ];
+        for (number, (content_type, body)) in bodies.iter().enumerate() {
+            let path = format!("/params/{chain}/{:?}/{:?}/{status}/{number}", way.0, way.1);
+            let mut upload = Upload::start(
+                port,
+                &path,
+                &[("authorization", token), ("content-type", content_type)],
+                way,
+                body.len(),
+            );
+            let (first, rest) = body.split_at(body.find(user).unwrap() + 9);
+            upload.send(first.as_bytes());
+            if !chain.starts_with("buffer") && !chain.starts_with("ext_authz-with-body") {
+                until(&format!("{path} has reached the service"), || !stack.service.seen(&path).is_empty());
+            }
+            upload.send(rest.as_bytes());
+            upload.end();
+            assert_eq!(upload.status(), status, "{path}");
+            let seen = stack.service.seen(&path).pop().unwrap_or_default();
+            let got = String::from_utf8_lossy(&seen.body);
+            assert!(
+                if status == 200 { got == *body } else { !seen.is_complete && !got.contains("a000") },
+                "{path}: {got}"
+            );
+        }
+    }
+}
+
 fn check_chain(stack: &Stack, chain: &str, port: u16) {
     let (own, other) = (format!(r#"{{"userId": "{MANAGER}"}}"#), format!(r#"{{"userId": "{CLERK}"}}"#));
     let filled = format!(r#"{{"userId":"{MANAGER}","note": "}}"}}"#);
@@ -106,6 +144,7 @@ fn check_chain(stack: &Stack, chain: &str, port: u16) {
         _ => {}
     }
     let cached = new_token(stack);
+    check_params(stack, chain, port, &cached);
     let timings = [("cached", "late"), ("waiting", "late"), ("waiting", "early")];
     for (way, (cache, ending)) in ways().flat_map(|way| timings.map(|timing| (way, timing))) {
         for (number, (body, cut, encoding, status, expected)) in cases.iter().enumerate() {

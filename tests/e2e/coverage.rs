@@ -46,7 +46,7 @@ fn every_version_of_the_document_gives_the_same_report() {
         "ledger: token keycloak, token erp, module Sales",
         "GET /v1/health is public",
         "add `path_params: {companyId: company}`",
-        "add `query_params: {branchId: branch}`",
+        "add `params: {branchId: branch}`",
         "no operation reaches the rule `old`",
         "operations: 5, with no rule: 1, warnings: 4",
     ] {

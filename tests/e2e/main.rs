@@ -34,6 +34,7 @@ mod dotnet;
 mod edges;
 mod exchange;
 mod faults;
+mod fields;
 mod files;
 mod guide;
 mod headers;

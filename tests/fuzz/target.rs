@@ -9,8 +9,11 @@ static TARGET: LazyLock<fn(&[u8])> = LazyLock::new(|| match std::env::var("FUZZ_
     Ok("token") => fuzzing::token,
     Ok("path") => fuzzing::path,
     Ok("body") => fuzzing::body,
+    Ok("json") => fuzzing::json,
+    Ok("form") => fuzzing::form,
+    Ok("multipart") => fuzzing::multipart,
     Ok("config") => fuzzing::config,
-    _ => panic!("FUZZ_TARGET is token, path, body or config"),
+    _ => panic!("FUZZ_TARGET is token, path, body, json, form, multipart or config"),
 });
 
 libfuzzer_sys::fuzz_target!(|data: &[u8]| TARGET(data));

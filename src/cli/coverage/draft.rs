@@ -1,21 +1,27 @@
 //! `coverage --draft`: the configuration, with a rule for each operation.
 //!
 //! Each new rule starts as a copy of the one that its operation lands on today, and stands right before
-//! that one. So the draft demands all that the configuration did, and binds the ids in the address too.
+//! that one. So the draft demands all that the configuration did, and binds the ids in the address and the body too.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use percent_encoding::utf8_percent_encode;
 use serde_json::{Map, Value, json};
 
 use super::{
-    landing::{NOT_IN_A_SEGMENT, id_parameters, landings, parameter_in},
-    openapi::Operation,
+    ids::{IdParameter, Place, id_parameters},
+    landing::{NOT_IN_A_SEGMENT, landings, parameter_in},
+    openapi::{Operation, is_multi_segment},
+    schema::Body,
 };
 use crate::{
     cli::{Report, locate, secrets},
     files::Document,
-    policy::{Policy, Rule, request::path, rule::Bound},
+    policy::{
+        Policy, Rule,
+        request::{field_name::Name, path},
+        rule::Bound,
+    },
     settings::Secret,
     token::Kind,
 };
@@ -45,8 +51,11 @@ pub fn run(file: &Document, policy: &Policy, operations: &[Operation]) -> anyhow
         let copied = today.as_ref().and_then(|rule| Some((&**rule, existing.get(rule.index)?)));
         let mut rule = draft_rule(operation, copied, &config, policy);
         rule.insert("name".into(), unique_name(operation, &mut names).into());
-        let shape =
-            Vec::from_iter(operation.segments().map(|it| (it.contains('{'), if it.contains('{') { "" } else { it })));
+        let shape = Vec::from_iter(
+            operation
+                .segments()
+                .map(|it| (it.contains('{'), is_multi_segment(it), if it.contains('{') { "" } else { it })),
+        );
         ordered.insert((copied.map_or(existing.len(), |(rule, _)| rule.index), 0, shape, n), (rule, operation.is_open));
     }
     ordered.extend(existing.into_iter().enumerate().map(|(index, rule)| ((index, 1, Vec::new(), 0), (rule, false))));
@@ -101,16 +110,24 @@ fn draft_rule(operation: &Operation, copied: Option<(&Rule, &Entry)>, config: &E
         .map(Value::to_string)
         .unwrap_or_default();
     let is_required = |name: &str| required.contains(&Value::from(name).to_string());
-    let can_bind = |bound| {
-        let needs_grant = matches!(bound, Bound::Company | Bound::Branch);
+    let can_bind = |bound: Bound| {
+        let needs_grant = bound.is_place();
         policy.sources.iter().any(|it| is_required(&it.name) && (!needs_grant || it.kind != Kind::Identity))
     };
     let ids = Vec::from_iter(id_parameters(operation).into_iter().filter(|id| can_bind(id.bound)));
+    let is_unchecked = |id: &IdParameter| copied.is_some_and(|(rule, _)| rule.unchecked.contains(&Name::new(id.name)));
     let inherited = |index| copied?.0.params.iter().find(|it| it.segment == Some(index)).map(|it| it.bound);
 
     let (mut template, mut path_params, mut used) = (String::new(), Map::new(), HashSet::new());
     for (index, segment) in operation.segments().enumerate() {
-        let bound = inherited(index).or(ids.iter().find(|id| id.segment == Some(index)).map(|id| id.bound));
+        if is_multi_segment(segment) {
+            template += "/**";
+            break;
+        }
+        let bound = inherited(index).or(ids
+            .iter()
+            .find(|id| matches!(id.place, Place::Segment(its) if its == index) && !is_unchecked(id))
+            .map(|id| id.bound));
         let name = parameter_in(segment).map(label).filter(|name| !name.is_empty() && used.insert(name.clone()));
         let literal = format!("/{}", utf8_percent_encode(segment, NOT_IN_AN_ENCODED_SEGMENT));
         let is_plain = !segment.contains('{') && path::readings(Some(literal.as_bytes())).is_ok_and(|it| it.len() == 1);
@@ -130,16 +147,34 @@ fn draft_rule(operation: &Operation, copied: Option<(&Rule, &Entry)>, config: &E
     matches.remove("prefix");
     matches.insert("path".into(), if template.is_empty() { "/".into() } else { template.into() });
     matches.insert("methods".into(), json!([operation.method]));
-    let mut query_params = Map::from_iter(
-        ids.iter().filter(|id| id.segment.is_none()).map(|id| (id.name.into(), id.bound.as_str().into())),
-    );
-    query_params.extend(rule.get("query_params").and_then(Value::as_object).cloned().unwrap_or_default());
-    rule.extend(
-        [("match", matches), ("path_params", path_params), ("query_params", query_params)]
-            .map(|(key, it)| (key.into(), it.into())),
-    );
+    rule.extend([("match".into(), matches.into()), ("path_params".into(), path_params.into())]);
+    bind_fields(&mut rule, copied.map(|(it, _)| it), operation, &ids, config);
     rule.retain(|_, value| !value.as_object().is_some_and(Map::is_empty));
     rule
+}
+
+/// Writes `params` for the ids in the query and the body, and `opaque_bodies` for the other bodies that hold no id.
+fn bind_fields(entry: &mut Entry, today: Option<&Rule>, operation: &Operation, ids: &[IdParameter], config: &Entry) {
+    let mut params = entry.get("params").and_then(Value::as_object).cloned().unwrap_or_default();
+    for id in ids.iter().filter(|id| !matches!(id.place, Place::Segment(_))) {
+        let key = Name::new(id.name);
+        if !params.keys().any(|it| key.is_spelt(it)) && today.is_none_or(|rule| !id.is_decided_by(rule)) {
+            params.insert(id.name.into(), id.bound.as_str().into());
+        }
+    }
+    let inherits = config.get("params").is_some() && today.is_none_or(|it| !it.needs_no_token());
+    let all_ids = id_parameters(operation);
+    let has_ids = |body: &&Body| {
+        all_ids.iter().any(|id| matches!(id.place, Place::Body(its, _) if its.media_type == body.media_type))
+    };
+    let opaque =
+        operation.bodies.iter().filter(|it| (inherits || !params.is_empty()) && !it.is_readable() && !has_ids(it));
+    let opaque = BTreeSet::from_iter(opaque.map(|it| it.media_type.as_str()).filter(|it| it.contains('/')));
+    if !opaque.is_empty() {
+        let before = today.iter().flat_map(|it| &it.opaque_bodies).map(String::as_str);
+        entry.insert("opaque_bodies".into(), Value::from_iter(BTreeSet::from_iter(before.chain(opaque))));
+    }
+    entry.insert("params".into(), params.into());
 }
 
 /// Text as a rule's or a parameter's name can have it.

@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::openapi::Operation;
+use super::openapi::{Operation, is_multi_segment};
 use crate::policy::{
     Policy, Request, Rule,
     pattern::{Pattern, Segment},
-    request::{path, query},
-    rule::Bound,
+    request::path,
 };
 
 /// A parameter's value that no rule has as a literal.
@@ -99,6 +98,7 @@ fn general_probes(operation: &Operation) -> Vec<Probe> {
             Some(values) => Vec::from_iter(values.iter().map(|value| {
                 (Vec::from_iter(fixed_parts(segment)).join(&encode(value)), Some(format!("{segment} is {value}")))
             })),
+            None if is_multi_segment(segment) => vec![(format!("{ANY_VALUE}/{ANY_VALUE}"), None)],
             None => vec![(Vec::from_iter(fixed_parts(segment)).join(ANY_VALUE), None)],
         };
         let extend = |(mut probe, (text, when)): (Probe, &(String, Option<String>))| {
@@ -143,52 +143,4 @@ fn special_probe(general: &Probe, operation: &Operation, pattern: &Pattern) -> O
         }
     }
     (!probe.when.is_empty()).then_some(probe)
-}
-
-/// A parameter that is named like one of the caller's ids.
-pub struct IdParameter<'a> {
-    pub name: &'a str,
-    pub bound: Bound,
-    /// Its segment, if it is in the path.
-    pub segment: Option<usize>,
-}
-
-impl IdParameter<'_> {
-    pub fn is_bound_by(&self, rule: &Rule) -> bool {
-        rule.params.iter().any(|param| match self.segment {
-            Some(_) => param.segment == self.segment,
-            None => param.in_query == query::Name::new(self.name),
-        })
-    }
-}
-
-pub fn id_parameters(operation: &Operation) -> Vec<IdParameter<'_>> {
-    let kinds = [
-        (Bound::Company, "companies"),
-        (Bound::Branch, "branches"),
-        (Bound::Tenant, "tenants"),
-        (Bound::User, "users"),
-    ];
-    let bound_of = |name: &str, collection: Option<&str>| {
-        let name = name.to_lowercase().replace(|it: char| !it.is_alphanumeric(), "");
-        let stem = ["guid", "uuid", "ids", "id"].iter().find_map(|suffix| name.strip_suffix(suffix));
-        let is_named = |bound: &Bound, plural: &str| match (stem, collection) {
-            (Some(""), Some(collection)) => {
-                collection.eq_ignore_ascii_case(plural) || collection.eq_ignore_ascii_case(bound.as_str())
-            }
-            (Some(stem), _) => stem == bound.as_str(),
-            (None, collection) => collection.is_some() && name == bound.as_str(),
-        };
-        kinds.iter().find(|(bound, plural)| is_named(bound, plural)).map(|(bound, _)| *bound)
-    };
-    let before = [""].into_iter().chain(operation.segments());
-    let in_path = operation.segments().zip(before).enumerate().filter_map(|(index, (segment, collection))| {
-        let (name, collection) = (parameter_in(segment)?, path::keyed(segment).map_or(collection, |(name, _)| name));
-        Some(IdParameter { name, bound: bound_of(name, Some(collection))?, segment: Some(index) })
-    });
-    let in_query = operation
-        .query
-        .iter()
-        .filter_map(|name| Some(IdParameter { name, bound: bound_of(name, None)?, segment: None }));
-    in_path.chain(in_query).collect()
 }

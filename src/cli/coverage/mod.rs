@@ -1,16 +1,22 @@
 //! `coverage`.
 
 mod draft;
+mod ids;
 mod landing;
 mod openapi;
+mod schema;
 
-use std::{collections::HashSet, path::PathBuf};
+use std::{
+    collections::{BTreeSet, HashSet},
+    path::PathBuf,
+};
 
 use clap::Args;
 use serde_json::json;
 
 use self::{
-    landing::{id_parameters, landing_with_suffix, landings},
+    ids::{Place, id_parameters},
+    landing::{Landing, landing_with_suffix, landings},
     openapi::Operation,
 };
 use super::{Report, dry_run::DryRun};
@@ -21,6 +27,8 @@ use crate::{
         rule::{Demand, Mode, Presence, RequiredToken},
     },
 };
+
+const UNSEEN: &str = "a document does not show WebSocket messages, or ids inside GraphQL text, XML or protobuf; the service must check those";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -60,6 +68,7 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
         let (landings, mut rules) = (landings(policy, operation), Vec::new());
         uncovered += usize::from(landings.iter().any(|it| it.rule.is_none()));
         lines.push(name.clone());
+        warnings.extend(operation.body_fault.iter().map(|why| format!("{name}: its body's fields are unknown: {why}")));
         for landing in &landings {
             let when = match (landing.when.join(" and "), landings.len()) {
                 (when, _) if !when.is_empty() => format!("if {when}: "),
@@ -80,15 +89,9 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
             if rule.needs_no_token() && !by_peer || rule.mode == Mode::Shadow {
                 warnings.push(format!("{name} is public, by the rule `{}`", rule.name));
             }
-            // A rule that has a literal in a parameter's place needs no binding for it.
-            let is_open = |name: &str| !landing.when.iter().any(|it| it.starts_with(&format!("{{{name}}}")));
-            for id in id_parameters(operation).iter().filter(|id| !id.is_bound_by(rule) && is_open(id.name)) {
-                let key = if id.segment.is_some() { "path_params" } else { "query_params" };
-                warnings.push(format!(
-                    "{name}: the rule `{}` does not bind {}; add `{key}: {{{}: {}}}`",
-                    rule.name, id.name, id.name, id.bound
-                ));
-            }
+            warnings.extend(
+                gaps(operation, landing, rule).into_iter().map(|gap| format!("{name}: the rule `{}` {gap}", rule.name)),
+            );
         }
         listed
             .push(json!({"method": operation.method, "host": operation.host, "path": operation.path, "rules": rules}));
@@ -104,12 +107,32 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
     let unreached = policy.rules.iter().filter(|rule| rule.pattern.is_some() && !reached.contains(&rule.index));
     warnings.extend(unreached.map(|rule| format!("no operation reaches the rule `{}`", rule.name)));
     lines.extend(warnings.iter().map(|warning| format!("warning: {warning}")));
+    lines.push(format!("note: {UNSEEN}"));
     lines.push(format!("operations: {}, with no rule: {uncovered}, warnings: {}", operations.len(), warnings.len()));
     Report {
         good: uncovered == 0 && (warnings.is_empty() || !arguments.strict),
         lines,
-        json: json!({"operations": listed, "uncovered": uncovered, "warnings": warnings}),
+        json: json!({"operations": listed, "uncovered": uncovered, "warnings": warnings, "note": UNSEEN}),
     }
+}
+
+/// The ids that a rule lets through unchecked, and the bodies that it refuses outright.
+fn gaps(operation: &Operation, landing: &Landing, rule: &Rule) -> BTreeSet<String> {
+    // A rule that has a literal in a parameter's place needs no binding for it.
+    let is_open = |name: &str| !landing.when.iter().any(|it| it.starts_with(&format!("{{{name}}}")));
+    let unbound = id_parameters(operation).into_iter().filter(|id| !id.is_decided_by(rule) && is_open(id.name)).map(|id| {
+        let (name, bound) = (id.name, id.bound);
+        match id.place {
+            Place::Body(body, _) if body.is_opaque_to(rule) => format!("passes {} unread, with {name} in it; if the service checks that, add `params: {{{name}: false}}`", body.media_type),
+            _ if rule.grant.is_none() && bound.is_place() => format!("has no token that could vouch for {name}; require one or, if any value may pass, add `params: {{{name}: false}}`"),
+            Place::Segment(_) => format!("does not bind {name}; add `path_params: {{{name}: {bound}}}`"),
+            _ => format!("does not bind {name}; add `params: {{{name}: {bound}}}`, or false if any value may pass"),
+        }
+    });
+    let reads_bodies = rule.params.iter().any(|it| it.carriers.has_body() && !it.carriers.fills());
+    let refused = operation.bodies.iter().filter(|it| reads_bodies && !it.is_readable() && !it.is_opaque_to(rule));
+    let refused = refused.map(|it| format!("refuses {}, which it cannot read; take that out of the document, or add it to `opaque_bodies` and check its ids in the service", it.media_type));
+    unbound.chain(refused).collect()
 }
 
 fn demands(policy: &Policy, rule: &Rule) -> Vec<String> {
@@ -129,12 +152,8 @@ fn demands(policy: &Policy, rule: &Rule) -> Vec<String> {
             .filter(|(_, it)| *it == Presence::Required)
             .map(|(it, _)| it.to_string()),
     );
-    let bound = rule
-        .params
-        .iter()
-        .map(|param| (&param.name, &param.bound))
-        .chain(rule.body.iter().map(|(name, bound)| (name, bound)));
-    all.extend(bound.map(|(name, bound)| format!("{name} bound to {bound}")));
+    all.extend(rule.params.iter().map(|it| format!("{} bound to {}", it.name, it.bound)));
+    all.dedup();
     all.extend((rule.mode == Mode::Shadow).then(|| "in shadow mode".into()));
     if all.is_empty() { vec!["no token".into()] } else { all }
 }

@@ -1,25 +1,22 @@
 //! The operations of a Swagger 2.0, OpenAPI 3.0 or OpenAPI 3.1 document.
 //!
-//! Only addresses and parameters are read, and they are alike in all three. So a document need not be
+//! Only addresses, parameters and request bodies are read. So a document need not be
 //! valid in its other parts, as large public ones often are not.
 
 use std::{
-    collections::HashMap,
-    path::{Path, PathBuf},
-    rc::Rc,
+    collections::{BTreeSet, HashMap},
+    path::Path,
 };
 
-use anyhow::{Context, bail, ensure};
-use percent_encoding::percent_decode_str;
-use serde_json::Value;
+use anyhow::{Context, ensure};
+use serde_json::{Value, json};
 
-use crate::files::Document;
+use super::schema::{Body, Field, Files, is_list, list};
 
 /// The values that the document lists for a path parameter, by its name.
 type Choices = HashMap<String, Vec<String>>;
 
 const METHODS: [&str; 8] = ["get", "head", "post", "put", "patch", "delete", "options", "trace"];
-const MAX_REFERENCES: usize = 32;
 /// Of one server's address, with each value of its variables.
 const MAX_ADDRESSES: usize = 64;
 
@@ -30,7 +27,10 @@ pub struct Operation {
     /// With the server's own path in front.
     pub path: String,
     pub id: Option<String>,
-    pub query: Vec<String>,
+    pub query: BTreeSet<Field>,
+    pub bodies: Vec<Body>,
+    /// Why its bodies could not be read.
+    pub body_fault: Option<String>,
     /// The values of the path's parameters that list theirs.
     pub choices: Choices,
     /// The document says that it needs no credentials.
@@ -40,42 +40,6 @@ pub struct Operation {
 impl Operation {
     pub fn segments(&self) -> impl Iterator<Item = &str> {
         self.path.split('/').filter(|segment| !segment.is_empty())
-    }
-}
-
-/// The documents that references have led to.
-#[derive(Default)]
-struct Files(HashMap<PathBuf, Rc<Value>>);
-
-impl Files {
-    fn get(&mut self, path: &Path) -> anyhow::Result<Rc<Value>> {
-        if let Some(known) = self.0.get(path) {
-            return Ok(known.clone());
-        }
-        let root = Rc::new(Document::read(path)?.only()?.clone());
-        Ok(self.0.entry(path.into()).or_insert(root).clone())
-    }
-
-    /// Follows `$ref` within a file, or to one beside it. Also gives the file in which the value stands.
-    fn resolve(&mut self, value: &Value, file: &Path) -> anyhow::Result<(Value, PathBuf)> {
-        let (mut value, mut file) = (value.clone(), file.to_owned());
-        for _ in 0..MAX_REFERENCES {
-            let Some(Value::String(reference)) = value.as_object_mut().and_then(|it| it.remove("$ref")) else {
-                return Ok((value, file));
-            };
-            let (name, pointer) = reference.split_once('#').unwrap_or((&reference, ""));
-            ensure!(!name.contains("://"), "the reference {reference} is to another host; bundle the document first");
-            if !name.is_empty() {
-                file.set_file_name(name);
-            }
-            let root = self.get(&file)?;
-            let target = root.pointer(&percent_decode_str(pointer).decode_utf8_lossy()).and_then(Value::as_object);
-            let mut target = target.with_context(|| format!("the reference {reference} leads nowhere"))?.clone();
-            // What stands beside a reference counts too.
-            target.extend(value.as_object().cloned().unwrap_or_default());
-            value = target.into();
-        }
-        bail!("its references lead round in a circle")
     }
 }
 
@@ -94,17 +58,22 @@ pub fn operations(path: &Path) -> anyhow::Result<Vec<Operation>> {
         let mut read = || -> anyhow::Result<()> {
             let (item, file) = files.resolve(item, path)?;
             for (method, operation) in METHODS.iter().filter_map(|method| Some((method, item.get(method)?))) {
-                let (query, choices) = parameters(&mut files, &file, [&item, operation])?;
+                let Parameters { query, choices, multi_segment, body } =
+                    parameters(&mut files, &file, [&item, operation])?;
+                let bodies = bodies(&mut files, &file, [operation, &root], body);
                 let security = operation.get("security").or(root.get("security")).and_then(Value::as_array);
                 for (host, base) in addresses(&root, [operation, &item]) {
                     // Some documents tell operations apart by a query or a fragment.
-                    let template = template.split(['?', '#']).next().unwrap_or_default();
+                    let template =
+                        mark_multi_segment(template.split(['?', '#']).next().unwrap_or_default(), &multi_segment);
                     all.push(Operation {
                         method: method.to_ascii_uppercase(),
                         host,
                         path: format!("{base}/{}", template.trim_start_matches('/')),
                         id: operation.get("operationId").and_then(Value::as_str).map(Into::into),
                         query: query.clone(),
+                        bodies: bodies.as_ref().cloned().unwrap_or_default(),
+                        body_fault: bodies.as_ref().err().map(|it| format!("{it:#}")),
                         choices: choices.clone(),
                         is_open: security.is_some_and(Vec::is_empty),
                     });
@@ -118,32 +87,91 @@ pub fn operations(path: &Path) -> anyhow::Result<Vec<Operation>> {
     Ok(all)
 }
 
-fn list<'a>(parent: &'a Value, key: &str) -> &'a [Value] {
-    parent.get(key).and_then(Value::as_array).map_or(&[], Vec::as_slice)
-}
-
 fn text(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), Into::into)
 }
 
-/// The names in the query, and the listed values of the parameters in the path.
-fn parameters(files: &mut Files, file: &Path, owners: [&Value; 2]) -> anyhow::Result<(Vec<String>, Choices)> {
-    let (mut query, mut choices) = (Vec::new(), HashMap::new());
+/// A parameter that may hold slashes is written `{name+}`.
+pub fn is_multi_segment(segment: &str) -> bool {
+    segment.contains("+}")
+}
+
+/// Frameworks write one as `{name:path}`, `{*name}`, `{+name}`, `{name+}`, `{name*}` or `{name=a/*}`.
+fn mark_multi_segment(template: &str, declared: &[String]) -> String {
+    let mut pieces = template.split('{');
+    let start = pieces.next().unwrap_or_default().to_owned();
+    pieces.fold(start, |path, piece| {
+        let Some((inner, after)) = piece.split_once('}') else { return format!("{path}{{{piece}") };
+        let name = inner.split([':', '=']).next().unwrap_or_default().trim_matches(['*', '+', '.']);
+        let is_multi = inner.contains(['/', '*'])
+            || inner.starts_with('+')
+            || inner.ends_with(":path")
+            || inner == format!("{name}+")
+            || inner.ends_with(".+");
+        let is_multi = is_multi && !inner.ends_with("=*") || declared.iter().any(|it| it == name);
+        format!("{path}{{{name}{}}}{after}", if is_multi { "+" } else { "" })
+    })
+}
+
+#[derive(Default)]
+struct Parameters {
+    query: BTreeSet<Field>,
+    choices: Choices,
+    multi_segment: Vec<String>,
+    /// Swagger's own ways to describe a body: a schema, and its usual media type.
+    body: Vec<(Value, &'static str)>,
+}
+
+fn parameters(files: &mut Files, file: &Path, owners: [&Value; 2]) -> anyhow::Result<Parameters> {
+    let mut found = Parameters::default();
     for parameter in owners.into_iter().flat_map(|owner| list(owner, "parameters")) {
         let (parameter, file) = files.resolve(parameter, file)?;
-        let name = parameter.get("name").map(text).unwrap_or_default();
-        let (schema, _) = files.resolve(parameter.get("schema").unwrap_or(&parameter), &file)?;
-        match (parameter.get("in").and_then(Value::as_str), schema.get("properties").and_then(Value::as_object)) {
-            (Some("path"), _) => drop(choices.insert(name, Vec::from_iter(list(&schema, "enum").iter().map(text)))),
-            // An object's members are sent as parameters of their own.
-            (Some("query"), Some(members)) => query.extend(members.keys().cloned()),
-            (Some("query"), None) => query.push(name),
+        let (name, given) =
+            (parameter.get("name").map(text).unwrap_or_default(), parameter.get("schema").unwrap_or(&parameter));
+        match parameter.get("in").and_then(Value::as_str) {
+            Some("path") => {
+                let (schema, _) = files.resolve(given, &file)?;
+                let has_slashes =
+                    ["x-multi-segment", "allowReserved"].iter().any(|key| parameter.get(key) == Some(&json!(true)));
+                found
+                    .multi_segment
+                    .extend((has_slashes || schema.get("format") == Some(&json!("path"))).then(|| name.clone()));
+                found.choices.insert(name, list(&schema, "enum").iter().map(text).collect());
+            }
+            Some("query") => {
+                // An object's members are sent as parameters of their own.
+                found.query.extend(files.fields(given, &file)?);
+                found.query.insert(Field { name, is_list: is_list(&files.resolve(given, &file)?.0), is_top: true });
+            }
+            Some("body") => found.body.push((given.clone(), "application/json")),
+            Some("formData") => found.body.push((json!({"properties": {name: given}}), "multipart/form-data")),
             _ => {}
         }
     }
-    query.sort();
-    query.dedup();
-    Ok((query, choices))
+    Ok(found)
+}
+
+fn bodies(
+    files: &mut Files,
+    file: &Path,
+    [operation, root]: [&Value; 2],
+    swagger: Vec<(Value, &str)>,
+) -> anyhow::Result<Vec<Body>> {
+    let (request, file) = files.resolve(operation.get("requestBody").unwrap_or_default(), file)?;
+    let content = request.get("content").and_then(Value::as_object).into_iter().flatten();
+    let mut described =
+        Vec::from_iter(content.map(|(name, it)| (name.clone(), it.get("schema").cloned().unwrap_or_default())));
+    if let Some((_, usual)) = swagger.first() {
+        let schema = json!({"allOf": Vec::from_iter(swagger.iter().map(|(schema, _)| schema))});
+        let listed = [operation, root].map(|it| list(it, "consumes")).into_iter().find(|it| !it.is_empty());
+        described.extend(listed.unwrap_or(&[json!(usual)]).iter().map(|it| (text(it), schema.clone())));
+    }
+    let body = |(name, schema): (String, Value)| {
+        let media_type = name.split(';').next().unwrap_or_default().trim().to_ascii_lowercase();
+        // ASP.NET lists this beside plain JSON.
+        Ok(Body { media_type: media_type.replace("*+json", "json"), fields: files.fields(&schema, &file)? })
+    };
+    described.into_iter().map(body).collect()
 }
 
 /// Each host and leading path under which an operation is served.

@@ -1,9 +1,10 @@
 //! The filter's configuration, as written. Every default is on this page.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
+use serde_json::Value;
 
 use crate::{
     policy::{
@@ -52,6 +53,12 @@ pub struct FilterConfig {
     /// The default for rules.
     #[serde(default)]
     pub case_sensitive: bool,
+    /// Names that are checked wherever they appear, on every rule that needs a token.
+    #[serde(default)]
+    pub params: BTreeMap<String, ParamEntry>,
+    /// The default for rules.
+    #[serde(default)]
+    pub opaque_bodies: Vec<String>,
     /// More module names, with their ids.
     #[serde(default)]
     pub modules: BTreeMap<String, i64>,
@@ -111,7 +118,7 @@ fn seconds<const N: u64>() -> Span {
 pub struct Limits {
     /// The largest token.
     pub token_size: Size,
-    /// The largest body on a rule that binds body fields.
+    /// The largest JSON body on a rule with `params` or `body`.
     pub body_size: Size,
     /// Memory for bodies that are still arriving on such rules.
     pub body_buffer: Size,
@@ -158,7 +165,12 @@ pub struct RuleEntry {
     /// Whether the request must have a tenant: its token's, or else `X-Tenant`.
     #[serde(default)]
     pub tenant: Presence,
-    /// JSON body fields and the principal fields that they must equal.
+    /// Names that are checked in the path, the query and the body. They go over the top level's, and false removes one.
+    #[serde(default)]
+    pub params: BTreeMap<String, ParamEntry>,
+    /// Media types that pass unread under `params`, such as `application/pdf` or `image/*`.
+    pub opaque_bodies: Option<Vec<String>>,
+    /// Top-level JSON fields that must equal these principal fields, and are filled in if absent.
     #[serde(default)]
     pub body: BTreeMap<String, Bound>,
     /// Parameters of `match`'s template, and the principal fields that they must equal.
@@ -217,6 +229,33 @@ pub struct DemandEntry {
     pub all: Option<Vec<String>>,
     /// At least one of these.
     pub any: Option<Vec<String>>,
+}
+
+/// What a name is bound to, or false for nothing.
+#[derive(PartialEq, Deserialize)]
+#[serde(try_from = "Value")]
+pub struct ParamEntry(pub Option<Bound>);
+
+impl JsonSchema for ParamEntry {
+    fn schema_name() -> Cow<'static, str> {
+        "ParamEntry".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({"anyOf": [generator.subschema_for::<Bound>(), {"const": false}]})
+    }
+}
+
+impl TryFrom<Value> for ParamEntry {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        match value {
+            Value::Bool(false) => Ok(Self(None)),
+            Value::String(word) => word.parse().map(|it| Self(Some(it))),
+            _ => Err("expected what it is bound to, such as `branch`, or false".into()),
+        }
+    }
 }
 
 /// A header's name, or false for none.

@@ -8,14 +8,14 @@ use std::{
 use super::{
     check_label,
     file::{DemandEntry, FilterConfig, Required, RuleEntry},
-    params::load_params,
+    params::{check_names, load_params, media_types},
     patterns::load_pattern,
 };
 use crate::{
     policy::{
         Source,
         field::encode,
-        rule::{Bound, Carrier, Clause, Demand, Mode, Presence, RequiredToken, Rule},
+        rule::{Carrier, Clause, Demand, Mode, Presence, RequiredToken, Rule},
     },
     settings::{ConfigError, ensure, unknown},
     token::{Kind, Modules},
@@ -71,6 +71,8 @@ impl<'a> RuleLoader<'a> {
         let loader = Self { config, sources, modules };
         let effect = if config.require.is_some() { Optional::AddsTokens } else { Optional::OnlyRelaxes };
         loader.tokens(config.require.as_deref().unwrap_or_default(), &config.optional, effect)?;
+        check_names(&config.params)?;
+        media_types(&config.opaque_bodies)?;
         for (name, patterns) in &config.implied_permissions {
             let simple = patterns.iter().all(|it| it.matches('*').count() <= 1);
             ensure(simple, &format!("implied_permissions.{name}"), "a pattern holds at most one *")?;
@@ -196,8 +198,6 @@ impl RuleLoader<'_> {
             roles: demand(entry.roles.as_ref(), &BTreeMap::new()).map_err(|it| it.under("roles"))?,
             branch: entry.branch,
             tenant: entry.tenant,
-            body: entry.body.iter().map(|(field, bound)| (field.clone(), *bound)).collect(),
-            params: Vec::new(),
             tokens_from: entry.tokens_from.clone().unwrap_or(vec![Carrier::Header]),
             rate_limit: entry.rate_limit.clone(),
             forward_tokens: entry.forward_tokens,
@@ -207,8 +207,9 @@ impl RuleLoader<'_> {
             on_revoked: entry.on_revoked.unwrap_or(config.on_revoked),
             devices: entry.devices.unwrap_or(config.devices),
             streams: entry.streams.unwrap_or(config.streams),
+            ..Rule::default()
         };
-        rule.params = load_params(entry, &rule)?;
+        load_params(config, entry, &mut rule)?;
         check_demands(&rule)?;
         self.check_carriers(&rule)?;
         Ok(rule)
@@ -243,7 +244,5 @@ fn check_demands(rule: &Rule) -> Result<(), ConfigError> {
     ensure(granted || rule.branch == Presence::Optional, "branch", "this needs an ERP or context token in `require`")?;
     ensure(anyone || rule.permissions.is_empty(), "permissions", "this needs a token in `require`")?;
     ensure(anyone || rule.roles.is_empty(), "roles", "this needs a token in `require`")?;
-    let by_tenant = |bound: &Bound| *bound == Bound::Tenant && rule.tenant == Presence::Required;
-    ensure(anyone || rule.body.iter().all(|(_, bound)| by_tenant(bound)), "body", "this needs a token in `require`")?;
     rule.rate_limit.as_ref().map_or(Ok(()), |name| check_label(name, "rate_limit"))
 }

@@ -1,7 +1,8 @@
-//! Reads what a client sent: its headers here, and its path and body in the files beside.
+//! Reads what a client sent: its headers here, and its other parts in the files beside.
 
-pub mod body;
 pub mod cookies;
+pub mod field_name;
+pub mod media_type;
 pub mod name;
 pub mod path;
 pub mod query;
@@ -58,6 +59,11 @@ impl<'a> Request<'a> {
             peer: None,
             unverified_peer: None,
         }
+    }
+
+    pub(super) fn with_header(&self, header: Header<'a>) -> Self {
+        let Self { headers, marks, .. } = Self::new([&self.headers[..], &[header]].concat(), None);
+        Self { headers, marks, ..*self }
     }
 
     pub fn headers(&self) -> &[Header<'a>] {

@@ -44,10 +44,13 @@ pub fn open_h2(port: u16, line: &str, headers: &[(&str, &str)]) -> (h2::client::
 }
 
 impl Upload {
-    /// Sends the headers of a POST whose JSON body will have `length` bytes.
+    /// Sends the headers of a POST whose body will have `length` bytes. That is JSON unless `headers` say otherwise.
     pub fn start(port: u16, path: &str, headers: &[(&str, &str)], how: (Protocol, Framing), length: usize) -> Self {
         let (line, length, (protocol, framing)) = (format!("POST {path}"), length.to_string(), how);
-        let mut headers = [headers, &[("content-type", "application/json")]].concat();
+        let mut headers = headers.to_vec();
+        if !headers.iter().any(|(name, _)| *name == "content-type") {
+            headers.push(("content-type", "application/json"));
+        }
         headers.extend(match how {
             (_, Framing::Length) => Some(("content-length", &*length)),
             (Protocol::Http1, _) => Some(("transfer-encoding", "chunked")),

@@ -1,10 +1,12 @@
 //! Holds verified tokens against a rule's demands. Only here is a [`Permit`] made.
 
+mod ids;
+
 use std::sync::Arc;
 
 use super::{
     Credential, Field, Request, Rule, params,
-    request::{BRANCH_HEADER, COMPANY_HEADER, VERSION_HEADER},
+    request::VERSION_HEADER,
     rule::{Bound, Devices, OnRevoked, Presence},
     tenant_hosts::TenantHosts,
 };
@@ -15,7 +17,7 @@ use crate::{
         TokenStatus,
         protocol::{GrantStatus, TenantStatus},
     },
-    token::{BranchRef, Id, parse_trimmed_guid, present, spelling},
+    token::{BranchRef, Id, present},
 };
 
 /// The tokens that were verified, and what the issuer said of them.
@@ -132,7 +134,10 @@ impl Permit {
                 "Name a branch in X-Branch-Id, or a company in X-Company-Id.",
             ));
         }
-        self.check_params(&params)?;
+        let has_chosen = |bound| matches!(bound, Bound::Company | Bound::Branch) && rule.grant.is_some();
+        for (param, value) in params.iter().filter(|(it, _)| !has_chosen(it.bound)) {
+            self.check_id(param, value.as_deref())?;
+        }
         if let Some((_, name)) = rule.module.as_ref().filter(|(id, _)| !self.holds(Field::Modules, id)) {
             return Err(Refusal::new(Code::ModuleForbidden, format!("The module {name} is not licensed.")));
         }
@@ -148,86 +153,6 @@ impl Permit {
         match rule.roles.lacking(|name| self.holds(Field::Roles, name)) {
             Some(lacking) => Err(Refusal::new(Code::PermissionForbidden, format!("The role {lacking} is needed."))),
             None => Ok(()),
-        }
-    }
-
-    /// The granted branch that the headers and the address name. They must all agree.
-    fn choose_branch<'a>(
-        &self,
-        request: &Request<'a>,
-        params: &params::Values<'a>,
-    ) -> Result<Option<BranchRef>, Refusal> {
-        let grant = self.grant.as_ref().and_then(|it| it.grant.as_ref());
-        let user = self.identity.as_ref().or(self.grant.as_ref()).map(|it| &it.user);
-        // The tokens show what kind of ids this ERP has.
-        let may_be_text = grant
-            .filter(|it| it.has_places())
-            .map_or_else(|| user.is_some_and(|it| !it.is_guid()), |it| it.has_text_ids);
-        let mut company = request.place_id(COMPANY_HEADER, may_be_text)?;
-        let mut branch = request.place_id(BRANCH_HEADER, may_be_text)?;
-        for (param, value) in params {
-            let named = match param.bound {
-                Bound::Company => &mut company,
-                Bound::Branch => &mut branch,
-                _ => continue,
-            };
-            let forbidden = |why| {
-                Refusal::new(Code::BranchForbidden, format!("The parameter {} {why}.", param.name)).with_refresh(false)
-            };
-            let id = value.clone().filter(|it| may_be_text || parse_trimmed_guid(it.as_bytes()).is_some());
-            let id = spelling(id.ok_or_else(|| forbidden(if may_be_text { "is not an id" } else { "is not a GUID" }))?);
-            if *named.get_or_insert_with(|| id.clone()) != id {
-                return Err(forbidden("disagrees with a header, or with another parameter"));
-            }
-            self.grant.as_ref().ok_or_else(|| Refusal::missing(TokenRole::Access))?;
-        }
-        let Some(grant) = grant else { return Ok(None) };
-        if company.is_none() && branch.is_none() {
-            return Ok(grant.fixed_branch.clone());
-        }
-        let detail = match branch {
-            Some(_) => "The access token does not grant this company and branch.",
-            None => "The access token does not grant this company's default branch.",
-        };
-        grant
-            .find_branch(company.as_deref(), branch.as_deref())
-            .map(Some)
-            .ok_or_else(|| Refusal::new(Code::BranchForbidden, detail))
-    }
-
-    /// Every parameter that does not choose the branch must name the caller.
-    fn check_params(&self, params: &params::Values) -> Result<(), Refusal> {
-        for (param, value) in params.iter().filter(|(it, _)| !matches!(it.bound, Bound::Company | Bound::Branch)) {
-            let is_own =
-                value.as_deref().and_then(Id::new).is_some_and(|given| Some(given) == self.own_value(param.bound));
-            // A service would take a number or a GUID for some tenant's id.
-            let is_name = |it: &&str| {
-                !it.bytes().all(|byte| byte.is_ascii_digit()) && parse_trimmed_guid(it.as_bytes()).is_none()
-            };
-            let is_subdomain = param.bound == Bound::Tenant
-                && value.as_deref().filter(is_name).is_some_and(|it| Some(it) == self.subdomain.as_deref());
-            if !is_own && !is_subdomain && self.is_bound_by(param.bound) {
-                let detail = format!("The parameter {} names someone other than the caller.", param.name);
-                return Err(Refusal::new(Code::ScopeForbidden, detail));
-            }
-        }
-        Ok(())
-    }
-
-    /// A caller whose access scope is `all` may name any entity. Every other scope counts as `self`.
-    pub(super) fn is_bound_by(&self, bound: Bound) -> bool {
-        bound != Bound::EntityId || self.value(Field::AccessScope) != Some("all")
-    }
-
-    /// What a bound parameter or body field must equal.
-    pub(super) fn own_value(&self, bound: Bound) -> Option<Id> {
-        match bound {
-            Bound::User => self.identity.as_ref().or(self.grant.as_ref()).map(|it| it.user.clone()),
-            Bound::Tenant => self.tenant.clone(),
-            Bound::Company => self.branch_ref.as_ref().map(|it| it.company.clone()),
-            Bound::Branch => self.branch_ref.as_ref().map(|it| it.branch.clone()),
-            Bound::Member => self.source_of(Field::Member)?.id(Field::Member),
-            Bound::EntityId => self.source_of(Field::EntityId)?.id(Field::EntityId),
         }
     }
 

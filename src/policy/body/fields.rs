@@ -1,0 +1,90 @@
+//! Holds a body's fields against the caller, whichever kind of body they are in.
+
+use std::sync::Arc;
+
+use super::uncheckable;
+use crate::{
+    policy::{
+        Decision, Permit, Policy, Request, Rule,
+        request::{
+            field_name::{Gives, Name, is_method_field},
+            media_type::is_utf8,
+        },
+        rule::Param,
+    },
+    response::{Code, Refusal},
+};
+
+/// The methods that a form's `_method` can turn a POST into.
+const OVERRIDES: [&str; 4] = ["GET", "PUT", "PATCH", "DELETE"];
+
+/// Where a field's name stands.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Place {
+    Form,
+    JsonTop,
+    JsonNested,
+}
+
+pub struct Fields {
+    pub permit: Permit,
+    rule: Arc<Rule>,
+    /// The request's own method, and those that would get the same rule.
+    methods: Vec<Box<[u8]>>,
+    /// `limits.body_size`
+    pub limit: usize,
+}
+
+impl Fields {
+    /// `None` if nothing is bound for this caller.
+    pub fn of(policy: &Policy, decision: &Decision, request: &Request) -> Option<Self> {
+        let (rule, permit) = (&decision.rule, decision.verdict.as_ref().ok()?);
+        rule.params.iter().find(|it| it.carriers.has_body() && permit.is_bound_by(it.bound))?;
+        let gets_same_rule = |method: &&str| {
+            let overriding = request.with_header(("x-http-method-override".as_bytes(), method.as_bytes()));
+            policy.choose_rule(&overriding).is_ok_and(|its| its.index == rule.index)
+        };
+        let others = OVERRIDES.into_iter().filter(|_| request.method() == b"POST").filter(gets_same_rule);
+        let methods = others.map(str::as_bytes).chain([request.method()]).map(Into::into).collect();
+        Some(Self { permit: permit.clone(), rule: rule.clone(), methods, limit: policy.limits.body_size.0 })
+    }
+
+    /// The rule's `body`.
+    pub fn to_fill(&self) -> impl Iterator<Item = &Param> {
+        self.rule.params.iter().filter(|it| it.carriers.fills() && self.permit.is_bound_by(it.bound))
+    }
+
+    pub fn fills(&self) -> bool {
+        self.to_fill().next().is_some()
+    }
+
+    fn params_named(&self, name: &str, place: Place) -> impl Iterator<Item = (&Param, Gives)> {
+        let gives = if place == Place::Form { Name::in_form } else { Name::in_key };
+        let params = self.rule.params.iter().filter(|it| it.carriers.has_body() && !it.carriers.fills());
+        params.filter_map(move |param| Some((param, gives(&param.key, name)?)))
+    }
+
+    /// Whether [`Self::check`] needs a field's value.
+    pub fn is_checked(&self, name: &str, place: Place) -> bool {
+        place != Place::JsonNested && is_method_field(name)
+            || place == Place::Form && name == "_charset_"
+            || self.params_named(name, place).next().is_some()
+    }
+
+    /// `None` is a value that is no text, such as an object.
+    pub fn check(&self, name: &str, place: Place, value: Option<&str>) -> Result<(), Refusal> {
+        // A form has no other way to say null.
+        if place == Place::Form && value == Some("") {
+            return Ok(());
+        }
+        let is_allowed = |method: &str| self.methods.iter().any(|it| it.eq_ignore_ascii_case(method.as_bytes()));
+        if place != Place::JsonNested && is_method_field(name) && !value.is_some_and(is_allowed) {
+            return Err(Refusal::new(Code::BadRequest, "The method and the body's `_method` match different rules."));
+        }
+        if place == Place::Form && name == "_charset_" && !value.is_some_and(is_utf8) {
+            return Err(uncheckable("its charset is not UTF-8"));
+        }
+        let mut params = self.params_named(name, place);
+        params.try_for_each(|(param, gives)| self.permit.check_id(param, value.filter(|_| gives == Gives::Value)))
+    }
+}

@@ -1,0 +1,130 @@
+//! Reads JSON. An object or an array is held until it closes, and then goes on whole.
+
+use std::borrow::Cow;
+
+use memchr::memchr2;
+use serde_json::value::RawValue;
+
+use super::{
+    MAX_PIECE, Progress,
+    fields::{Fields, Place},
+    fill::fill,
+    too_large, uncheckable,
+};
+use crate::{response::Refusal, token::Nesting};
+
+const MAX_DEPTH: usize = 64;
+
+#[derive(Default)]
+pub struct Json {
+    nesting: Nesting,
+    /// How many of the unread bytes `nesting` has seen.
+    seen: usize,
+    has_opened: bool,
+    has_closed: bool,
+}
+
+pub fn malformed(fields: &Fields) -> Refusal {
+    uncheckable(if fields.fills() {
+        "it is not a JSON object, or an array of objects"
+    } else {
+        "it is not one JSON value"
+    })
+}
+
+impl Json {
+    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<Progress, Refusal> {
+        let all = Progress::to(bytes.len(), bytes.len());
+        if self.has_closed || bytes.is_empty() {
+            return if bytes.iter().all(|byte| b" \t\r\n".contains(byte)) { Ok(all) } else { Err(malformed(fields)) };
+        }
+        for byte in bytes.get(std::mem::replace(&mut self.seen, bytes.len())..).unwrap_or_default() {
+            self.has_closed |= self.nesting.step(*byte);
+            self.has_opened |= self.nesting.depth() > 0;
+        }
+        if self.has_closed || is_last && (self.has_opened || fields.fills()) {
+            return Ok(Progress { filled: check(bytes, fields)?, ..all });
+        }
+        if self.has_opened || fields.fills() {
+            return Ok(Progress::default());
+        }
+        // A number or a string has no fields. Trailers may end the body here, so it goes on as soon as it is whole.
+        if bytes.len() > MAX_PIECE {
+            return Err(too_large(MAX_PIECE));
+        }
+        match check(bytes, fields) {
+            Ok(_) => Ok(Progress::to(0, bytes.len())),
+            Err(refusal) if is_last => Err(refusal),
+            Err(_) => Ok(Progress::default()),
+        }
+    }
+}
+
+/// Checks a whole document. Gives a new one if a field had to be filled in.
+pub fn check(bytes: &[u8], fields: &Fields) -> Result<Option<Vec<u8>>, Refusal> {
+    let whole = str::from_utf8(bytes).map_err(|_| uncheckable("it is not UTF-8"))?;
+    let top: &RawValue =
+        serde_json::from_str(whole.strip_prefix('\u{feff}').unwrap_or(whole)).map_err(|_| malformed(fields))?;
+    // It is valid, so a string that a colon follows is a key.
+    let (mut rest, mut depth) = (top.get(), 0_usize);
+    while let Some(at) = rest.bytes().position(|byte| matches!(byte, b'"' | b'{' | b'}' | b'[' | b']')) {
+        let from = rest.get(at..).unwrap_or_default();
+        let length = match from.as_bytes().first() {
+            Some(b'"') => string_length(from.as_bytes()),
+            bracket => {
+                depth = if matches!(bracket, Some(b'{' | b'[')) { depth + 1 } else { depth.saturating_sub(1) };
+                1
+            }
+        };
+        if depth > MAX_DEPTH {
+            return Err(uncheckable("it nests more than 64 deep"));
+        }
+        let (token, after) = from.split_at_checked(length).ok_or_else(|| malformed(fields))?;
+        if let Some(value) = after.trim_ascii_start().strip_prefix(':') {
+            let key = text_of(token).ok_or_else(|| uncheckable("a key has half of a surrogate pair"))?;
+            check_member(&key, value, if depth == 1 { Place::JsonTop } else { Place::JsonNested }, fields)?;
+        }
+        rest = after;
+    }
+    if fields.fills() { fill(whole, top, fields) } else { Ok(None) }
+}
+
+/// With both quotes.
+fn string_length(bytes: &[u8]) -> usize {
+    let mut end = 1;
+    while let Some(at) = bytes.get(end..).and_then(|rest| memchr2(b'"', b'\\', rest)) {
+        if bytes.get(end + at) == Some(&b'"') {
+            return end + at + 1;
+        }
+        end += at + 2;
+    }
+    bytes.len()
+}
+
+/// `rest` starts with the member's value.
+fn check_member(key: &str, rest: &str, place: Place, fields: &Fields) -> Result<(), Refusal> {
+    if !fields.is_checked(key, place) {
+        return Ok(());
+    }
+    let value = serde_json::Deserializer::from_str(rest).into_iter::<&RawValue>().next().and_then(Result::ok);
+    let value = value.ok_or_else(|| malformed(fields))?;
+    let items = if value.get().starts_with('[') {
+        serde_json::from_str(value.get()).map_err(|_| malformed(fields))?
+    } else {
+        vec![value]
+    };
+    items
+        .iter()
+        .map(|it| it.get())
+        .filter(|it| *it != "null")
+        .try_for_each(|it| fields.check(key, place, text_of(it).as_deref()))
+}
+
+/// A string's text, or a whole number's digits.
+pub fn text_of(json: &str) -> Option<Cow<'_, str>> {
+    match json.strip_prefix('"').and_then(|it| it.strip_suffix('"')) {
+        Some(text) if !text.contains('\\') => Some(text.into()),
+        Some(_) => serde_json::from_str::<String>(json).ok().map(Cow::from),
+        None => json.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit()).then_some(json.into()),
+    }
+}
