@@ -45,7 +45,7 @@ struct Run<'a> {
 /// Gives the number of steps taken. `patience` bounds the wait for what is not promised at once.
 pub fn run(system: &mut System, history: &[(Id, Step)], patience: Duration) -> Result<usize, Fault> {
     static RUNS: AtomicU32 = AtomicU32::new(0);
-    let (names, model) = (Names(RUNS.fetch_add(1, Ordering::Relaxed)), Model::new());
+    let (names, model) = (Names(RUNS.fetch_add(1, Ordering::Relaxed), system.ids), Model::new(system.ids));
     system.configure(model.features);
     system.stack.issuer().import(&names.import_file(&model.directory)).ok();
     let (issued, streams) = Default::default();

@@ -16,8 +16,8 @@ pub struct Dice {
 }
 
 impl Dice {
-    pub fn new(seed: u64) -> Self {
-        Self { rng: fastrand::Rng::with_seed(seed), model: Model::new(), past: Vec::new(), by_sql: None }
+    pub fn new(seed: u64, ids: Ids) -> Self {
+        Self { rng: fastrand::Rng::with_seed(seed), model: Model::new(ids), past: Vec::new(), by_sql: None }
     }
 
     pub fn follow(&mut self, id: Id, step: &Step, succeeded: bool) {
@@ -81,7 +81,7 @@ impl Dice {
         self.any(&[TenantName::Id(tenant), TenantName::Subdomain(subdomain)])
     }
 
-    pub fn password_of(&mut self, user: UserId) -> Password {
+    pub fn password_of(&mut self, user: Person) -> Password {
         self.mostly(self.model.directory.accounts.get(&user).map_or(Password::First, |it| it.password), Password::ALL)
     }
 

@@ -35,10 +35,11 @@ pub struct Account {
 
 #[derive(Clone, Default, PartialEq)]
 pub struct Directory {
+    pub ids: Ids,
     pub tenants: BTreeMap<Tenant, TenantRow>,
     pub users: BTreeMap<User, UserRow>,
     /// These and the API keys outlast a user whom an import removes.
-    pub accounts: BTreeMap<UserId, Account>,
+    pub accounts: BTreeMap<Person, Account>,
     pub keys: BTreeSet<Id>,
 }
 
@@ -107,10 +108,14 @@ impl Directory {
         Some(())
     }
 
-    /// A subdomain and a user's id are unique, and so is an email within its tenant.
+    pub fn person(&self, (tenant, id): User) -> Person {
+        ((self.ids == Ids::ByTenant).then_some(tenant), id)
+    }
+
+    /// A subdomain and a person are unique, and so is an email within its tenant.
     pub fn is_valid(&self) -> bool {
         BTreeSet::from_iter(self.tenants.values().map(|it| it.subdomain)).len() == self.tenants.len()
-            && BTreeSet::from_iter(self.users.keys().map(|user| user.1)).len() == self.users.len()
+            && BTreeSet::from_iter(self.users.keys().map(|user| self.person(*user))).len() == self.users.len()
             && BTreeSet::from_iter(self.users.iter().map(|(user, it)| (user.0, it.email))).len() == self.users.len()
     }
 
@@ -127,8 +132,12 @@ impl Directory {
         self.users.get(&user).filter(|row| row.active && self.tenants[&user.0].active)
     }
 
-    pub fn users_of(&self, tenant: Tenant) -> Vec<UserId> {
-        self.users.keys().filter(|user| user.0 == tenant).map(|user| user.1).collect()
+    pub fn users_of(&self, tenant: Tenant) -> Vec<User> {
+        self.users.keys().filter(|user| user.0 == tenant).copied().collect()
+    }
+
+    pub fn people_of(&self, tenant: Tenant) -> Vec<Person> {
+        self.users_of(tenant).into_iter().map(|user| self.person(user)).collect()
     }
 
     pub fn users_with(&self, email: Email) -> Vec<User> {

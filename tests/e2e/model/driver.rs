@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use tokio::task::JoinHandle;
 
 use super::{
-    names::{self, Names},
+    names::{self, Names, encoded},
     reference::{Kind, Model},
     steps::*,
-    system::{BY_SUBDOMAIN, System},
+    system::{BY_SUBDOMAIN, SECOND_PROVIDER, System},
 };
 use crate::harness::*;
 
@@ -56,6 +56,11 @@ impl Driver<'_> {
         let file = |edits| names.import_file(&model.directory.with(edits).unwrap());
         let public = |line: &str| call(issuer.public, line);
         let by = |id: Id, line: &str| public(line).bearer(&self.issued[&id].token);
+        let exchange = |token| (by(token, "POST /api/erp/access-token"), Some("erpToken"));
+        let context = |token, tenant, branch| {
+            let body = json!({"companyId": names.company(tenant), "branchId": names.branch(tenant, branch)});
+            (by(token, "POST /auth/context").json(body), Some("accessContextToken"))
+        };
         let (request, field) = match *step {
             Step::Import(ref edits) => return issuer.import(&file(edits)).into(),
             Step::ImportWithoutRedis(ref edits) => return self.system.import_without_redis(&file(edits)).into(),
@@ -93,7 +98,7 @@ impl Driver<'_> {
             }
             Step::Login(tenant, email, password) => {
                 let body = json!({"email": names.email(email), "password": names::password(password)});
-                let request = public("POST /api/auth/login").with("x-tenant", names.tenant_name(tenant));
+                let request = public("POST /api/auth/login").with("x-tenant", encoded(&names.tenant_name(tenant)));
                 (request.json(body), Some("accessToken"))
             }
             Step::Refresh(token) => (self.refreshing(token).to(issuer.public), Some("accessToken")),
@@ -109,7 +114,7 @@ impl Driver<'_> {
             Step::DeleteKey { by: token, key } => {
                 (by(token, &format!("DELETE /api/auth/api-keys/{}", text(&self.issued[&key].jti))), None)
             }
-            Step::Exchange(token) => (by(token, "POST /api/erp/access-token"), Some("erpToken")),
+            Step::Exchange(token) => exchange(token),
             Step::Exchange40(token) => {
                 let failure =
                     forty(id).map(|id| self.take(model, id, &Step::Exchange(token))).find(|it| it.0 != Some(true));
@@ -117,8 +122,12 @@ impl Driver<'_> {
             }
             Step::Context(token, branch) => {
                 let tenant = model.caller(token).map_or(Tenant::A, |user| user.0);
-                let body = json!({"companyId": names.company(tenant), "branchId": names.branch(tenant, branch)});
-                (by(token, "POST /auth/context").json(body), Some("accessContextToken"))
+                context(token, tenant, branch)
+            }
+            Step::Pick(token, name, branch) => {
+                let tenant = model.directory.tenant(name).unwrap_or(Tenant::A);
+                let (request, field) = branch.map_or_else(|| exchange(token), |it| context(token, tenant, it));
+                (request.with("x-tenant", encoded(&names.tenant_name(name))), field)
             }
             Step::RefreshContext { by: token, context } => {
                 let request = by(token, "POST /auth/context/refresh");
@@ -142,9 +151,11 @@ impl Driver<'_> {
     fn admin_call(&self, model: &Model, issuer: &Replica, edit: Edit) -> Call {
         let (names, after) = (self.names, model.directory.with(&[edit]).unwrap());
         match edit {
-            Edit::Tenant(it, TenantEdit::Remove) => issuer.tenants("DELETE", &format!("/{}", names.tenant(it))),
+            Edit::Tenant(it, TenantEdit::Remove) => {
+                issuer.tenants("DELETE", &format!("/{}", encoded(&names.tenant(it))))
+            }
             Edit::Tenant(it, _) => {
-                issuer.tenants("PUT", &format!("/{}", names.tenant(it))).json(names.tenant_json(&after, it))
+                issuer.tenants("PUT", &format!("/{}", encoded(&names.tenant(it)))).json(names.tenant_json(&after, it))
             }
             Edit::User(it, UserEdit::Remove) => issuer.tenants("DELETE", &names.user_path(it)),
             Edit::User(it, _) => issuer.tenants("PUT", &names.user_path(it)).json(names.user_json(&after, it)),
@@ -155,6 +166,9 @@ impl Driver<'_> {
         let names = self.names;
         match revocation {
             Revocation::User { id, identity } => json!({"user": names.user(id), "identity": identity}),
+            Revocation::UserIn { user, identity } => {
+                json!({"user": names.user(user.1), "tenant": names.tenant(user.0), "identity": identity})
+            }
             Revocation::Email { email, identity } => json!({"user": names.email(email), "identity": identity}),
             Revocation::Tenant { name, identity } => json!({"tenant": names.tenant_name(name), "identity": identity}),
             Revocation::Subject(user) => json!({"user": names.subject(user), "identity": true}),
@@ -167,13 +181,16 @@ impl Driver<'_> {
 
     fn mint(&self, Claims { user, tenant, sid, device, postdated }: Claims, iat: u64) -> String {
         let names = self.names;
-        let audience = if let TenantName::Id(_) = tenant { "erp-api" } else { BY_SUBDOMAIN };
-        let claims = json!({
+        let audience = if let TenantName::Subdomain(_) = tenant { BY_SUBDOMAIN } else { "erp-api" };
+        let mut claims = json!({
             "aud": audience, "sub": names.subject(user), "subdomain_id": names.tenant_name(tenant),
             "sid": sid.map(|it| names.text(it)), "device_id": device.map(|it| names.text(it)),
             "iat": iat + if postdated { 3 * 3600 } else { 0 }, "exp": iat + 4 * 3600,
             "email": null, "permissions": null, "realm_access": null,
         });
+        if tenant == TenantName::Unnamed {
+            (claims["iss"], claims["subdomain_id"]) = (SECOND_PROVIDER.into(), Value::Null);
+        }
         self.system.stack.identity(&names.user(user), claims)
     }
 
@@ -200,7 +217,9 @@ impl Driver<'_> {
         let header = if model.credentials[&grant].kind == Kind::Erp { "x-erp-token" } else { "x-access-context" };
         headers.push((header, self.issued[&grant].token.clone()));
         headers.push(("host", request.identity.map_or("grant", |_| "both").into()));
-        headers.extend(request.branch.map(|it| ("x-branch-id", self.names.branch(model.caller(grant).unwrap().0, it))));
+        headers.extend(
+            request.branch.map(|it| ("x-branch-id", encoded(&self.names.branch(model.caller(grant).unwrap().0, it)))),
+        );
         headers
     }
 

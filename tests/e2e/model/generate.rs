@@ -15,7 +15,7 @@ const ISSUING: &[(u32, Make)] = &[
     (10, |dice| Some(Step::Mint(dice.claims()))),
     (6, |dice| {
         let (user, row) = dice.pick(dice.model.directory.users.clone())?;
-        let password = dice.password_of(user.1);
+        let password = dice.password_of(dice.model.directory.person(user));
         Some(Step::Login(dice.name_of(user.0), row.email, password))
     }),
     (2, |dice| Some(Step::Refresh(dice.login()?))),
@@ -92,21 +92,39 @@ const CHANGING: &[(u32, Make)] = &[
     (2, |dice| Some(Step::Logout(dice.login()?))),
     (2, |dice| {
         let by = dice.login()?;
-        let old = dice.password_of(dice.model.credentials[&by].user);
+        let old = dice.password_of(dice.model.person(by));
         Some(Step::ChangePassword { by, old, new: dice.any(Password::ALL) })
     }),
     (3, |dice| Some(Step::DeleteKey { by: dice.login()?, key: dice.credential(|it| it.kind == Kind::Key)? })),
     (1, |dice| Some(Step::RevokeOwnGrants(dice.identity()?))),
 ];
 
-pub fn history(seed: u64) -> History {
-    let mut dice = Dice::new(seed);
+const ISSUING_BY_TENANT: &[(u32, Make)] = &[
+    (8, |dice| Some(Step::Mint(Claims { tenant: TenantName::Unnamed, postdated: false, ..dice.claims() }))),
+    (24, |dice| {
+        let by = dice.credential(|it| it.tenant == TenantName::Unnamed)?;
+        let (tenant, branch) = (dice.any(Tenant::ALL), dice.any(Branch::ALL));
+        Some(Step::Pick(by, dice.name_of(tenant), dice.chance(30).then_some(branch)))
+    }),
+];
+
+const CHANGING_BY_TENANT: &[(u32, Make)] = &[
+    (30, |dice| Some(Step::Revoke(Revocation::UserIn { user: dice.user(), identity: dice.chance(60) }))),
+    (8, |dice| Some(Step::Revoke(Revocation::User { id: dice.user().1, identity: dice.chance(60) }))),
+];
+
+pub fn history(seed: u64, ids: Ids) -> History {
+    let mut dice = Dice::new(seed, ids);
     // Each history stresses some kinds of step, since a fault often needs the same few several times.
     let mut stress = |steps: &[(u32, Make)]| {
         let copies = steps.iter().map(|(weight, make)| vec![*make; (weight * dice.any(&[1, 1, 1, 4])) as usize]);
         copies.flatten().collect::<Vec<_>>()
     };
-    let (issuing, changing) = (stress(ISSUING), stress(CHANGING));
+    let (mut issuing, mut changing) = (stress(ISSUING), stress(CHANGING));
+    if ids == Ids::ByTenant {
+        issuing.extend(stress(ISSUING_BY_TENANT));
+        changing.extend(stress(CHANGING_BY_TENANT));
+    }
     let mut history = History::new();
     for id in 1..=LENGTH {
         let (step, answer) = loop {

@@ -5,6 +5,8 @@
 //! ```sh
 //! MODEL_HISTORY=history.json cargo test --test e2e model::replay -- --ignored
 //! ```
+//!
+//! Add `MODEL_BY_TENANT=1` for a history that was reported with `ByTenant`.
 
 mod check;
 mod dice;
@@ -22,7 +24,7 @@ use std::{
 };
 
 use check::Fault;
-use steps::History;
+use steps::{History, Ids};
 use system::{Database, System};
 
 /// For a stored change to take effect, or a stream to end, on a busy machine.
@@ -32,6 +34,7 @@ const SHRINKING_PATIENCE: Duration = Duration::from_secs(7);
 const DATABASES: [Database; 2] = [Database::Sqlite, Database::Postgres];
 /// For each database. They were chosen for their variety, and a change to the generator gives them other histories.
 const SEEDS: [[u64; 4]; 2] = [[989, 602, 2691, 1365], [2472, 3958, 2350, 745]];
+const SEEDS_BY_TENANT: [u64; 2] = [1, 2];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|it| it.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
@@ -58,14 +61,15 @@ fn shrink(system: &mut System, mut fault: Fault) -> Fault {
 
 /// Gives the number of steps taken, or the report of a fault.
 fn try_seed(system: &mut System, database: Database, seed: u64) -> Result<usize, String> {
-    println!("seed {seed} on {database:?}");
-    let outcome = check::run(system, &generate::history(seed), PATIENCE);
-    outcome.map_err(|fault| format!("seed {seed} on {database:?}: {}", shrink(system, fault)))
+    let ids = system.ids;
+    println!("seed {seed} on {database:?}, {ids:?}");
+    let outcome = check::run(system, &generate::history(seed, ids), PATIENCE);
+    outcome.map_err(|fault| format!("seed {seed} on {database:?}, {ids:?}: {}", shrink(system, fault)))
 }
 
-fn try_seeds(database: Database, seeds: [u64; 4]) {
-    let mut system = System::start(database);
-    for seed in seeds {
+fn try_seeds(database: Database, ids: Ids, seeds: &[u64]) {
+    let mut system = System::start(database, ids);
+    for &seed in seeds {
         let steps = try_seed(&mut system, database, seed).unwrap_or_else(|report| panic!("{report}"));
         assert!(steps > 20, "seed {seed} took only {steps} steps");
     }
@@ -73,33 +77,40 @@ fn try_seeds(database: Database, seeds: [u64; 4]) {
 
 #[test]
 fn fixed_histories_agree_with_the_model_on_sqlite() {
-    try_seeds(Database::Sqlite, SEEDS[0]);
+    try_seeds(Database::Sqlite, Ids::Global, &SEEDS[0]);
 }
 
 #[test]
 fn fixed_histories_agree_with_the_model_on_postgres() {
-    try_seeds(Database::Postgres, SEEDS[1]);
+    try_seeds(Database::Postgres, Ids::Global, &SEEDS[1]);
+}
+
+#[test]
+fn fixed_histories_agree_with_the_model_with_text_ids_by_tenant() {
+    try_seeds(Database::Sqlite, Ids::ByTenant, &SEEDS_BY_TENANT);
 }
 
 #[test]
 fn the_fixed_histories_have_every_kind_of_step() {
-    let steps = SEEDS.concat().into_iter().flat_map(generate::history);
+    let steps = SEEDS.concat().into_iter().flat_map(|seed| generate::history(seed, Ids::Global));
+    let steps = steps.chain(SEEDS_BY_TENANT.into_iter().flat_map(|seed| generate::history(seed, Ids::ByTenant)));
     let kinds = HashSet::<_>::from_iter(steps.map(|(_, step)| std::mem::discriminant(&step)));
     assert_eq!(kinds.len(), steps::KINDS_OF_STEP);
 }
 
-/// Runs both databases side by side, and goes on after a fault. `MODEL_SEED` is the first seed, in place of a fresh one.
+/// Runs both databases with both kinds of ids side by side, and goes on after a fault.
+/// `MODEL_SEED` is the first seed, in place of a fresh one.
 #[test]
 #[ignore = "`make soak` runs it"]
 fn soak() {
     let deadline = Instant::now() + Duration::from_secs(setting("SOAK_SECONDS").expect("set SOAK_SECONDS"));
     let first = setting("MODEL_SEED").unwrap_or(u64::from(uuid::Uuid::new_v4().as_fields().0));
-    let soak = |database: Database| {
-        let (mut system, mut outcomes) = (System::start(database), Vec::new());
+    let soak = |(database, ids): (Database, Ids)| {
+        let (mut system, mut outcomes) = (System::start(database, ids), Vec::new());
         for seed in (first + database as u64..).step_by(DATABASES.len()) {
             // The mocks and the logs keep every request.
             if outcomes.len() % 50 == 49 {
-                system = System::start(database);
+                system = System::start(database, ids);
             }
             outcomes.push(try_seed(&mut system, database, seed).inspect_err(|report| println!("{report}")));
             if Instant::now() >= deadline {
@@ -108,8 +119,9 @@ fn soak() {
         }
         outcomes
     };
+    let setups = [0, 1, 2, 3].map(|n| (DATABASES[n % 2], [Ids::Global, Ids::ByTenant][n / 2]));
     let outcomes =
-        std::thread::scope(|scope| DATABASES.map(|it| scope.spawn(move || soak(it))).map(|it| it.join().unwrap()))
+        std::thread::scope(|scope| setups.map(|it| scope.spawn(move || soak(it))).map(|it| it.join().unwrap()))
             .concat();
     let (steps, faults): (usize, _) =
         (outcomes.iter().flatten().sum(), outcomes.iter().filter(|it| it.is_err()).count());
@@ -122,8 +134,9 @@ fn soak() {
 fn replay() {
     let file = std::fs::read_to_string(std::env::var("MODEL_HISTORY").expect("set MODEL_HISTORY")).unwrap();
     let history: History = serde_json::from_str(&file).unwrap();
+    let ids = if setting("MODEL_BY_TENANT") == Some(1) { Ids::ByTenant } else { Ids::Global };
     for database in DATABASES {
-        if let Err(fault) = check::run(&mut System::start(database), &history, PATIENCE) {
+        if let Err(fault) = check::run(&mut System::start(database, ids), &history, PATIENCE) {
             panic!("on {database:?}: {fault}");
         }
     }

@@ -2,12 +2,20 @@
 
 use std::{collections::BTreeSet, sync::LazyLock};
 
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+
 use super::{directory::Directory, reference::Told, steps::*};
 use crate::harness::{Reply, Value, json};
 
 /// Each run of a history has names of its own, so that one stack serves many.
 #[derive(Clone, Copy)]
-pub struct Names(pub u32);
+pub struct Names(pub u32, pub Ids);
+
+/// An id as it goes in a header or a path.
+pub fn encoded(id: &str) -> String {
+    const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-');
+    utf8_percent_encode(id, ESCAPED).to_string()
+}
 
 pub fn password(password: Password) -> String {
     format!("the {} password", word(password))
@@ -29,24 +37,36 @@ impl Names {
         format!("{kind}0000000-0000-4000-8000-{:010}{number:02}", self.0)
     }
 
+    /// `#` in the text stands for the run.
+    fn id(self, kind: char, number: u8, text: &str) -> String {
+        if self.1 == Ids::Global { self.guid(kind, number) } else { text.replace('#', &self.0.to_string()) }
+    }
+
+    /// How the issuer's tables spell an id.
+    fn row_key(self, tenant: Tenant, id: String) -> String {
+        if self.1 == Ids::Global { id } else { format!("{}\u{1f}{id}", self.tenant(tenant)) }
+    }
+
     /// For a subdomain, a session or a device.
     pub fn text(self, name: impl std::fmt::Debug) -> String {
         format!("{}-{}", word(name), self.0)
     }
 
     pub fn tenant(self, tenant: Tenant) -> String {
-        self.guid('1', tenant as u8)
+        self.id('1', tenant as u8, ["t#", "t#:a", "شركة #%3A"][tenant as usize])
     }
 
     pub fn tenant_name(self, name: TenantName) -> String {
         match name {
             TenantName::Id(tenant) => self.tenant(tenant),
             TenantName::Subdomain(subdomain) => self.text(subdomain),
+            TenantName::Unnamed => String::new(),
         }
     }
 
+    /// Joined to their tenants by a colon, A's Cy and B's Di would be one.
     pub fn user(self, user: UserId) -> String {
-        self.guid('a', user as u8)
+        self.id('a', user as u8, ["7#", "07#", "a:ليلى %41 #", "ليلى %41 #"][user as usize])
     }
 
     pub fn subject(self, user: UserId) -> String {
@@ -58,16 +78,16 @@ impl Names {
     }
 
     pub fn company(self, tenant: Tenant) -> String {
-        self.guid('c', tenant as u8)
+        self.id('c', tenant as u8, "تجارة: 100%")
     }
 
     pub fn branch(self, tenant: Tenant, branch: Branch) -> String {
-        self.guid('b', tenant as u8 * 10 + branch as u8)
+        self.id('b', tenant as u8 * 10 + branch as u8, ["7", "07"][branch as usize])
     }
 
     /// Below `/admin/v1/tenants`.
     pub fn user_path(self, (tenant, user): User) -> String {
-        format!("/{}/users/{}", self.tenant(tenant), self.user(user))
+        format!("/{}/users/{}", encoded(&self.tenant(tenant)), encoded(&self.user(user)))
     }
 
     pub fn tenant_json(self, directory: &Directory, tenant: Tenant) -> Value {
@@ -103,8 +123,7 @@ impl Names {
     pub fn import_file(self, directory: &Directory) -> Value {
         let tenant = |tenant: &Tenant| {
             let mut entry = self.tenant_json(directory, *tenant);
-            entry["users"] =
-                directory.users_of(*tenant).iter().map(|it| self.user_json(directory, (*tenant, *it))).collect();
+            entry["users"] = directory.users_of(*tenant).iter().map(|it| self.user_json(directory, *it)).collect();
             entry
         };
         json!({"tenants": Value::from_iter(directory.tenants.keys().map(tenant))})
@@ -133,15 +152,18 @@ impl Names {
                 }
             }
             Edit::User((tenant, user), edit) => {
-                let id = self.user(user);
+                let id = self.row_key(tenant, self.user(user));
                 let set = |cells: String| format!("UPDATE authz_users SET {cells} WHERE id = '{id}'");
                 match edit {
                     UserEdit::Active(on) => set(format!("active = {}", u8::from(on))),
                     UserEdit::Email(to) => set(format!("email = '{0}', folded_email = '{0}'", self.email(to))),
                     UserEdit::Role(it, on) => row("user_roles", "user_id, role", format!("'{id}', '{}'", word(it)), on),
-                    UserEdit::Branch(it, on) => {
-                        row("user_branches", "user_id, branch_id", format!("'{id}', '{}'", self.branch(tenant, it)), on)
-                    }
+                    UserEdit::Branch(it, on) => row(
+                        "user_branches",
+                        "user_id, branch_id",
+                        format!("'{id}', '{}'", self.row_key(tenant, self.branch(tenant, it))),
+                        on,
+                    ),
                     UserEdit::Remove => [("users", "id"), ("user_roles", "user_id"), ("user_branches", "user_id")]
                         .map(|(table, column)| row(table, column, format!("'{id}'"), false))
                         .join("; "),
@@ -157,7 +179,9 @@ impl Names {
             pool.iter().map(|it| (write(*it), word(it))).collect()
         }
         let headers = reply.json()["headers"].take();
-        let tenant = Tenant::ALL.iter().find(|it| headers["x-tenant-id"] == self.tenant(**it));
+        let decoded = |value: &str| percent_decode_str(value).decode_utf8_lossy().into_owned();
+        let tenant =
+            Tenant::ALL.iter().find(|it| headers["x-tenant-id"].as_str().map(decoded) == Some(self.tenant(**it)));
         let fields = [
             ("tenant", "x-tenant-id", spell(Tenant::ALL, |it| self.tenant(it))),
             ("user", "x-user-id", spell(UserId::ALL, |it| self.user(it))),
@@ -168,7 +192,9 @@ impl Names {
             ("branch", "x-branch-id", tenant.map_or(Vec::new(), |of| spell(Branch::ALL, |it| self.branch(*of, it)))),
         ];
         let read = |(field, header, spellings): (_, &str, Vec<(String, String)>)| {
-            let name = |value: &str| spellings.iter().find(|it| it.0 == value).map_or(value.into(), |it| it.1.clone());
+            let name = |value: &str| {
+                spellings.iter().find(|it| it.0 == decoded(value)).map_or(value.into(), |it| it.1.clone())
+            };
             Some((field, BTreeSet::from_iter(headers[header].as_str()?.split(',').map(name))))
         };
         fields.into_iter().filter_map(read).collect()

@@ -36,6 +36,17 @@ pub fn word(name: impl std::fmt::Debug) -> String {
 
 pub type User = (Tenant, UserId);
 
+/// Whom a user's id means: the one in this tenant, or whoever has it in any.
+pub type Person = (Option<Tenant>, UserId);
+
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum Ids {
+    #[default]
+    Global,
+    /// `id_format: text` and `id_scope: tenant`, and a second provider with `tenant_by: directory`.
+    ByTenant,
+}
+
 /// A step's number. It also names the token, login, key or stream that the step makes.
 pub type Id = u32;
 
@@ -50,6 +61,8 @@ pub fn forty(step: Id) -> impl Iterator<Item = Id> {
 pub enum TenantName {
     Id(Tenant),
     Subdomain(Subdomain),
+    /// In the second provider's tokens, whose holders pick a tenant.
+    Unnamed,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -107,6 +120,7 @@ pub enum Reset {
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub enum Revocation {
     User { id: UserId, identity: bool },
+    UserIn { user: User, identity: bool },
     Email { email: Email, identity: bool },
     Tenant { name: TenantName, identity: bool },
     Subject(UserId),
@@ -134,7 +148,7 @@ pub struct Request {
     pub branch: Option<Branch>,
 }
 
-pub const KINDS_OF_STEP: usize = 24;
+pub const KINDS_OF_STEP: usize = 25;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Step {
@@ -179,6 +193,8 @@ pub enum Step {
     Exchange(Id),
     Exchange40(Id),
     Context(Id, Branch),
+    /// An exchange with `X-Tenant`, or with a branch a context.
+    Pick(Id, TenantName, Option<Branch>),
     RefreshContext {
         by: Id,
         context: Id,

@@ -1,10 +1,12 @@
 //! The real stack that histories run on: Envoy, two issuers, Redis and a database.
 
-use super::steps::Features;
+use super::steps::{Features, Ids};
 use crate::harness::*;
 
 /// The audience of the provider's tokens that name their tenant by subdomain.
 pub const BY_SUBDOMAIN: &str = "erp-by-subdomain";
+/// The `iss` of the provider whose tokens name no tenant.
+pub const SECOND_PROVIDER: &str = "https://people.example.com";
 /// A user and a tenant that no history knows.
 pub const BYSTANDER: &str = "f0000000-0000-4000-8000-000000000000";
 
@@ -16,6 +18,7 @@ pub enum Database {
 
 pub struct System {
     pub stack: Stack,
+    pub ids: Ids,
     /// The first issuer's way to Redis.
     link: Forwarder,
     /// For commands that cannot reach Redis, with the link that refuses them.
@@ -25,13 +28,21 @@ pub struct System {
     _postgres: Option<Postgres>,
 }
 
-fn plan() -> Plan {
-    let plan = Plan::new().with_login().with_context();
+fn plan(ids: Ids) -> Plan {
+    let mut plan = Plan::new().with_login().with_context();
+    let mut identity = vec!["keycloak", "by-subdomain", "login", "api-key"];
+    if ids == Ids::ByTenant {
+        let second = json!({"issuer": SECOND_PROVIDER, "tenant_by": "directory", "claims": {"tenant": null}});
+        let tokens = json!({"second": merged(plan.issuer["tokens"]["keycloak"].clone(), second)});
+        plan = plan.filter(json!({"tokens": tokens}));
+        plan = plan.issuer(json!({"tokens": tokens, "id_format": "text", "id_scope": "tenant"}));
+        identity.push("second");
+    }
     let by_subdomain = json!({"audiences": [BY_SUBDOMAIN], "tenant_by": "subdomain"});
     let by_subdomain = merged(plan.issuer["tokens"]["keycloak"].clone(), by_subdomain);
     let api_keys = json!({"kind": "identity", "issuer": format!("{LOGIN_ISSUER}/api-keys"), "audiences": ["erp-api"], "remote": true});
     let keys = plan.issuer["erp_token"]["keys"].clone();
-    let (identity, grant) = (json!(["keycloak", "by-subdomain", "login", "api-key"]), json!(["erp", "context"]));
+    let grant = ["erp", "context"];
     let rule = |name: &str, require| json!({"name": name, "match": {"hosts": [name]}, "require": require});
     let ample = json!({"limit": 100_000, "window": "1s"});
     let plan = plan
@@ -50,9 +61,9 @@ fn plan() -> Plan {
 
 impl System {
     /// `MODEL_ISSUER` and `MODEL_FILTER` name another build's `erp-issuer` and `erp_authz.wasm`.
-    pub fn start(database: Database) -> Self {
+    pub fn start(database: Database, ids: Ids) -> Self {
         let postgres = matches!(database, Database::Postgres).then(Postgres::start);
-        let mut plan = plan();
+        let mut plan = plan(ids);
         if let Some(server) = &postgres {
             plan = plan.issuer(json!({"directory": {"url": server.url("postgres")}}));
         }
@@ -63,7 +74,7 @@ impl System {
         let mut cut_off = Replica::new(&plan.folder, &plan.issuer);
         cut_off.program = plan.issuer_program.clone();
         let stack = plan.start();
-        let mut system = Self { stack, link, cut_off: (cut_off, dead_end), features: None, _postgres: postgres };
+        let mut system = Self { stack, ids, link, cut_off: (cut_off, dead_end), features: None, _postgres: postgres };
         system.configure(Features { login: true, api_keys: true });
         system
     }

@@ -37,7 +37,8 @@ impl Model {
             }
             Step::Restore => self.restore(),
             Step::Configure(features) => self.features = features,
-            Step::Reset((_, user), reset) => {
+            Step::Reset(user, reset) => {
+                let user = self.directory.person(user);
                 let account = self.directory.accounts.get_mut(&user).unwrap();
                 match reset {
                     Reset::ByApi(password) | Reset::ByCommand(password) => account.password = password,
@@ -50,8 +51,8 @@ impl Model {
             Step::Revoke(revocation) => self.revoke(revocation),
             Step::Mint(claims) => self.mint(id, claims),
             Step::BackchannelLogout { sub, sid } => {
-                let subject = sub.map(if sid.is_some() { Tie::Sessionless } else { Tie::Subject });
-                for tie in sid.map(|sid| Tie::Session(Session::Provider(sid))).into_iter().chain(subject) {
+                let subject = sub.map(if sid.is_some() { Tie::Sessionless } else { Tie::OwnSubject });
+                for tie in sid.map(Tie::OwnSession).into_iter().chain(subject) {
                     self.strike(tie, EVERYTHING, Dead);
                 }
             }
@@ -63,7 +64,7 @@ impl Model {
             Step::Logout(token) => self.end_login(self.login_of(token).0, self.credentials[&token].life),
             Step::ChangePassword { by, new, .. } => {
                 let (spared, before) = (self.login_of(by).0, self.clone());
-                let user = self.credentials[&by].user;
+                let user = self.person(by);
                 self.directory.accounts.get_mut(&user).unwrap().password = new;
                 self.end_logins(Tie::User(user), Dead);
                 self.logins.insert(spared, before.logins[&spared].clone());
@@ -77,13 +78,14 @@ impl Model {
                 self.directory.keys.insert(id);
             }
             Step::DeleteKey { key, .. } => self.revoke(Revocation::Jti(key)),
-            Step::Exchange(by) => self.issue_grant(id, by, None),
-            Step::Exchange40(by) => forty(id).for_each(|id| self.issue_grant(id, by, None)),
-            Step::Context(by, branch) => self.issue_grant(id, by, Some(branch)),
+            Step::Exchange(by) => self.issue_grant(id, by, None, None),
+            Step::Exchange40(by) => forty(id).for_each(|id| self.issue_grant(id, by, None, None)),
+            Step::Context(by, branch) => self.issue_grant(id, by, None, Some(branch)),
+            Step::Pick(by, tenant, branch) => self.issue_grant(id, by, self.directory.tenant(tenant), branch),
             Step::RefreshContext { by, context } => {
-                self.issue_grant(id, by, self.credentials[&context].branches.first().copied());
+                self.issue_grant(id, by, None, self.credentials[&context].branches.first().copied());
             }
-            Step::RevokeOwnGrants(by) => self.strike(Tie::User(self.credentials[&by].user), GRANTS, Dead),
+            Step::RevokeOwnGrants(by) => self.strike(Tie::User(self.person(by)), GRANTS, Dead),
             Step::OpenStream(request) => drop(self.streams.insert(id, (request, Alive))),
         }
     }
@@ -91,14 +93,17 @@ impl Model {
     fn revoke(&mut self, revocation: Revocation) {
         let kinds = |identity| if identity { EVERYTHING } else { GRANTS };
         match revocation {
-            Revocation::User { id, identity } => self.strike(Tie::User(id), kinds(identity), Dead),
+            Revocation::User { id, identity } => self.strike(Tie::User((None, id)), kinds(identity), Dead),
+            Revocation::UserIn { user, identity } => {
+                self.strike(Tie::User(self.directory.person(user)), kinds(identity), Dead)
+            }
             Revocation::Email { email, identity } => {
-                for (_, id) in self.directory.users_with(email) {
-                    self.strike(Tie::User(id), kinds(identity), Dead);
+                for user in self.directory.users_with(email) {
+                    self.strike(Tie::User(self.directory.person(user)), kinds(identity), Dead);
                 }
             }
             Revocation::Tenant { name, identity } => {
-                self.strike(self.tenant_tie(name).unwrap(), kinds(identity), Dead);
+                self.strike(Tie::Tenant(self.tenant_of(name).unwrap()), kinds(identity), Dead);
                 let held = self.directory.tenant(name).map(|it| self.directory.tenants[&it].subdomain);
                 if let Some(subdomain) = held.filter(|_| identity) {
                     self.dispute(subdomain, false);
@@ -120,7 +125,7 @@ impl Model {
     fn end_streams_of_keys(&mut self, tie: Tie, life: Life) {
         for (id, (request, old)) in self.streams.clone() {
             let key = request.identity.map(|id| &self.credentials[&id]).filter(|it| it.kind == Kind::Key);
-            if key.is_some_and(|it| it.ties.contains(&tie) || self.tenant_tie(it.tenant) == Some(tie)) {
+            if key.is_some_and(|it| self.reaches(tie, it)) {
                 self.streams.insert(id, (request, old.max(life)));
             }
         }
@@ -141,14 +146,16 @@ impl Model {
         let (tenant, erased) = match edit {
             Edit::Tenant(tenant, TenantEdit::Remove) => {
                 self.strike(Tie::Tenant(tenant), &[Kind::Key], Dead);
-                (None, self.directory.users_of(tenant))
+                (None, self.directory.people_of(tenant))
             }
-            Edit::User((tenant, user), UserEdit::Remove) => (Some(TenantName::Id(tenant)), vec![user]),
-            Edit::User((_, user), UserEdit::Create(_)) => (None, vec![user]),
+            Edit::User(user, UserEdit::Remove) => (Some(TenantName::Id(user.0)), vec![self.directory.person(user)]),
+            Edit::User(user, UserEdit::Create(_)) => (None, vec![self.directory.person(user)]),
             _ => (None, Vec::new()),
         };
         self.directory.accounts.retain(|user, _| !erased.contains(user));
-        for key in self.credentials.values_mut().filter(|it| it.kind == Kind::Key && erased.contains(&it.user)) {
+        let theirs =
+            BTreeSet::from_iter(self.credentials.keys().copied().filter(|id| erased.contains(&self.person(*id))));
+        for (_, key) in self.credentials.iter_mut().filter(|(id, it)| it.kind == Kind::Key && theirs.contains(id)) {
             // Nothing is promised of the keys that an import left behind under the same id.
             key.life = key.life.max(if Some(key.tenant) == tenant { Dead } else { Unspecified });
         }
@@ -163,7 +170,7 @@ impl Model {
             self.end_logins(tie, Dead);
             // A tenant's users may be revoked one by one, and so in whichever tenant a token names.
             if let Tie::Tenant(tenant) = tie {
-                self.directory.users_of(tenant).into_iter().for_each(|it| self.end_logins(Tie::User(it), Doubtful));
+                self.directory.people_of(tenant).into_iter().for_each(|it| self.end_logins(Tie::User(it), Doubtful));
             }
         }
         for tie in emails {
@@ -173,9 +180,10 @@ impl Model {
         grants.into_iter().for_each(|tie| self.strike(tie, GRANTS, Dead));
         self.edited.clone().into_iter().for_each(|tie| self.end_logins(tie, Doubtful));
         self.directory = after;
-        for ((_, user), row) in &self.directory.users {
+        for (user, row) in &self.directory.users {
+            let person = self.directory.person(*user);
             let new = Account { last_given: row.password, password: row.password, has_totp: false };
-            let account = self.directory.accounts.entry(*user).or_insert(new);
+            let account = self.directory.accounts.entry(person).or_insert(new);
             if account.last_given != row.password {
                 (account.last_given, account.password) = (row.password, row.password);
             }
@@ -189,9 +197,9 @@ impl Model {
             Edit::Tenant(_, TenantEdit::Rename(_)) => {}
             Edit::Tenant(tenant, _) => {
                 self.edited.insert(Tie::Tenant(tenant));
-                self.edited.extend(self.directory.users_of(tenant).into_iter().map(Tie::User));
+                self.edited.extend(self.directory.people_of(tenant).into_iter().map(Tie::User));
             }
-            Edit::User((_, user), _) => drop(self.edited.insert(Tie::User(user))),
+            Edit::User(user, _) => drop(self.edited.insert(Tie::User(self.directory.person(user)))),
         }
         self.directory = self.directory.with(&[edit]).unwrap();
         self.note_holders();
@@ -227,16 +235,19 @@ impl Model {
 
     fn mint(&mut self, id: Id, Claims { user, tenant, sid, device, postdated }: Claims) {
         let mut token = Credential::new(id, Kind::Provider, user, tenant);
-        let session = sid.map_or(Tie::Sessionless(user), |sid| Tie::Session(Session::Provider(sid)));
-        token.ties.extend([Tie::Subject(user), session].into_iter().chain(device.map(Tie::Device)));
+        let session = sid.map(|sid| Tie::Session(Session::Provider(sid)));
+        token.ties.extend([Some(Tie::Subject(user)), session, device.map(Tie::Device)].into_iter().flatten());
+        if tenant != TenantName::Unnamed {
+            token.ties.extend([Tie::OwnSubject(user), sid.map_or(Tie::Sessionless(user), Tie::OwnSession)]);
+        }
         if let TenantName::Subdomain(subdomain) = tenant {
             token.ties.insert(Tie::Subdomain(subdomain));
             token.is_disputed = self.disputed.contains(&subdomain);
         }
         for (tie, life) in &self.marks {
-            if token.ties.contains(tie) || self.tenant_tie(tenant) == Some(*tie) {
+            if self.reaches(*tie, &token) {
                 token.life = token.life.max(match tie {
-                    Tie::Session(_) | Tie::Device(_) => *life,
+                    Tie::Session(_) | Tie::OwnSession(_) | Tie::Device(_) => *life,
                     _ if !postdated => Alive,
                     Tie::Subdomain(_) | Tie::Sessionless(_) => Doubtful,
                     _ => *life,
@@ -257,8 +268,9 @@ impl Model {
     }
 
     /// A context token if it is for one branch, and otherwise an ERP token.
-    fn issue_grant(&mut self, id: Id, by: Id, branch: Option<Branch>) {
-        let (source, user) = (self.credentials[&by].clone(), self.caller(by).unwrap());
+    fn issue_grant(&mut self, id: Id, by: Id, picked: Option<Tenant>, branch: Option<Branch>) {
+        let source = self.credentials[&by].clone();
+        let user = picked.map(|tenant| (tenant, source.user)).or(self.caller(by)).unwrap();
         let (row, modules) = (&self.directory.users[&user], &self.directory.tenants[&user.0].modules);
         let mut grant =
             Credential::new(id, branch.map_or(Kind::Erp, |_| Kind::Context), user.1, TenantName::Id(user.0));
@@ -272,7 +284,9 @@ impl Model {
             let permissions = self.directory.permissions(user.0, &roles).into_iter().map(|it| it.1);
             grant.carries.insert("permissions", words(permissions.filter(|it| modules.contains(it))));
         } else {
-            for earlier in self.credentials.values_mut().filter(|it| it.kind == Kind::Erp && it.user == user.1) {
+            let is_theirs =
+                |it: &Credential| it.user == user.1 && (self.directory.ids == Ids::Global || it.tenant == grant.tenant);
+            for earlier in self.credentials.values_mut().filter(|it| it.kind == Kind::Erp && is_theirs(it)) {
                 earlier.successors += 1;
                 // A user's ERP tokens are kept for one tenant at a time.
                 earlier.life = earlier.life.max(if earlier.tenant == grant.tenant { Alive } else { Doubtful });

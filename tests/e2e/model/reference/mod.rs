@@ -42,14 +42,17 @@ const EVERYTHING: &[Kind] = &[Kind::Erp, Kind::Context, Kind::Login, Kind::Provi
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Tie {
     Jti(Id),
-    User(UserId),
+    User(Person),
     Tenant(Tenant),
     Subdomain(Subdomain),
     Session(Session),
     Device(Device),
     /// A provider's `sub`.
     Subject(UserId),
-    /// The same, for tokens that have no session.
+    /// These three are what the first provider's logouts reach. The second has the same ids for other things.
+    OwnSession(Sid),
+    OwnSubject(UserId),
+    /// A `sub`, for tokens that have no session.
     Sessionless(UserId),
 }
 
@@ -63,6 +66,8 @@ pub struct Credential {
     pub tenant: TenantName,
     pub life: Life,
     ties: BTreeSet<Tie>,
+    /// For a token that names no tenant, what revocations in one tenant have left of it there.
+    life_in: BTreeMap<Tenant, Life>,
     /// What it says of its holder, as of its issue. An API key is read afresh each time, and has only `roles`.
     carries: Told,
     roles: BTreeSet<Role>,
@@ -109,11 +114,11 @@ pub struct Model {
 }
 
 impl Model {
-    /// Where every history begins: two tenants and three users, with every feature on.
-    pub fn new() -> Self {
+    /// Where every history begins: two tenants and three users, or five where ids may repeat, with every feature on.
+    pub fn new(ids: Ids) -> Self {
         let mut model = Self {
             features: Features { login: true, api_keys: true },
-            directory: Directory::default(),
+            directory: Directory { ids, ..Directory::default() },
             credentials: BTreeMap::new(),
             logins: BTreeMap::new(),
             streams: BTreeMap::new(),
@@ -123,38 +128,61 @@ impl Model {
             edited: BTreeSet::new(),
             backup: None,
         };
-        let edits = vec![
+        let mut edits = vec![
             Edit::Tenant(Tenant::A, TenantEdit::Create(Subdomain::North)),
             Edit::Tenant(Tenant::B, TenantEdit::Create(Subdomain::South)),
             Edit::User((Tenant::A, UserId::Ann), UserEdit::Create(Email::Info)),
             Edit::User((Tenant::A, UserId::Bob), UserEdit::Create(Email::Boss)),
             Edit::User((Tenant::B, UserId::Cy), UserEdit::Create(Email::Info)),
         ];
+        if ids == Ids::ByTenant {
+            edits.push(Edit::User((Tenant::B, UserId::Ann), UserEdit::Create(Email::Boss)));
+            edits.push(Edit::User((Tenant::B, UserId::Ann), UserEdit::Password(Password::Second)));
+            edits.push(Edit::User((Tenant::B, UserId::Ann), UserEdit::Branch(Branch::Annex, true)));
+            edits.push(Edit::User((Tenant::B, UserId::Bob), UserEdit::Create(Email::Help)));
+        }
         model.apply(0, &Step::Import(edits), true);
         model
     }
 
     /// Moves every credential of these kinds that has this tie down to `life`.
     fn strike(&mut self, tie: Tie, kinds: &[Kind], life: Life) {
-        let tenants = BTreeMap::from_iter(self.credentials.iter().map(|(id, it)| (*id, self.tenant_tie(it.tenant))));
-        for (id, credential) in &mut self.credentials {
-            if kinds.contains(&credential.kind) && (credential.ties.contains(&tie) || tenants[id] == Some(tie)) {
+        let reached = BTreeMap::from_iter(self.credentials.iter().map(|(id, it)| (*id, self.reaches(tie, it))));
+        for (id, credential) in self.credentials.iter_mut().filter(|(_, it)| kinds.contains(&it.kind)) {
+            if reached[id] {
                 credential.life = credential.life.max(life);
+            }
+            for (tenant, there) in &mut credential.life_in {
+                if ties_in(*tenant, credential.user).contains(&tie) {
+                    *there = life.max(*there);
+                }
             }
         }
         for (id, login) in self.logins.iter_mut().filter(|_| kinds.contains(&Kind::Login)) {
-            if [Tie::Tenant(login.user.0), Tie::User(login.user.1), Tie::Session(Session::Login(*id))].contains(&tie) {
+            let own = [Tie::User((None, login.user.1)), Tie::Session(Session::Login(*id))];
+            if own.contains(&tie) || ties_in(login.user.0, login.user.1).contains(&tie) {
                 login.life = login.life.max(life);
             }
         }
         self.marks.extend(kinds.contains(&Kind::Provider).then_some((tie, life)));
     }
 
+    fn reaches(&self, tie: Tie, it: &Credential) -> bool {
+        it.ties.contains(&tie) || self.tenant_of(it.tenant).is_some_and(|of| ties_in(of, it.user).contains(&tie))
+    }
+
+    /// Whose credential it is.
+    pub fn person(&self, id: Id) -> Person {
+        let it = &self.credentials[&id];
+        self.tenant_of(it.tenant).map_or((None, it.user), |tenant| self.directory.person((tenant, it.user)))
+    }
+
     /// A token that names a subdomain belongs to its last holder, even while nobody holds it.
-    fn tenant_tie(&self, name: TenantName) -> Option<Tie> {
+    fn tenant_of(&self, name: TenantName) -> Option<Tenant> {
         match name {
-            TenantName::Id(tenant) => Some(Tie::Tenant(tenant)),
-            TenantName::Subdomain(subdomain) => self.last_holder(subdomain).map(Tie::Tenant),
+            TenantName::Id(tenant) => Some(tenant),
+            TenantName::Subdomain(subdomain) => self.last_holder(subdomain),
+            TenantName::Unnamed => None,
         }
     }
 
@@ -164,7 +192,10 @@ impl Model {
 
     /// How many revocations went by the time of issue. A provider's token from the same second falls under one.
     pub fn dated_revocations(&self) -> usize {
-        self.marks.iter().filter(|(tie, _)| !matches!(tie, Tie::Jti(_) | Tie::Session(_) | Tie::Device(_))).count()
+        self.marks
+            .iter()
+            .filter(|(tie, _)| !matches!(tie, Tie::Jti(_) | Tie::Session(_) | Tie::OwnSession(_) | Tie::Device(_)))
+            .count()
     }
 
     /// Settles a doubt: what was refused as revoked stays dead.
@@ -180,8 +211,9 @@ impl Model {
 impl Credential {
     fn new(id: Id, kind: Kind, user: UserId, tenant: TenantName) -> Self {
         let (carries, roles, branches, source, successors, is_disputed) = Default::default();
-        let (life, ties) = (Life::Alive, [Tie::Jti(id), Tie::User(user)].into());
-        Self { kind, user, tenant, life, ties, carries, roles, branches, source, successors, is_disputed }
+        let (life, ties) = (Life::Alive, [Tie::Jti(id), Tie::User((None, user))].into());
+        let life_in = Tenant::ALL.iter().filter(|_| tenant == TenantName::Unnamed).map(|it| (*it, life)).collect();
+        Self { kind, user, tenant, life, ties, life_in, carries, roles, branches, source, successors, is_disputed }
     }
 
     pub fn is_grant(&self) -> bool {
@@ -196,6 +228,11 @@ impl Credential {
     pub fn is_pushed_out(&self) -> bool {
         self.successors >= 32
     }
+}
+
+/// What a credential gets by speaking in a tenant.
+fn ties_in(tenant: Tenant, user: UserId) -> [Tie; 2] {
+    [Tie::Tenant(tenant), Tie::User((Some(tenant), user))]
 }
 
 fn words<T: std::fmt::Debug>(names: impl IntoIterator<Item = T>) -> BTreeSet<String> {

@@ -20,18 +20,21 @@ pub(super) fn outdated(before: &Directory, after: &Directory) -> Outdated {
         }
     }
     for (user, old) in &before.users {
-        if !after.tenants.contains_key(&user.0) && after.users.keys().all(|it| it.1 != user.1) {
+        let person = before.person(*user);
+        if !after.tenants.contains_key(&user.0) && after.users.keys().all(|it| after.person(*it) != person) {
             // The user goes with the tenant.
         } else if before.identity(*user) != after.identity(*user) {
-            logins.push(Tie::User(user.1));
+            logins.push(Tie::User(person));
         } else if old.email != after.users[user].email {
-            emails.push(Tie::User(user.1));
+            emails.push(Tie::User(person));
         } else if old.branches != after.users[user].branches {
-            grants.push(Tie::User(user.1));
+            grants.push(Tie::User(person));
         }
     }
-    for ((_, user), new) in &after.users {
-        logins.extend(before.accounts.get(user).filter(|it| it.last_given != new.password).map(|_| Tie::User(*user)));
+    for (user, new) in &after.users {
+        let person = after.person(*user);
+        logins
+            .extend(before.accounts.get(&person).filter(|it| it.last_given != new.password).map(|_| Tie::User(person)));
     }
     Outdated { logins, emails, grants }
 }

@@ -39,7 +39,7 @@ impl Model {
     pub fn verdict(&self, request: Request) -> Option<Verdict> {
         let mut verdict = Verdict { pass: Some(Told::new()), refusals: Vec::new() };
         for id in [request.identity, request.grant].into_iter().flatten() {
-            let Verdict { pass, refusals } = self.alone(id)?;
+            let Verdict { pass, refusals } = self.alone_in(id, request.grant.and_then(|it| self.caller(it)))?;
             verdict.refusals.extend(refusals);
             let (Some(told), Some(more)) = (&mut verdict.pass, pass) else {
                 return Some(Verdict::refused(&verdict.refusals));
@@ -62,6 +62,17 @@ impl Model {
         Some(verdict)
     }
 
+    /// The same, where a token that names no tenant is used as this user.
+    fn alone_in(&self, id: Id, user: Option<User>) -> Option<Verdict> {
+        let mut verdict = self.alone(id)?;
+        match user.and_then(|user| self.credentials[&id].life_in.get(&user.0)) {
+            None | Some(Alive) => {}
+            Some(Dead) => verdict = Verdict::refused(&[401, 498]),
+            Some(_) => verdict.refusals.extend([401, 498]),
+        }
+        Some(verdict)
+    }
+
     /// The verdict on one credential.
     fn alone(&self, id: Id) -> Option<Verdict> {
         let it = self.credentials.get(&id)?;
@@ -73,9 +84,12 @@ impl Model {
             Kind::Erp | Kind::Context => &[401],
             Kind::Key => &[401, 403, 498],
         };
-        let Some(user) = self.caller(id) else { return Some(Verdict::refused(&[403])) };
+        let user = self.caller(id).filter(|_| it.tenant != TenantName::Unnamed);
+        if user.is_none() && it.tenant != TenantName::Unnamed {
+            return Some(Verdict::refused(&[403]));
+        }
         let mut told = it.carries.clone();
-        if it.kind == Kind::Key {
+        if let (Kind::Key, Some(user)) = (it.kind, user) {
             let works = self.features.api_keys && self.directory.keys.contains(&id);
             let Some(owner) = self.directory.active_user(user).filter(|_| works) else {
                 return Some(Verdict::refused(revoked));
@@ -85,7 +99,8 @@ impl Model {
         if it.life == Dead || it.is_pushed_out() {
             return Some(Verdict::refused(revoked));
         }
-        told.extend([("tenant", words([user.0])), ("user", words([user.1]))]);
+        told.insert("user", words([it.user]));
+        told.extend(user.map(|user| ("tenant", words([user.0]))));
         Some(Verdict { pass: Some(told), refusals: if it.life == Doubtful { revoked.into() } else { Vec::new() } })
     }
 
@@ -94,10 +109,16 @@ impl Model {
     }
 
     /// Whom a credential speaks for. A subdomain needs an active holder, and a tenant's id is taken at its word.
+    /// With no name, it is the user's only tenant.
     pub fn caller(&self, id: Id) -> Option<User> {
         let it = self.credentials.get(&id)?;
         match it.tenant {
             TenantName::Id(tenant) => Some((tenant, it.user)),
+            TenantName::Unnamed => {
+                let users = Tenant::ALL.iter().map(|tenant| (*tenant, it.user));
+                let own = Vec::from_iter(users.filter(|user| self.directory.active_user(*user).is_some()));
+                own.first().copied().filter(|_| own.len() == 1)
+            }
             name => Some((self.directory.active_tenant(name)?, it.user)),
         }
     }
@@ -105,7 +126,11 @@ impl Model {
     /// A stream ends with a revoked token, and may end with a refused one. Being pushed out ends nothing.
     pub(super) fn stream_life(&self, request: Request) -> Life {
         let lives = [request.identity, request.grant].into_iter().flatten().map(|id| self.life(&self.credentials[&id]));
-        let is_refused = request.identity.is_some_and(|id| self.alone(id).is_some_and(|it| it.pass.is_none()));
+        let is_refused = request.identity.is_some_and(|id| {
+            self.alone_in(id, request.grant.and_then(|it| self.caller(it))).is_some_and(|it| {
+                it.pass.is_none() || !it.refusals.is_empty() && self.credentials[&id].tenant == TenantName::Unnamed
+            })
+        });
         lives.fold(if is_refused { Doubtful } else { Alive }, Life::max)
     }
 
@@ -122,7 +147,8 @@ impl Model {
     /// `None` for a step that cannot be taken now, or of which nothing is specified.
     pub fn answer(&self, step: &Step) -> Option<Answer> {
         let (directory, yes) = (&self.directory, Answer::Succeeds);
-        let bearer = |id| self.alone(id).map(|it| it.answer());
+        let bearer = |id| self.alone_in(id, self.caller(id)).map(|it| it.answer());
+        let names_tenant = |id| self.credentials.get(&id).filter(|it| it.tenant != TenantName::Unnamed);
         let is = |id, kind| self.credentials.get(&id).filter(|it| it.kind == kind);
         let login = |id| is(id, Kind::Login).and(bearer(id));
         let row = |id| directory.active_user(self.caller(id)?);
@@ -151,7 +177,7 @@ impl Model {
             Step::Revoke(_) => yes,
             Step::Login(tenant, email, password) => {
                 let user = self.account(tenant, email).filter(|user| directory.active_user(*user).is_some());
-                let account = user.map(|user| &directory.accounts[&user.1]);
+                let account = user.map(|user| &directory.accounts[&directory.person(user)]);
                 // No step sends a one-time code.
                 yes.only_if(self.features.login && account.is_some_and(|it| it.password == password && !it.has_totp))
             }
@@ -162,26 +188,34 @@ impl Model {
             }
             Step::Logout(token) => login(token).and(Some(yes))?,
             Step::ChangePassword { by, old, .. } => {
-                login(by)?.only_if(directory.accounts[&row(by).and(self.caller(by))?.1].password == old)
+                login(by)?.only_if(directory.accounts[&row(by).map(|_| self.person(by))?].password == old)
             }
             Step::CreateKey(by, ref roles) => {
                 login(by)?.only_if(self.features.api_keys && row(by).is_some_and(|it| it.roles.is_superset(roles)))
             }
             Step::DeleteKey { by, key } => {
                 let (answer, it) = (login(by)?, is(key, Kind::Key)?);
-                let is_own = it.user == self.credentials[&by].user && directory.keys.contains(&key);
+                let is_own = self.person(key) == self.person(by) && directory.keys.contains(&key);
                 // A dead key's row may or may not be there.
                 let is_plain = it.life == Alive && self.caller(key) == self.caller(by) || answer == Answer::Fails;
                 (if is_plain { answer } else { Answer::Either }).only_if(self.features.api_keys && is_own)
             }
             Step::Exchange(by) | Step::Exchange40(by) => bearer(by)?.only_if(row(by).is_some()),
             Step::Context(by, branch) => bearer(by)?.only_if(row(by).is_some_and(|it| it.branches.contains(&branch))),
+            Step::Pick(by, tenant, branch) => {
+                let id = self.credentials.get(&by).filter(|it| it.tenant == TenantName::Unnamed)?.user;
+                let user = directory.tenant(tenant).map(|tenant| (tenant, id));
+                let row = user.and_then(|user| directory.active_user(user));
+                let is_held = row.is_some_and(|row| branch.is_none_or(|it| row.branches.contains(&it)));
+                self.alone_in(by, user)?.answer().only_if(is_held)
+            }
             Step::RefreshContext { by, context } => {
+                names_tenant(by)?;
                 let branches = &bearer(by).and(is(context, Kind::Context))?.branches;
                 let both = self.verdict(Request { identity: Some(by), grant: Some(context), branch: None })?;
                 both.answer().only_if(row(by).is_some_and(|it| it.branches.is_superset(branches)))
             }
-            Step::RevokeOwnGrants(by) => bearer(by)?,
+            Step::RevokeOwnGrants(by) => names_tenant(by).and(bearer(by))?,
             Step::OpenStream(request) => {
                 let mut tokens = [request.identity, request.grant].into_iter().flatten();
                 tokens.all(|id| self.credentials.contains_key(&id)).then(|| self.verdict(request))??.answer()
