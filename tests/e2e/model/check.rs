@@ -46,6 +46,7 @@ struct Run<'a> {
 pub fn run(system: &mut System, history: &[(Id, Step)], patience: Duration) -> Result<usize, Fault> {
     static RUNS: AtomicU32 = AtomicU32::new(0);
     let (names, model) = (Names(RUNS.fetch_add(1, Ordering::Relaxed), system.ids), Model::new(system.ids));
+    system.unscope_ids();
     system.configure(model.features);
     system.stack.issuer().import(&names.import_file(&model.directory)).ok();
     let (issued, streams) = Default::default();
@@ -95,7 +96,7 @@ impl Run<'_> {
                 }
                 self.driver.system.nudge();
             }
-            Step::Sql(_) | Step::Restore | Step::Configure(_) => {
+            Step::Sql(_) | Step::Restore | Step::Configure(_) | Step::ScopeIds => {
                 self.patiently(true, |run| run.issuers_have_noticed(witness.as_ref()))?;
                 self.driver.system.nudge();
             }

@@ -69,10 +69,13 @@ impl Driver<'_> {
                 let change = self.admin_call(model, issuer, edit);
                 return done(|| self.system.kill_during(change));
             }
-            Step::Sql(edit) => return done(|| self.system.sql(&format!("BEGIN; {}; COMMIT", names.sql(edit)))),
+            Step::Sql(edit) => {
+                return done(|| self.system.sql(&format!("BEGIN; {}; COMMIT", names.sql(&model.directory, edit))));
+            }
             Step::Backup => return done(|| self.system.back_up()),
             Step::Restore => return done(|| self.system.restore()),
             Step::Configure(features) => return done(|| self.system.configure(features)),
+            Step::ScopeIds => return done(|| self.system.scope_ids()),
             Step::Reset(user, reset) => {
                 let (tenant, email) = (names.tenant(user.0), names.email(model.directory.users[&user].email));
                 let run = |name, more: &[&str], input: &str| {

@@ -123,11 +123,16 @@ pub fn history(seed: u64, ids: Ids) -> History {
     let (mut issuing, mut changing) = (stress(ISSUING), stress(CHANGING));
     if ids == Ids::ByTenant {
         issuing.extend(stress(ISSUING_BY_TENANT));
+    }
+    if ids != Ids::Global {
         changing.extend(stress(CHANGING_BY_TENANT));
     }
     let mut history = History::new();
     for id in 1..=LENGTH {
         let (step, answer) = loop {
+            if ids == Ids::Midway && id == LENGTH / 2 {
+                break (Step::ScopeIds, Answer::Succeeds);
+            }
             let alive = dice.model.credentials.values().filter(|it| it.life == Life::Alive).count();
             let steps = if dice.chance(if alive < 4 { 85 } else { 45 }) { &issuing } else { &changing };
             let Some(step) = dice.any(steps)(&mut dice) else { continue };

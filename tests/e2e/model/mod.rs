@@ -6,7 +6,7 @@
 //! MODEL_HISTORY=history.json cargo test --test e2e model::replay -- --ignored
 //! ```
 //!
-//! Add `MODEL_BY_TENANT=1` for a history that was reported with `ByTenant`.
+//! Add `MODEL_IDS=ByTenant` or `MODEL_IDS=Midway` if the report names one of them.
 
 mod check;
 mod dice;
@@ -35,6 +35,8 @@ const DATABASES: [Database; 2] = [Database::Sqlite, Database::Postgres];
 /// For each database. They were chosen for their variety, and a change to the generator gives them other histories.
 const SEEDS: [[u64; 4]; 2] = [[989, 602, 2691, 1365], [2472, 3958, 2350, 745]];
 const SEEDS_BY_TENANT: [u64; 2] = [1, 2];
+const SEED_MIDWAY: u64 = 1;
+const IDS: [Ids; 3] = [Ids::Global, Ids::ByTenant, Ids::Midway];
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|it| it.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
@@ -91,14 +93,20 @@ fn fixed_histories_agree_with_the_model_with_text_ids_by_tenant() {
 }
 
 #[test]
+fn a_fixed_history_agrees_with_the_model_when_id_scope_is_turned_on() {
+    try_seeds(Database::Postgres, Ids::Midway, &[SEED_MIDWAY]);
+}
+
+#[test]
 fn the_fixed_histories_have_every_kind_of_step() {
     let steps = SEEDS.concat().into_iter().flat_map(|seed| generate::history(seed, Ids::Global));
     let steps = steps.chain(SEEDS_BY_TENANT.into_iter().flat_map(|seed| generate::history(seed, Ids::ByTenant)));
+    let steps = steps.chain(generate::history(SEED_MIDWAY, Ids::Midway));
     let kinds = HashSet::<_>::from_iter(steps.map(|(_, step)| std::mem::discriminant(&step)));
     assert_eq!(kinds.len(), steps::KINDS_OF_STEP);
 }
 
-/// Runs both databases with both kinds of ids side by side, and goes on after a fault.
+/// Runs both databases with each kind of ids side by side, and goes on after a fault.
 /// `MODEL_SEED` is the first seed, in place of a fresh one.
 #[test]
 #[ignore = "`make soak` runs it"]
@@ -119,7 +127,7 @@ fn soak() {
         }
         outcomes
     };
-    let setups = [0, 1, 2, 3].map(|n| (DATABASES[n % 2], [Ids::Global, Ids::ByTenant][n / 2]));
+    let setups = [0, 1, 2, 3, 4, 5].map(|n| (DATABASES[n % 2], IDS[n / 2]));
     let outcomes =
         std::thread::scope(|scope| setups.map(|it| scope.spawn(move || soak(it))).map(|it| it.join().unwrap()))
             .concat();
@@ -134,7 +142,8 @@ fn soak() {
 fn replay() {
     let file = std::fs::read_to_string(std::env::var("MODEL_HISTORY").expect("set MODEL_HISTORY")).unwrap();
     let history: History = serde_json::from_str(&file).unwrap();
-    let ids = if setting("MODEL_BY_TENANT") == Some(1) { Ids::ByTenant } else { Ids::Global };
+    let ids = std::env::var("MODEL_IDS").unwrap_or("Global".into());
+    let ids = IDS.into_iter().find(|it| format!("{it:?}") == ids).expect("MODEL_IDS is Global, ByTenant or Midway");
     for database in DATABASES {
         if let Err(fault) = check::run(&mut System::start(database, ids), &history, PATIENCE) {
             panic!("on {database:?}: {fault}");

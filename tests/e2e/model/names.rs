@@ -39,12 +39,12 @@ impl Names {
 
     /// `#` in the text stands for the run.
     fn id(self, kind: char, number: u8, text: &str) -> String {
-        if self.1 == Ids::Global { self.guid(kind, number) } else { text.replace('#', &self.0.to_string()) }
+        if self.1 != Ids::ByTenant { self.guid(kind, number) } else { text.replace('#', &self.0.to_string()) }
     }
 
     /// How the issuer's tables spell an id.
-    fn row_key(self, tenant: Tenant, id: String) -> String {
-        if self.1 == Ids::Global { id } else { format!("{}\u{1f}{id}", self.tenant(tenant)) }
+    fn row_key(self, directory: &Directory, tenant: Tenant, id: String) -> String {
+        if directory.ids != Ids::ByTenant { id } else { format!("{}\u{1f}{id}", self.tenant(tenant)) }
     }
 
     /// For a subdomain, a session or a device.
@@ -129,7 +129,7 @@ impl Names {
         json!({"tenants": Value::from_iter(directory.tenants.keys().map(tenant))})
     }
 
-    pub fn sql(self, edit: Edit) -> String {
+    pub fn sql(self, directory: &Directory, edit: Edit) -> String {
         let row = |table: &str, columns: &str, values: String, is_in: bool| match is_in {
             true => format!("INSERT INTO authz_{table} ({columns}) VALUES ({values})"),
             false => format!("DELETE FROM authz_{table} WHERE ({columns}) = ({values})"),
@@ -152,7 +152,7 @@ impl Names {
                 }
             }
             Edit::User((tenant, user), edit) => {
-                let id = self.row_key(tenant, self.user(user));
+                let id = self.row_key(directory, tenant, self.user(user));
                 let set = |cells: String| format!("UPDATE authz_users SET {cells} WHERE id = '{id}'");
                 match edit {
                     UserEdit::Active(on) => set(format!("active = {}", u8::from(on))),
@@ -161,7 +161,7 @@ impl Names {
                     UserEdit::Branch(it, on) => row(
                         "user_branches",
                         "user_id, branch_id",
-                        format!("'{id}', '{}'", self.row_key(tenant, self.branch(tenant, it))),
+                        format!("'{id}', '{}'", self.row_key(directory, tenant, self.branch(tenant, it))),
                         on,
                     ),
                     UserEdit::Remove => [("users", "id"), ("user_roles", "user_id"), ("user_branches", "user_id")]

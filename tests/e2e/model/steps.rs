@@ -45,6 +45,8 @@ pub enum Ids {
     Global,
     /// `id_format: text` and `id_scope: tenant`, and a second provider with `tenant_by: directory`.
     ByTenant,
+    /// As `Global`, until [`Step::ScopeIds`].
+    Midway,
 }
 
 /// A step's number. It also names the token, login, key or stream that the step makes.
@@ -148,7 +150,7 @@ pub struct Request {
     pub branch: Option<Branch>,
 }
 
-pub const KINDS_OF_STEP: usize = 25;
+pub const KINDS_OF_STEP: usize = 26;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub enum Step {
@@ -165,6 +167,8 @@ pub enum Step {
     Restore,
     /// Both issuers start again.
     Configure(Features),
+    /// The same, with `id_scope: tenant` from now on.
+    ScopeIds,
     Reset(User, Reset),
     Revoke(Revocation),
 

@@ -19,6 +19,7 @@ pub enum Database {
 pub struct System {
     pub stack: Stack,
     pub ids: Ids,
+    database: Database,
     /// The first issuer's way to Redis.
     link: Forwarder,
     /// For commands that cannot reach Redis, with the link that refuses them.
@@ -74,7 +75,8 @@ impl System {
         let mut cut_off = Replica::new(&plan.folder, &plan.issuer);
         cut_off.program = plan.issuer_program.clone();
         let stack = plan.start();
-        let mut system = Self { stack, ids, link, cut_off: (cut_off, dead_end), features: None, _postgres: postgres };
+        let mut system =
+            Self { stack, ids, database, link, cut_off: (cut_off, dead_end), features: None, _postgres: postgres };
         system.configure(Features { login: true, api_keys: true });
         system
     }
@@ -96,6 +98,19 @@ impl System {
         issuers.iter_mut().for_each(|it| it.process().kill());
         self.link.switch_to(plan.redis.port);
         issuers.iter_mut().for_each(Replica::start);
+    }
+
+    pub fn scope_ids(&mut self) {
+        self.stack.plan.issuer["id_scope"] = "tenant".into();
+        let features = self.features.take().unwrap();
+        self.configure(features);
+    }
+
+    /// `id_scope` cannot be turned off again, so the next history needs another stack.
+    pub fn unscope_ids(&mut self) {
+        if self.ids == Ids::Midway && self.stack.plan.issuer["id_scope"] == "tenant" {
+            *self = Self::start(self.database, self.ids);
+        }
     }
 
     pub fn import_without_redis(&self, file: &Value) -> Finished {

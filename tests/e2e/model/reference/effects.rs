@@ -37,6 +37,7 @@ impl Model {
             }
             Step::Restore => self.restore(),
             Step::Configure(features) => self.features = features,
+            Step::ScopeIds => self.scope_ids(),
             Step::Reset(user, reset) => {
                 let user = self.directory.person(user);
                 let account = self.directory.accounts.get_mut(&user).unwrap();
@@ -226,6 +227,16 @@ impl Model {
         (self.directory, self.holders, self.edited) = (directory, holders, edited);
     }
 
+    /// Each user keeps their account, and all that was revoked stays so. An ERP token may need a new exchange.
+    fn scope_ids(&mut self) {
+        let Directory { ids, users, accounts, .. } = &mut self.directory;
+        *accounts = users.keys().map(|it| ((Some(it.0), it.1), accounts[&(None, it.1)].clone())).collect();
+        (*ids, self.backup) = (Ids::ByTenant, None);
+        for token in self.credentials.values_mut().filter(|it| it.kind == Kind::Erp) {
+            token.life = token.life.max(Unspecified);
+        }
+    }
+
     fn dispute(&mut self, subdomain: Subdomain, is_disputed: bool) {
         self.disputed.remove(&subdomain);
         self.disputed.extend(is_disputed.then_some(subdomain));
@@ -284,8 +295,9 @@ impl Model {
             let permissions = self.directory.permissions(user.0, &roles).into_iter().map(|it| it.1);
             grant.carries.insert("permissions", words(permissions.filter(|it| modules.contains(it))));
         } else {
-            let is_theirs =
-                |it: &Credential| it.user == user.1 && (self.directory.ids == Ids::Global || it.tenant == grant.tenant);
+            let is_theirs = |it: &Credential| {
+                it.user == user.1 && (self.directory.ids != Ids::ByTenant || it.tenant == grant.tenant)
+            };
             for earlier in self.credentials.values_mut().filter(|it| it.kind == Kind::Erp && is_theirs(it)) {
                 earlier.successors += 1;
                 // A user's ERP tokens are kept for one tenant at a time.

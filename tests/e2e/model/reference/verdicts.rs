@@ -166,6 +166,8 @@ impl Model {
             Step::Backup | Step::Mint(_) | Step::BackchannelLogout { .. } => yes,
             Step::Restore => self.backup.as_ref().and(Some(yes))?,
             Step::Configure(features) => (features != self.features).then_some(yes)?,
+            Step::ScopeIds => (directory.ids == Ids::Midway).then_some(yes)?,
+            Step::Revoke(Revocation::UserIn { .. }) => (directory.ids == Ids::ByTenant).then_some(yes)?,
             Step::Reset(user, _) => directory.users.get(&user).and(Some(yes))?,
             Step::Revoke(Revocation::Tenant { name: name @ TenantName::Subdomain(_), .. }) => {
                 yes.only_if(directory.tenant(name).is_some())
