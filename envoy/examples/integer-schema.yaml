@@ -6,7 +6,7 @@ directory:
   url: {env: ERP_DIRECTORY_URL}
   queries:
     user: >
-      SELECT DISTINCT top.id, top.subdomain
+      SELECT DISTINCT top.id
       FROM res_users u
       JOIN res_company_users_rel held ON held.user_id = u.id
       JOIN res_company c ON c.id = held.cid
@@ -17,6 +17,7 @@ directory:
       FROM res_company_users_rel held
       JOIN res_company c ON c.id = held.cid
       WHERE held.user_id::text = $1 AND COALESCE(c.parent_id, c.id)::text = $2 AND c.active
+    subdomain: SELECT subdomain FROM res_company WHERE id::text = $1
     modules: SELECT module_id FROM res_company_module_rel WHERE cid::text = $1
     permissions: >
       SELECT g.permission

@@ -16,7 +16,8 @@ use crate::{
 pub type Carried<'a> = (Carrier, Cow<'a, [u8]>);
 
 impl Policy {
-    /// A source's token, from the places that the rule reads. With two that differ, we and the service might each take another.
+    /// A source's token, from the places that the rule reads. With two, we and the service might each take another.
+    /// A browser adds a cookie unasked, so that may repeat a token.
     pub(super) fn find_token<'a>(
         &self,
         source: &Source,
@@ -29,12 +30,18 @@ impl Policy {
                 Carrier::Header => request.token(name)?.map(Cow::from),
                 Carrier::Query => only(&query::values(request, name), name)?.map(Cow::from),
                 Carrier::Cookie if cookies::are_intended(request, &self.cors) => {
-                    only(&cookies::values(request, name), name)?.map(Cow::from)
+                    let mut values = cookies::values(request, name);
+                    values.dedup();
+                    only(&values, name)?.map(Cow::from)
                 }
                 Carrier::Cookie => None,
             };
             match (&found, token) {
-                (Some((_, first)), Some(token)) if *first != token => return Err(given_twice(name)),
+                (Some((other, first)), Some(token))
+                    if *first != token || *other != carrier && ![*other, carrier].contains(&Carrier::Cookie) =>
+                {
+                    return Err(given_twice(name));
+                }
                 (None, Some(token)) => found = Some((carrier, token)),
                 _ => {}
             }
@@ -93,7 +100,7 @@ impl Policy {
 fn only(values: &[impl AsRef<str>], name: &str) -> Result<Option<Vec<u8>>, Refusal> {
     let token = match values {
         [] => return Ok(None),
-        [first, copies @ ..] if copies.iter().all(|it| it.as_ref() == first.as_ref()) => first.as_ref().as_bytes(),
+        [only] => only.as_ref().as_bytes(),
         _ => return Err(given_twice(name)),
     };
     match bearer(token).or(present(token)) {

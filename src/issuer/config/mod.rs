@@ -164,8 +164,10 @@ pub struct QueriesEntry {
     pub permissions: Option<QueryEntry>,
     /// By user id: permission, company id, branch id. It counts only there, and one of the ids may be null.
     pub place_permissions: Option<QueryEntry>,
-    /// By user id: tenant id and perhaps its subdomain, and no row unless the user and the tenant are active.
+    /// By user id: tenant id, and no row unless the user and the tenant are active.
     pub user: Option<QueryEntry>,
+    /// By tenant id: its subdomain.
+    pub subdomain: Option<QueryEntry>,
 }
 
 /// SQL for the directory's database, or for another.

@@ -4,7 +4,7 @@ use super::{
     database::Database,
     error::{DirectoryError, Result},
     grants::{Branch, Grants, Membership, PlaceGrant, module_id},
-    transaction::{TextRow, Transaction},
+    transaction::{TextRow, Transaction, stored_id},
 };
 use crate::{
     issuer::{
@@ -24,6 +24,14 @@ keywords! {
         Modules = "modules",
         Permissions = "permissions",
         PlacePermissions = "place_permissions",
+        Subdomain = "subdomain",
+    }
+}
+
+impl Kind {
+    /// Whether `$1` is the tenant, and not the user.
+    fn is_by_tenant(self) -> bool {
+        matches!(self, Self::Modules | Self::Subdomain)
     }
 }
 
@@ -63,6 +71,7 @@ impl Existing {
             (Kind::Modules, Some(&entry.modules)),
             (Kind::Permissions, entry.permissions.as_ref()),
             (Kind::PlacePermissions, entry.place_permissions.as_ref()),
+            (Kind::Subdomain, entry.subdomain.as_ref()),
         ];
         let mut sources = vec![Source { url: default_url.into(), database: open(default_url)?, queries: Vec::new() }];
         for (kind, entry) in all {
@@ -75,7 +84,7 @@ impl Existing {
                 }
             };
             // Without it, every user would get everyone's rows.
-            let fits = sql.contains("$1") && !sql.contains(if kind == Kind::Modules { "$2" } else { "$3" });
+            let fits = sql.contains("$1") && !sql.contains(if kind.is_by_tenant() { "$2" } else { "$3" });
             ensure(
                 fits,
                 &place,
@@ -116,7 +125,7 @@ impl Existing {
     pub fn tenant_blind(&self) -> Option<Kind> {
         self.queries()
             .map(|(_, it)| it)
-            .find(|it| !it.takes_tenant && !matches!(it.kind, Kind::User | Kind::Modules))
+            .find(|it| !it.takes_tenant && it.kind != Kind::User && !it.kind.is_by_tenant())
             .map(|it| it.kind)
     }
 
@@ -131,7 +140,15 @@ impl Existing {
 
     pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>> {
         let Some((database, query)) = self.listing() else { return Ok(None) };
-        memberships(query.run(&mut database.snapshot().await?, user, "").await?).map(Some)
+        let (rows, mut all) = (query.run(&mut database.snapshot().await?, user, "").await?, Vec::new());
+        for id in tenants_in(rows)? {
+            let mut grants = Grants::default();
+            for (database, query) in self.queries().filter(|(_, it)| it.kind == Kind::Subdomain) {
+                add_rows(&mut grants, query.kind, query.run(&mut database.snapshot().await?, &id, "").await?)?;
+            }
+            all.push(Membership { id, subdomain: grants.subdomain });
+        }
+        Ok(Some(all))
     }
 
     /// Whether the `user` or the `branches` query has a row for `user`. `None` if they need a tenant, and there is none.
@@ -156,15 +173,14 @@ impl Existing {
             let mut snapshot = source.database.snapshot().await?;
             for query in &source.queries {
                 let rows =
-                    query.run(&mut snapshot, if query.kind == Kind::Modules { tenant } else { id }, tenant).await?;
+                    query.run(&mut snapshot, if query.kind.is_by_tenant() { tenant } else { id }, tenant).await?;
                 if query.kind != Kind::User {
                     add_rows(&mut grants, query.kind, rows)?;
                     continue;
                 }
-                let all = memberships(rows)?;
-                grants.subdomain =
-                    all.iter().find(|it| it.id == *tenant).ok_or(DirectoryError::NoSuchUser)?.subdomain.clone();
-                if let Some(kind) = self.tenant_blind().filter(|_| all.iter().any(|it| it.id != *tenant)) {
+                let all = tenants_in(rows)?;
+                all.iter().find(|it| *it == tenant).ok_or(DirectoryError::NoSuchUser)?;
+                if let Some(kind) = self.tenant_blind().filter(|_| all.iter().any(|it| it != tenant)) {
                     return Err(DirectoryError::SeveralTenants(kind.as_str()));
                 }
             }
@@ -174,15 +190,15 @@ impl Existing {
 }
 
 /// A row whose tenant is NULL is none.
-fn memberships(rows: Vec<TextRow>) -> Result<Vec<Membership>> {
-    let named = rows.iter().filter_map(|row| row.0.split_first()).filter(|(id, _)| !id.is_empty());
-    named.map(|(id, subdomain)| Membership::new(id, &subdomain.concat())).collect()
+fn tenants_in(rows: Vec<TextRow>) -> Result<Vec<Id>> {
+    rows.iter().flat_map(|row| &row.0).filter(|id| !id.is_empty()).map(|id| stored_id(id)).collect()
 }
 
 fn add_rows(grants: &mut Grants, kind: Kind, rows: Vec<TextRow>) -> Result<()> {
     for row in rows {
         match kind {
             Kind::User => {}
+            Kind::Subdomain => grants.subdomain = row.take().map(|[name]| Id::new(&name.to_ascii_lowercase()))?,
             Kind::Branches => grants.branches.push(Branch::from_row(row.take()?)?),
             Kind::Modules => grants.modules.extend(row.take().map(|[id]| module_id(&id))?),
             Kind::Permissions => grants.permissions.extend(row.take::<1>()?),
@@ -214,13 +230,13 @@ impl Query {
         let wanted = match self.kind {
             Kind::Branches => 5,
             Kind::PlacePermissions => 3,
-            Kind::User | Kind::Modules | Kind::Permissions => 1,
+            Kind::User | Kind::Modules | Kind::Permissions | Kind::Subdomain => 1,
         };
         let mut rows = Vec::new();
         for row in snapshot.text_rows(&self.sql, &parameters).await? {
             let row = row.owned_by(&[self.kind.as_str()])?.owned_by(&parameters)?;
             let given = row.0.len().saturating_sub(1);
-            if given != wanted && (self.kind, given) != (Kind::User, 2) {
+            if given != wanted {
                 return Err(DirectoryError::Misconfigured(format!("it must give {wanted} columns, and gives {given}")));
             }
             rows.extend(row.owned_by(&["1"]).ok());

@@ -56,10 +56,12 @@ pub async fn access_token(
     ))
 }
 
+type SelfRevocation = (Arc<Revoker>, Arc<RateLimiter>, Option<Arc<Exchange>>);
+
 /// Revokes all the caller's ERP and context tokens.
 #[utoipa::path(post, path = "/api/erp/revoke-token", security(("identity" = [])), responses((status = 204, description = "Revoked")))]
 pub async fn revoke_token(
-    State((revoker, limiter, exchange)): State<(Arc<Revoker>, Arc<RateLimiter>, Option<Arc<Exchange>>)>,
+    State((revoker, limiter, exchange)): State<SelfRevocation>,
     bearer: Bearer,
 ) -> Result<(Receipt, StatusCode), Refusal> {
     let caller = bearer.active(IDENTITIES).await?;

@@ -131,7 +131,10 @@ impl Change {
                 change.note(Kind::User, change.name(id, &user.1), was.map(|it| (it, None)), is.map(|it| (it, own)));
                 losses.extend(was.map(|_| (user, own)));
             }
-            let are_many = losses.iter().filter(|(_, own)| *own == Some(Scope::Grants)).count() > MAX_USER_REVOCATIONS;
+            // Whoever leaves is revoked by name, which also deletes the record that other programs read.
+            let stays_and_loses_grants =
+                |((_, user), own): &&(UserId, _)| *own == Some(Scope::Grants) && new.users.contains_key(user);
+            let are_many = losses.iter().filter(stays_and_loses_grants).count() > MAX_USER_REVOCATIONS;
             let whole_tenant = whole_tenant.or(are_many.then_some(Scope::Grants));
             change.revoked_tenants.extend(whole_tenant.map(|it| (id.clone(), it)));
             for (user, own) in losses {
