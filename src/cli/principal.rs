@@ -2,14 +2,15 @@
 
 use std::collections::BTreeMap;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, bail};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
 use crate::{
+    issuer::unix_now,
     policy::Policy,
-    settings::unknown,
+    settings::{Span, unknown},
     status::protocol::{Answer, Query, TenantStatus},
     token::{Claim, Id, ModuleName, Modules, TenantBy, TokenType, Verifier, realm::fill_template, signing::SigningKey},
 };
@@ -32,9 +33,11 @@ pub struct Principal {
     /// A context token is for the first.
     #[serde(default)]
     branches: Vec<Branch>,
-    /// Any other principal field that a claim can fill.
+    /// Any other principal field that a claim can fill, or a claim that a rule or a header names.
     #[serde(default)]
-    claims: BTreeMap<Claim, Value>,
+    claims: BTreeMap<String, Value>,
+    /// How long ago `auth_time` is.
+    signed_in: Option<Span>,
 }
 
 #[derive(Deserialize)]
@@ -88,9 +91,29 @@ impl Principal {
             .filter(|_| verifier.tenancy.named_by == TenantBy::Subdomain)
             .or(self.tenant.as_ref());
         fields.insert(Claim::Tenant, json!(tenant));
-        if matches!(verifier.token_type, TokenType::Identity | TokenType::Branch) {
+        let mut others = Map::new();
+        if verifier.says_who() {
             fields.extend([(Claim::Permissions, json!(self.permissions)), (Claim::Roles, json!(self.roles))]);
-            fields.extend(self.claims.clone());
+            others.insert(
+                "auth_time".into(),
+                unix_now().saturating_sub(self.signed_in.map_or(0, |it| it.0.as_secs())).into(),
+            );
+            let tops = || {
+                verifier
+                    .kept
+                    .iter()
+                    .flat_map(|path| path.split('.').take(1).chain([&**path]))
+                    .chain(["acr", "amr", "act"])
+            };
+            for (name, value) in &self.claims {
+                match name.parse::<Claim>() {
+                    Err(_) if !tops().any(|it| it == name) => {
+                        bail!(unknown("claim", name, tops().chain(Claim::ALL.iter().map(|it| it.as_str()))))
+                    }
+                    field => fields.extend(field.map(|it| (it, value.clone()))),
+                }
+                others.extend(tops().any(|it| it == name).then(|| (name.clone(), value.clone())));
+            }
         }
         let own = match verifier.token_type {
             TokenType::Erp => {
@@ -109,6 +132,6 @@ impl Principal {
         let common = json!({"iss": fill_template(&verifier.issuer, tenant.map_or("", |it| it)), "aud": verifier.audiences, "azp": verifier.clients.first(), "exp": expires_at});
         let fixed = [own, common].into_iter().filter_map(|it| it.as_object().cloned()).flatten();
         let mapped = fields.into_iter().map(|(claim, value)| (claim.path(&verifier.paths).to_owned(), value));
-        Ok(mapped.chain(fixed).filter(|(_, value)| !value.is_null()).collect())
+        Ok(others.into_iter().chain(mapped).chain(fixed).filter(|(_, value)| !value.is_null()).collect())
     }
 }

@@ -61,9 +61,9 @@ impl Metrics {
     }
 
     /// `id` is a version, a `jti` or a session: never a token.
-    pub fn issued(&self, kind: &'static str, user: &User, id: &str) {
+    pub fn issued(&self, kind: &'static str, user: &User, id: &str, actor: Option<&Id>) {
         self.issued.get_or_create(&vec![("kind", kind.into())]).inc();
-        tracing::info!(target: "audit", event = "issued", kind, user = &*user.id, tenant = &*user.tenant, id);
+        tracing::info!(target: "audit", event = "issued", kind, user = &*user.id, tenant = &*user.tenant, id, actor = actor.map(|it| &**it));
     }
 
     pub fn revoked(

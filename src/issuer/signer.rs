@@ -97,6 +97,7 @@ impl Signer {
             audiences: self.audience.iter().cloned().collect(),
             clients: Vec::new(),
             paths: BTreeMap::new(),
+            kept: Vec::new(),
             skew: 0,
             modules: self.modules.clone(),
             tenancy: Default::default(),

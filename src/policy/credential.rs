@@ -2,7 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{Field, field::encode, source::SourceId};
+use super::{Field, claims::KeptClaim, field::encode, source::SourceId};
 use crate::{
     status::{
         Hashed,
@@ -20,6 +20,9 @@ pub struct Credential {
     pub tenant: Option<Id>,
     pub picks_tenant: bool,
     pub session: Option<Id>,
+    pub actor: Option<Id>,
+    /// Those that its policy's rules and headers name.
+    pub(super) claims: Box<[KeptClaim]>,
     pub grant: Option<Grant>,
     pub identity_ref: Option<Hashed<IdentityRef>>,
     pub grant_ref: Option<Hashed<GrantRef>>,
@@ -66,6 +69,8 @@ impl Credential {
             tenant,
             picks_tenant,
             session,
+            actor: profile.actor,
+            claims: profile.kept.into_iter().map(KeptClaim::new).collect(),
             grant,
             identity_ref,
             grant_ref,
@@ -101,6 +106,8 @@ impl Credential {
         let refs = self.identity_ref.as_ref().map_or(0, |it| it.weight())
             + self.grant_ref.as_ref().map_or(0, |it| it.weight());
         let own = self.grant.as_ref().map_or(0, |grant| grant.weight() + self.tenant.as_ref().map_or(0, Id::weight));
-        size_of::<Self>() + 32 + self.values.len() + refs + own
+        let claims =
+            self.claims.iter().map(KeptClaim::weight).sum::<usize>() + self.actor.as_ref().map_or(0, Id::weight);
+        size_of::<Self>() + 32 + self.values.len() + refs + own + claims
     }
 }

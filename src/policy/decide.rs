@@ -93,6 +93,9 @@ struct Evaluation<'a> {
 impl Evaluation<'_> {
     fn run(&mut self, tokens: &mut Authenticator, statuses: &mut StatusCache) -> Result<Permit, Stop> {
         let (rule, request) = (self.rule, self.request);
+        if rule.deny {
+            return Err(Refusal::new(Code::Denied, "A rule denies this request to everyone.").into());
+        }
         if self.policy.reads.route() {
             self.policy.headers.refuse_forged(request)?;
         }
@@ -121,7 +124,7 @@ impl Evaluation<'_> {
 
         // Is the grant still good, and do the tokens meet the rule's demands?
         let (identity, grant) = (self.found.identity.passed(), self.found.grant.passed());
-        let evidence = Evidence { identity, grant, status: status.as_deref() };
+        let evidence = Evidence { identity, grant, status: status.as_deref(), now: self.now.unix };
         let permit = authorize(rule, request, &evidence, &self.policy.tenant_hosts)?;
         self.found.tenant = permit.tenant().cloned();
 

@@ -143,6 +143,11 @@ impl Decision {
         self.findings.identity.passed().or(self.findings.grant.passed()).map(|it| &it.user)
     }
 
+    /// Who acts as that user.
+    pub fn actor(&self) -> Option<&Id> {
+        self.findings.identity.passed().or(self.findings.grant.passed())?.actor.as_ref()
+    }
+
     /// The permit's tenant or, where no permit was given, the identity token's.
     pub fn tenant(&self) -> Option<&Id> {
         self.findings.tenant.as_ref().or_else(|| self.findings.identity.passed()?.tenant.as_ref())

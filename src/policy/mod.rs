@@ -12,6 +12,7 @@ mod authorize;
 mod body;
 mod carriers;
 mod choice;
+mod claims;
 pub mod config;
 mod credential;
 mod decide;

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{pattern::Pattern, request::field_name::Name};
+use super::{
+    claims::{Condition, StepUp},
+    pattern::Pattern,
+    request::field_name::Name,
+};
 use crate::settings::keywords;
 
 #[derive(Debug, Default)]
@@ -19,6 +23,9 @@ pub struct Rule {
     pub module: Option<(String, String)>,
     pub permissions: Demand,
     pub roles: Demand,
+    pub claims: Vec<Condition>,
+    pub step_up: Option<StepUp>,
+    pub deny: bool,
     pub branch: Presence,
     pub tenant: Presence,
     pub params: Vec<Param>,
@@ -39,11 +46,14 @@ pub struct Rule {
 
 impl Rule {
     pub fn needs_no_token(&self) -> bool {
-        [&self.identity, &self.grant].into_iter().flatten().all(|token| token.optional)
+        !self.deny && [&self.identity, &self.grant].into_iter().flatten().all(|token| token.optional)
     }
 
     /// Whether `other` would pass every request that this rule passes, and give the service no less protection.
     pub fn is_as_strict_as(&self, other: &Self) -> bool {
+        if self.deny || other.deny {
+            return self.deny && self.mode <= other.mode;
+        }
         let tokens = [(&self.identity, &other.identity), (&self.grant, &other.grant)].iter().all(|pair| match pair {
             (Some(ours), Some(its)) => ours.optional <= its.optional && is_subset(&ours.sources, &its.sources),
             (_, its) => its.is_none(),
@@ -67,6 +77,8 @@ impl Rule {
             && self.tenant >= other.tenant
             && self.permissions.implies(&other.permissions)
             && self.roles.implies(&other.roles)
+            && is_subset(&other.claims, &self.claims)
+            && (other.step_up.is_none() || self.step_up == other.step_up)
             && other.module.as_ref().is_none_or(|(its, _)| self.module.as_ref().is_some_and(|(ours, _)| ours == its))
             && (other.rate_limit.is_none() || self.rate_limit == other.rate_limit)
             && (!other.params.iter().any(|it| it.carriers.has_body())

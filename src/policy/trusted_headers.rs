@@ -43,6 +43,8 @@ pub enum Edit<'a> {
 pub(super) enum Role {
     /// It carries this field to the service.
     Sent(Field),
+    /// It carries the claim that has this place among those that are kept.
+    Claim(usize),
     /// [`RULE_HEADER`], where it is sent.
     Rule,
     /// [`ROUTE_HEADER`].
@@ -65,7 +67,7 @@ struct Watched {
 
 impl Watched {
     fn is_reserved(&self) -> bool {
-        matches!(self.role, Role::Sent(_) | Role::Rule | Role::Route | Role::Unused)
+        matches!(self.role, Role::Sent(_) | Role::Claim(_) | Role::Rule | Role::Route | Role::Unused)
     }
 
     fn covers(&self, name: &[u8]) -> bool {
@@ -120,7 +122,7 @@ impl TrustedHeaders {
 
     /// The names under which the service is told who is calling.
     pub fn sent(&self) -> impl Iterator<Item = &str> {
-        let is_sent = |it: &&Watched| matches!(it.role, Role::Sent(_) | Role::Rule | Role::Route);
+        let is_sent = |it: &&Watched| matches!(it.role, Role::Sent(_) | Role::Claim(_) | Role::Rule | Role::Route);
         self.watched.iter().filter(is_sent).map(|it| it.name.as_str())
     }
 
@@ -168,6 +170,7 @@ impl TrustedHeaders {
                     _ => permit.and_then(|it| it.value(field)),
                 }
                 .map_or(Wanted::Nothing, Wanted::Value),
+                Role::Claim(index) => permit.and_then(|it| it.claim(index)).map_or(Wanted::Nothing, Wanted::Value),
                 Role::Rule => Wanted::Value(&decision.rule.name),
                 Role::Route => Wanted::Value(request.route.and_then(|it| str::from_utf8(it).ok()).unwrap_or_default()),
                 Role::Unused => Wanted::Nothing,

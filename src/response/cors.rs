@@ -5,7 +5,7 @@ use serde::Deserialize;
 
 use crate::settings::{ConfigError, ensure};
 
-pub const EXPOSED: [&str; 7] = [
+const EXPOSED: [&str; 7] = [
     super::REFRESH_HEADER,
     super::REFUSAL_HEADER,
     "retry-after",
@@ -22,11 +22,15 @@ pub const EXPOSED: [&str; 7] = [
 pub struct CorsEntry {
     /// Such as `https://app.example.com`, or `https://*.example.com` for every name below that one.
     pub origins: Vec<String>,
+    /// More response headers that those origins may read, such as `Content-Disposition`.
+    #[serde(default)]
+    pub expose_headers: Vec<String>,
 }
 
 #[derive(Default)]
 pub struct Cors {
     origins: Vec<String>,
+    expose_headers: Vec<String>,
 }
 
 impl Cors {
@@ -47,7 +51,21 @@ impl Cors {
             let default_port = if origin.starts_with("https:") { ":443" } else { ":80" };
             Ok(origin.strip_suffix(default_port).unwrap_or(&origin).to_owned())
         };
-        Ok(Self { origins: entry.origins.iter().enumerate().map(origin).collect::<Result<_, _>>()? })
+        let header = |(n, name): (usize, &String)| {
+            let is_name =
+                !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+            let why = "expected one header's name; with credentials, browsers take no * for all";
+            ensure(is_name, &format!("cors.expose_headers[{n}]"), why).map(|()| name.to_ascii_lowercase())
+        };
+        Ok(Self {
+            origins: entry.origins.iter().enumerate().map(origin).collect::<Result<_, _>>()?,
+            expose_headers: entry.expose_headers.iter().enumerate().map(header).collect::<Result<_, _>>()?,
+        })
+    }
+
+    /// The response headers that a listed origin may read.
+    pub fn exposed(&self) -> Vec<&str> {
+        EXPOSED.into_iter().chain(self.expose_headers.iter().map(String::as_str)).collect()
     }
 
     pub fn is_enabled(&self) -> bool {
@@ -98,7 +116,7 @@ impl Cors {
         let mut headers = Vec::from_iter(self.is_enabled().then(|| merged("vary", &["origin"])));
         if let Some(origin) = origin {
             headers.extend(allowing(origin));
-            headers.push(merged("access-control-expose-headers", &[&EXPOSED, also_exposed].concat()));
+            headers.push(merged("access-control-expose-headers", &[&self.exposed(), also_exposed].concat()));
         }
         headers
     }

@@ -26,6 +26,9 @@ pub enum Code {
     PermissionForbidden,
     TenantForbidden,
     ScopeForbidden,
+    ClaimForbidden,
+    StepUpRequired,
+    Denied,
     NoRule,
     TokenTooLarge,
     BodyTooLarge,
@@ -65,6 +68,9 @@ impl Code {
             Self::PermissionForbidden => (403, "permission_forbidden", "Permission missing"),
             Self::TenantForbidden => (403, "tenant_forbidden", "Tenant unknown or inactive"),
             Self::ScopeForbidden => (403, "scope_forbidden", "Outside the caller's scope"),
+            Self::ClaimForbidden => (403, "claim_forbidden", "Claim not accepted"),
+            Self::StepUpRequired => (401, "step_up_required", "Stronger or newer sign-in required"),
+            Self::Denied => (403, "denied", "Denied by a rule"),
             Self::NoRule => (403, "no_rule", "No rule allows this request"),
             Self::TokenTooLarge => (431, "too_large", "Token too large"),
             Self::BodyTooLarge => (413, "too_large", "Body too large"),
@@ -136,12 +142,20 @@ pub struct Problem {
     pub refresh: bool,
     /// In seconds.
     pub retry_after: Option<u64>,
+    /// In place of the code's usual `WWW-Authenticate`.
+    challenge: Option<Box<str>>,
 }
 
 impl Refusal {
     pub fn new(code: Code, detail: impl Into<Cow<'static, str>>) -> Self {
         let retry_after = (code == Code::Unavailable).then_some(1);
-        Self(Box::new(Problem { code, detail: detail.into(), refresh: code.refreshable(), retry_after }))
+        Self(Box::new(Problem {
+            code,
+            detail: detail.into(),
+            refresh: code.refreshable(),
+            retry_after,
+            challenge: None,
+        }))
     }
 
     /// Overrides whether the caller is told to refresh, which otherwise follows from the code.
@@ -153,6 +167,12 @@ impl Refusal {
     pub fn rate_limited(retry_after: u64) -> Self {
         let mut refusal = Self::new(Code::RateLimited, "The rate limit is reached.");
         refusal.0.retry_after = Some(retry_after.max(1));
+        refusal
+    }
+
+    pub fn step_up(detail: &'static str, challenge: &str) -> Self {
+        let mut refusal = Self::new(Code::StepUpRequired, detail);
+        refusal.0.challenge = Some(challenge.into());
         refusal
     }
 
@@ -214,7 +234,10 @@ impl Refusal {
             _ => "Bearer error=\"invalid_token\"",
         };
         let mut headers = vec![("cache-control", "no-store".into()), (REFUSAL_HEADER, self.code.as_str().into())];
-        headers.extend(matches!(self.code.status(), 401 | 498).then(|| ("www-authenticate", challenge.into())));
+        headers.extend(
+            matches!(self.code.status(), 401 | 498)
+                .then(|| ("www-authenticate", self.challenge.as_deref().unwrap_or(challenge).into())),
+        );
         headers.extend(self.refresh.then(|| (REFRESH_HEADER, "true".into())));
         headers.extend(self.retry_after.map(|seconds| ("retry-after", seconds.to_string())));
         headers

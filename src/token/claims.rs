@@ -78,6 +78,10 @@ pub struct Profile {
     pub access_scope: Option<String>,
     pub entity_id: Option<Id>,
     pub entity_type: Option<String>,
+    /// Who acts as the user, by RFC 8693's `act`.
+    pub actor: Option<Id>,
+    /// The values at each of [`super::Verifier::kept`].
+    pub kept: Vec<Vec<Value>>,
 }
 
 impl Profile {
@@ -133,6 +137,8 @@ impl Profile {
             access_scope: one(Claim::AccessScope)?.map(|it| it.to_ascii_lowercase()),
             entity_id: one_id(Claim::EntityId)?,
             entity_type: one(Claim::EntityType)?,
+            actor: actor(claims),
+            kept: Vec::new(),
         })
     }
 }
@@ -147,6 +153,26 @@ fn find<'a>(claims: &'a Claims, path: &str) -> Vec<&'a Value> {
     };
     let mut readings = [named(path)].into_iter().chain(path.match_indices('.').map(below));
     readings.find(|values| !values.is_empty()).unwrap_or_default()
+}
+
+/// An actor with no usable name must still show.
+fn actor(claims: &Claims) -> Option<Id> {
+    let act = claims.get("act").filter(|it| !it.is_null())?;
+    let names = [act.get("sub"), act.get("client_id"), Some(act)];
+    names.into_iter().flatten().find_map(Id::from_json).or_else(|| Id::new("unknown"))
+}
+
+/// The values at a path, a list's one by one. Of an object or a nested list, it keeps only that there is one.
+pub(super) fn values(claims: &Claims, path: &str) -> Vec<Value> {
+    let items = find(claims, path).into_iter().flat_map(|it| items(Some(it))).filter(|it| !it.is_null());
+    let each = |item: &Value| match item {
+        Value::String(list) if matches!(path, "scope" | "scp") => {
+            list.split_ascii_whitespace().map(Value::from).collect()
+        }
+        Value::Object(_) | Value::Array(_) => vec![Map::new().into()],
+        plain => vec![plain.clone()],
+    };
+    items.flat_map(each).collect()
 }
 
 /// A claim's items, where a lone value stands for a list of one.

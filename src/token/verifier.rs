@@ -79,6 +79,8 @@ pub struct Verifier {
     pub audiences: Vec<String>,
     pub clients: Vec<String>,
     pub paths: BTreeMap<Claim, String>,
+    /// The paths of the further claims that rules and headers name.
+    pub kept: Vec<String>,
     pub skew: u64,
     pub modules: Modules,
     pub tenancy: Tenancy,
@@ -130,6 +132,7 @@ impl Verifier {
             audiences: entry.audiences.clone(),
             clients: entry.clients.clone(),
             paths: entry.claims.clone(),
+            kept: Vec::new(),
             skew: entry.clock_skew.map_or(skew, |span| span.0.as_secs()),
             // Only context tokens name their modules. The others stay verified when `modules` is edited.
             modules: if entry.kind == Kind::Context { modules.clone() } else { Modules::default() },
@@ -164,6 +167,7 @@ impl Verifier {
         }
         self.check_recipient(claims)?;
         let mut profile = Profile::read(claims, &self.paths)?;
+        profile.kept = self.kept.iter().map(|path| claims::values(claims, path)).collect();
         self.settle_tenant(&mut profile, self.realm(issuer))?;
         let grant = match self.token_type {
             TokenType::Erp => Some(Grant::read_erp(claims, &mut profile)?),
@@ -181,6 +185,11 @@ impl Verifier {
         validity.check(now)?;
         let issuer = if issuer == &*self.issuer { self.issuer.clone() } else { issuer.into() };
         Ok(Verified { issuer, profile, grant, validity })
+    }
+
+    /// Whether its tokens say who the caller is. A branch token stands in for an identity token.
+    pub fn says_who(&self) -> bool {
+        matches!(self.token_type, TokenType::Identity | TokenType::Branch)
     }
 
     pub fn has_realms(&self) -> bool {

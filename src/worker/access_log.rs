@@ -12,6 +12,8 @@ pub struct Record<'a> {
     user: Option<&'a str>,
     tenant: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    actor: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     peer: Option<&'a str>,
     cache_hit: bool,
     shadow: bool,
@@ -28,6 +30,7 @@ impl<'a> Record<'a> {
             code: decision.code(),
             user: decision.user().map(|it| &**it),
             tenant: decision.tenant().map(|it| &**it),
+            actor: decision.actor().map(|it| &**it),
             peer: decision.findings.peer.as_deref(),
             cache_hit: decision.findings.status_source == StatusSource::Cache,
             shadow: decision.rule.mode == Mode::Shadow,
@@ -42,6 +45,7 @@ impl<'a> Record<'a> {
             code: ending.refusal.code.as_str(),
             user: ending.user.as_deref(),
             tenant: ending.tenant.as_deref(),
+            actor: ending.actor.as_deref(),
             peer: ending.peer.as_deref(),
             cache_hit: false,
             shadow: ending.rule.mode == Mode::Shadow,

@@ -31,6 +31,7 @@ pub struct Ending {
     pub rule: Arc<Rule>,
     pub refusal: Refusal,
     pub user: Option<Id>,
+    pub actor: Option<Id>,
     pub tenant: Option<Id>,
     pub peer: Option<Box<str>>,
 }
@@ -115,7 +116,8 @@ impl Watch {
 
     pub fn into_ending(self, stream: StreamId, refusal: Refusal) -> Ending {
         let Self { rule, identity, grant, tenant, peer, .. } = self;
-        Ending { stream, rule, refusal, user: identity.or(grant).map(|it| it.user.clone()), tenant, peer }
+        let (user, actor) = identity.or(grant).map(|it| (it.user.clone(), it.actor.clone())).unzip();
+        Ending { stream, rule, refusal, user, actor: actor.flatten(), tenant, peer }
     }
 
     fn staleness(&self) -> Staleness {

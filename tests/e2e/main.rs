@@ -20,6 +20,7 @@ mod carriers;
 mod chains;
 mod check;
 mod claims;
+mod conditions;
 mod context;
 mod cors;
 mod coverage;

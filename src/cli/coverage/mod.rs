@@ -90,7 +90,10 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
                 warnings.push(format!("{name} is public, by the rule `{}`", rule.name));
             }
             warnings.extend(
-                gaps(operation, landing, rule).into_iter().map(|gap| format!("{name}: the rule `{}` {gap}", rule.name)),
+                gaps(operation, landing, rule)
+                    .into_iter()
+                    .filter(|_| !rule.deny)
+                    .map(|gap| format!("{name}: the rule `{}` {gap}", rule.name)),
             );
         }
         listed
@@ -104,7 +107,8 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
             lighter.len()
         )
     }));
-    let unreached = policy.rules.iter().filter(|rule| rule.pattern.is_some() && !reached.contains(&rule.index));
+    let unreached =
+        policy.rules.iter().filter(|rule| rule.pattern.is_some() && !rule.deny && !reached.contains(&rule.index));
     warnings.extend(unreached.map(|rule| format!("no operation reaches the rule `{}`", rule.name)));
     lines.extend(warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.push(format!("note: {UNSEEN}"));
@@ -136,6 +140,9 @@ fn gaps(operation: &Operation, landing: &Landing, rule: &Rule) -> BTreeSet<Strin
 }
 
 fn demands(policy: &Policy, rule: &Rule) -> Vec<String> {
+    if rule.deny {
+        return vec!["denied".into()];
+    }
     let token = |token: &RequiredToken| {
         let names = Vec::from_iter(policy.sources_of(token).map(|source| source.name.as_str())).join(" or ");
         format!("{}token {names}", if token.optional { "optional " } else { "" })
@@ -152,6 +159,8 @@ fn demands(policy: &Policy, rule: &Rule) -> Vec<String> {
             .filter(|(_, it)| *it == Presence::Required)
             .map(|(it, _)| it.to_string()),
     );
+    all.extend(rule.claims.iter().map(|it| format!("claim {}", it.path)));
+    all.extend(rule.step_up.iter().map(|_| "a step-up".into()));
     all.extend(rule.params.iter().map(|it| format!("{} bound to {}", it.name, it.bound)));
     all.dedup();
     all.extend((rule.mode == Mode::Shadow).then(|| "in shadow mode".into()));

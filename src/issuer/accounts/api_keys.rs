@@ -70,7 +70,7 @@ impl Accounts {
             return Err(refusal);
         }
         self.exchange.store.announce(List::ApiKeys).await?;
-        self.exchange.metrics.issued("api_key", user, &key.id);
+        self.exchange.metrics.issued("api_key", user, &key.id, owner.token.profile().actor.as_ref());
         Ok((key, secret))
     }
 

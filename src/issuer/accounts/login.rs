@@ -62,6 +62,7 @@ impl Accounts {
             Err(DirectoryError::NoSuchUser) => return Err(failed("inactive", Some(&user.id), Some(&tenant))),
             grants => grants?,
         };
+        let with_code = credentials.totp_secret.is_some();
         if let Some(secret) = credentials.totp_secret {
             let secret = secret.map_err(|cause| outage("second factor", cause))?;
             let Some(code) = attempt.totp else {
@@ -82,6 +83,6 @@ impl Accounts {
         if let Some((old, new)) = stored.zip(upgraded_hash) {
             self.tables.replace_password(&user, &old, &new).await?;
         }
-        self.start_session(user, grants, &checkpoint).await
+        self.start_session(user, grants, &checkpoint, with_code).await
     }
 }

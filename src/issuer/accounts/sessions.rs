@@ -77,12 +77,15 @@ impl Accounts {
         user: User,
         grants: Grants,
         checkpoint: &Checkpoint,
+        with_code: bool,
     ) -> Result<Tokens, Refusal> {
         let (session, refresh_token) = (Id::from(Uuid::new_v4()), next_refresh_token(&random_text::<24>()?)?);
         let record = LoginRecord {
             issuance: Issuance { user, as_of: checkpoint.stamp, ties: Vec::new() },
             refresh: fingerprint(&refresh_token),
             successor: None,
+            auth_time: Some(unix_now()),
+            with_code,
             branch: if let [only] = grants.branches.as_slice() { Some(only.branch_id.clone()) } else { None },
         };
         let tokens = self.access_tokens(&session, &record, grants, Authentication::Password).await?;
@@ -90,7 +93,7 @@ impl Accounts {
         if !self.exchange.store.record_login(checkpoint, &session, &record, &family, self.refresh_expiry()).await? {
             return Err(Refusal::new(Code::Unavailable, "The account changed during the login; try again."));
         }
-        self.exchange.metrics.issued("login", &record.issuance.user, &session);
+        self.exchange.metrics.issued("login", &record.issuance.user, &session, None);
         Ok(Tokens { refresh_token: Some(refresh_token), ..tokens })
     }
 
@@ -125,7 +128,7 @@ impl Accounts {
             let next = next_refresh_token(family_of(refresh_token))?;
             if let Some(receipt) = self.spend(&session, &family, &presented, &fingerprint(&next)).await? {
                 if receipt.refusal.is_none() {
-                    self.exchange.metrics.issued("refresh", user, &session);
+                    self.exchange.metrics.issued("refresh", user, &session, None);
                 }
                 return Ok((receipt, Tokens { refresh_token: Some(next), ..tokens }));
             }
@@ -206,6 +209,7 @@ impl Accounts {
         let mut expires_at = now + self.tokens.signer.expiry;
         let sign = |mut claims| async move {
             add_claims(&mut claims, json!({"sid": session, "jti": Uuid::new_v4(), "iat": now, "exp": expires_at}));
+            add_claims(&mut claims, record.sign_in_claims());
             self.tokens.sign(&user.tenant, &claims).await
         };
         let mut tokens = Tokens::default();
@@ -227,7 +231,12 @@ impl Accounts {
             let issued = self
                 .exchange
                 .issue(
-                    &Subject { user: user.clone(), authenticated_by, session: Some(session) },
+                    &Subject {
+                        user: user.clone(),
+                        authenticated_by,
+                        session: Some(session),
+                        sign_in: record.sign_in_claims(),
+                    },
                     TokenRequest::Branch(branch_ref),
                 )
                 .await?;

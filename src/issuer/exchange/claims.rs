@@ -53,6 +53,7 @@ pub fn context(signer: &Signer, subject: &Subject, grants: &Grants, branch_ref: 
 pub fn branch(subject: &Subject, grants: &Grants) -> Value {
     let branches: Vec<_> = grants.branches.iter().map(|it| &it.branch_id).collect();
     let mut claims = grants.person_claims();
+    add_claims(&mut claims, subject.sign_in.clone());
     add_claims(
         &mut claims,
         json!({"typ": "Branch", "token_scope": "BRANCH", "sid": subject.session, "branch_ids": branches}),

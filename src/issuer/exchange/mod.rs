@@ -85,7 +85,12 @@ impl Exchange {
                 TokenRequest::Context(_) | TokenRequest::Branch(_) => self.store.record_context_token(&record).await?,
             };
             if recorded {
-                self.metrics.issued(kind, &subject.user, &issued.id.to_string());
+                self.metrics.issued(
+                    kind,
+                    &subject.user,
+                    &issued.id.to_string(),
+                    subject.caller().and_then(|it| it.token.profile().actor.as_ref()),
+                );
                 return Ok(issued);
             }
         }

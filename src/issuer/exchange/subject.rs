@@ -1,5 +1,7 @@
 //! For whom a token is issued, and on what authority.
 
+use serde_json::Value;
+
 use crate::{
     issuer::{
         caller::{Caller, CredentialKind},
@@ -16,6 +18,8 @@ pub struct Subject<'a> {
     pub user: User,
     pub session: Option<&'a Id>,
     pub authenticated_by: Authentication<'a>,
+    /// The claims that say how and when the user signed in. A branch token carries them on.
+    pub sign_in: Value,
 }
 
 /// How the user authenticated. The exchange checks that this has not been revoked.
@@ -31,7 +35,9 @@ pub enum Authentication<'a> {
 impl<'a> Subject<'a> {
     pub fn of(caller: &'a Caller) -> Result<Self, Refusal> {
         let session = caller.token.profile().session.as_ref();
-        Ok(Self { user: caller.user()?, session, authenticated_by: Authentication::Bearer(caller) })
+        let sign_in =
+            Value::from_iter(["acr", "amr", "auth_time"].map(|name| (name, caller.claims.get(name).cloned())));
+        Ok(Self { user: caller.user()?, session, sign_in, authenticated_by: Authentication::Bearer(caller) })
     }
 
     pub(super) fn caller(&self) -> Option<&'a Caller> {

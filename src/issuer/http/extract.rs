@@ -68,7 +68,9 @@ impl Bearer {
 
     /// A caller who may have been revoked: for services that check that themselves, at the right moment.
     pub async fn verified(&self, accepted: &[CredentialKind]) -> Result<Caller, Refusal> {
-        self.authenticator.verify(self.credential.as_ref().map_err(Refusal::clone)?, accepted).await
+        let caller = self.authenticator.verify(self.credential.as_ref().map_err(Refusal::clone)?, accepted).await?;
+        tracing::Span::current().record("actor", caller.token.profile().actor.as_deref());
+        Ok(caller)
     }
 
     /// A caller who is verified and not revoked.

@@ -38,10 +38,7 @@ use super::{
     status::NameRevoker,
 };
 use crate::{
-    response::{
-        Code, Refusal,
-        cors::{Cors, EXPOSED},
-    },
+    response::{Code, Refusal, cors::Cors},
     status::protocol::{CHANGES_PATH, LIMIT_PATH, STATUS_PATH},
 };
 
@@ -155,11 +152,11 @@ fn with_common_layers(router: Router, metrics: &Arc<Metrics>, max_body: usize) -
 
 fn cors_layer(cors: Arc<Cors>) -> CorsLayer {
     CorsLayer::new()
+        .expose_headers(Vec::from_iter(cors.exposed().into_iter().filter_map(|it| HeaderName::try_from(it).ok())))
         .allow_origin(AllowOrigin::predicate(move |origin, _| origin.to_str().is_ok_and(|it| cors.allows(it))))
         .allow_methods(AllowMethods::mirror_request())
         .allow_headers(AllowHeaders::mirror_request())
         .allow_credentials(true)
-        .expose_headers(EXPOSED.map(HeaderName::from_static))
 }
 
 impl IntoResponse for Refusal {

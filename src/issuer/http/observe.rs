@@ -29,7 +29,7 @@ pub async fn observe(
     // The pattern, since a path is the caller's text and may hold anything.
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
     let id = request.headers().get("x-request-id").and_then(|it| it.to_str().ok()).filter(|it| it.len() <= 128);
-    let span = tracing::info_span!("request", request_id = id);
+    let span = tracing::info_span!("request", request_id = id, actor = tracing::field::Empty);
     let limit = if route == CHANGES_PATH { TIMEOUT + Duration::from_secs(POLL_SECONDS) } else { TIMEOUT };
     let began = Instant::now();
     let response = tokio::time::timeout(limit, next.run(request)).instrument(span.clone()).await;

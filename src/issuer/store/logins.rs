@@ -18,9 +18,20 @@ pub struct LoginRecord {
     /// The branch last chosen.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub branch: Option<Id>,
+    /// When the user signed in, in seconds. An older issuer's record does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub auth_time: Option<u64>,
+    #[serde(default)]
+    pub with_code: bool,
 }
 
 impl LoginRecord {
+    /// How and when the user signed in, in the words of OpenID Connect and RFC 8176.
+    pub fn sign_in_claims(&self) -> serde_json::Value {
+        let (acr, amr) = if self.with_code { ("mfa", json!(["pwd", "otp", "mfa"])) } else { ("pwd", json!(["pwd"])) };
+        json!({"acr": acr, "amr": amr, "auth_time": self.auth_time})
+    }
+
     /// Whether `fingerprint` was made to follow the current refresh token, by a rotation that never arrived.
     pub fn is_successor(&self, fingerprint: &str) -> bool {
         self.successor.as_ref().and_then(|it| it.split_once(' ')) == Some((&self.refresh, fingerprint))

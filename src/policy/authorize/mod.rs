@@ -25,6 +25,8 @@ pub(super) struct Evidence<'a> {
     pub identity: Option<&'a Arc<Credential>>,
     pub grant: Option<&'a Arc<Credential>>,
     pub status: Option<&'a TokenStatus>,
+    /// Seconds since 1970.
+    pub now: u64,
 }
 
 /// Permission to pass, and the caller to whom it was given. Trusted headers come from nowhere else.
@@ -56,7 +58,7 @@ pub(super) fn authorize(
     if evidence.identity.or(evidence.grant).is_some() || permit.tenant.is_some() {
         permit.check_hosts(&hosts.subdomains(request)?)?;
     }
-    match permit.check_demands(rule, request) {
+    match permit.check_demands(rule, request).and_then(|()| permit.check_claims(rule, evidence.now)) {
         Ok(()) => Ok(permit),
         Err(refusal) if permit.refresh && refusal.code.status() == 403 => Err(refusal.with_refresh(true)),
         Err(refusal) => Err(refusal),
@@ -154,6 +156,24 @@ impl Permit {
             Some(lacking) => Err(Refusal::new(Code::PermissionForbidden, format!("The role {lacking} is needed."))),
             None => Ok(()),
         }
+    }
+
+    /// A step-up comes last, so that nobody is sent to sign in again only to be refused.
+    fn check_claims(&self, rule: &Rule, now: u64) -> Result<(), Refusal> {
+        if rule.claims.is_empty() && rule.step_up.is_none() {
+            return Ok(());
+        }
+        // A branch token counts only where the rule takes no identity token.
+        let token = if rule.identity.is_some() { &self.identity } else { &self.grant };
+        let token = token.as_ref().ok_or_else(|| Refusal::missing(TokenRole::Identity))?;
+        rule.claims.iter().try_for_each(|it| it.check(token))?;
+        rule.step_up.iter().try_for_each(|it| it.check(token, now))
+    }
+
+    /// A kept claim's header value.
+    pub(super) fn claim(&self, index: usize) -> Option<&str> {
+        let token = self.identity.as_ref().or(self.grant.as_ref())?;
+        Some(&*token.claims.get(index)?.header).filter(|it| !it.is_empty())
     }
 
     /// The token that a field is read from: the identity token if it has the field, or else the grant.

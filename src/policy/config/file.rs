@@ -68,6 +68,9 @@ pub struct FilterConfig {
     /// Principal fields and the headers that carry them; false or null sends none.
     #[serde(default)]
     pub headers: BTreeMap<Field, Option<HeaderEntry>>,
+    /// More trusted headers, and the dotted paths of the identity token's claims that fill them.
+    #[serde(default)]
+    pub claim_headers: BTreeMap<String, String>,
     /// For a service that still checks them itself: leaves a client's company and branch headers
     /// in place where the filter has not verified them.
     #[serde(default)]
@@ -159,6 +162,14 @@ pub struct RuleEntry {
     pub permissions: Option<DemandEntry>,
     /// Roles that must be held.
     pub roles: Option<DemandEntry>,
+    /// Dotted paths in the identity token, each with its value, a list of which one will do, or null for absent.
+    #[serde(default)]
+    pub claims: BTreeMap<String, Value>,
+    /// How, and how recently, the user must have signed in.
+    pub step_up: Option<StepUpEntry>,
+    /// Refuses every request, whatever its tokens.
+    #[serde(default)]
+    pub deny: bool,
     /// Whether the request must name a branch.
     #[serde(default)]
     pub branch: Presence,
@@ -219,6 +230,18 @@ pub struct MatchEntry {
     pub peers: Option<Vec<String>>,
     /// Whether letter case in the path counts.
     pub case_sensitive: Option<bool>,
+}
+
+/// Every part that is given must hold.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct StepUpEntry {
+    /// The token's `acr` must be one of these.
+    pub acr: Option<Vec<Value>>,
+    /// The token's `amr` must have one of these.
+    pub amr: Option<Vec<Value>>,
+    /// The greatest age of the token's `auth_time`.
+    pub max_age: Option<Span>,
 }
 
 /// Both parts must hold.

@@ -1,6 +1,9 @@
 //! Loads `headers`, and checks that no service could take one header's name for another's.
 
-use super::file::{FilterConfig, HeaderEntry};
+use super::{
+    claims::index_of,
+    file::{FilterConfig, HeaderEntry},
+};
 use crate::{
     policy::{
         Field, Reads, Source,
@@ -12,7 +15,12 @@ use crate::{
     settings::{ConfigError, ensure},
 };
 
-pub fn load_headers(config: &FilterConfig, sources: &[Source], reads: Reads) -> Result<TrustedHeaders, ConfigError> {
+pub fn load_headers(
+    config: &FilterConfig,
+    sources: &[Source],
+    reads: Reads,
+    kept: &[String],
+) -> Result<TrustedHeaders, ConfigError> {
     let FilterConfig { keep_unverified_branch, .. } = *config;
     let mut ours =
         TrustedHeaders::new(if keep_unverified_branch { UnverifiedBranch::Keep } else { UnverifiedBranch::Remove });
@@ -35,6 +43,16 @@ pub fn load_headers(config: &FilterConfig, sources: &[Source], reads: Reads) -> 
     }
     for (_, name) in USUAL {
         ours.watch(name, Role::Unused);
+    }
+    for (name, path) in &config.claim_headers {
+        let (place, name) = (format!("claim_headers.{name}"), name.to_ascii_lowercase());
+        check_name(&name, &place)?;
+        ensure(name != REQUEST_ID_HEADER && name != "cookie", &place, "this header has another job")?;
+        ensure(
+            ours.watch(&name, Role::Claim(index_of(kept, path, &place)?)),
+            &place,
+            "another trusted header has this name",
+        )?;
     }
     for (index, Source { name, header, forward, .. }) in sources.iter().enumerate() {
         let place = format!("tokens.{name}.header");

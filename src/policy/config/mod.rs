@@ -1,5 +1,6 @@
 //! Turns the configuration into a [`Policy`], or says what is wrong with it.
 
+mod claims;
 mod file;
 mod headers;
 mod params;
@@ -38,17 +39,17 @@ impl Policy {
     }
 
     pub fn load(config: &FilterConfig, reveal: Reveal) -> Result<Self, ConfigError> {
-        let modules = Modules::with(&config.modules)?;
+        let (modules, kept) = (Modules::with(&config.modules)?, claims::kept_claims(config));
         let (mut sources, mut warnings) = (Vec::<Source>::new(), Vec::new());
         for (name, entry) in &config.tokens {
             let (path, mut own) = (format!("tokens.{name}"), Vec::new());
-            let source = load_source((name, entry), &config.tokens, &modules, &sources, reveal, &mut own);
+            let source = load_source((name, entry), &config.tokens, (&modules, &kept), &sources, reveal, &mut own);
             sources.push(source.map_err(|error| error.under(&path))?);
             warnings.extend(own.into_iter().map(|warning| warning.under(&path)));
         }
         ensure(config.limits.token_size.0 >= 1024, "limits.token_size", "the least is 1KB")?;
 
-        let loader = RuleLoader::new(config, &sources, &modules)?;
+        let loader = RuleLoader::new(config, &sources, &modules, &kept)?;
         let catch_all = [RuleEntry { name: "default".into(), matches: Some(Default::default()), ..Default::default() }];
         let entries = if config.rules.is_empty() { catch_all.as_slice() } else { &config.rules };
         let (mut rules, mut by_name, mut matcher) = (Vec::new(), HashMap::new(), Matcher::default());
@@ -82,7 +83,7 @@ impl Policy {
             rsa: config.rsa,
             limits: config.limits,
             cors: Cors::load(&config.cors)?,
-            headers: load_headers(config, &sources, reads)?,
+            headers: load_headers(config, &sources, reads, &kept)?,
             tenant_hosts: TenantHosts::load(&config.tenant_hosts)?,
             modules,
             sources,

@@ -7,6 +7,7 @@ use std::{
 
 use super::{
     check_label,
+    claims::{load_conditions, load_step_up},
     file::{DemandEntry, FilterConfig, Required, RuleEntry},
     params::{check_names, load_params, media_types},
     patterns::load_pattern,
@@ -63,12 +64,18 @@ pub struct RuleLoader<'a> {
     config: &'a FilterConfig,
     sources: &'a [Source],
     modules: &'a Modules,
+    kept_claims: &'a [String],
 }
 
 impl<'a> RuleLoader<'a> {
     /// Checks the top-level defaults, so that an error in them is not blamed on a rule.
-    pub fn new(config: &'a FilterConfig, sources: &'a [Source], modules: &'a Modules) -> Result<Self, ConfigError> {
-        let loader = Self { config, sources, modules };
+    pub fn new(
+        config: &'a FilterConfig,
+        sources: &'a [Source],
+        modules: &'a Modules,
+        kept_claims: &'a [String],
+    ) -> Result<Self, ConfigError> {
+        let loader = Self { config, sources, modules, kept_claims };
         let effect = if config.require.is_some() { Optional::AddsTokens } else { Optional::OnlyRelaxes };
         loader.tokens(config.require.as_deref().unwrap_or_default(), &config.optional, effect)?;
         check_names(&config.params)?;
@@ -168,7 +175,14 @@ impl RuleLoader<'_> {
         let config = self.config;
         check_label(&entry.name, "name")?;
         ensure(entry.name != FALLBACK, "name", "this name is reserved")?;
-        let require = entry.require.as_ref().or(config.require.as_ref());
+        let has_demands = entry.module.is_some()
+            || entry.permissions.is_some()
+            || entry.roles.is_some()
+            || entry.step_up.is_some()
+            || !entry.claims.is_empty();
+        ensure(!entry.deny || !has_demands, "deny", "this refuses everyone whom `match` fits, so it takes no demands")?;
+        let no_tokens = Vec::new();
+        let require = entry.require.as_ref().or(config.require.as_ref()).or(entry.deny.then_some(&no_tokens));
         let require =
             require.ok_or(ConfigError::new("", "give `require`, here or at the top level; [] makes a public rule"))?;
         // An inherited `optional` only relaxes: it adds no token to a rule that chose its own.
@@ -196,6 +210,9 @@ impl RuleLoader<'_> {
             permissions: demand(entry.permissions.as_ref(), &config.implied_permissions)
                 .map_err(|it| it.under("permissions"))?,
             roles: demand(entry.roles.as_ref(), &BTreeMap::new()).map_err(|it| it.under("roles"))?,
+            claims: load_conditions(entry, self.kept_claims)?,
+            step_up: entry.step_up.as_ref().map(|it| load_step_up(it, self.kept_claims)).transpose()?,
+            deny: entry.deny,
             branch: entry.branch,
             tenant: entry.tenant,
             tokens_from: entry.tokens_from.clone().unwrap_or(vec![Carrier::Header]),
@@ -211,6 +228,12 @@ impl RuleLoader<'_> {
         };
         load_params(config, entry, &mut rule)?;
         check_demands(&rule)?;
+        let says_who = |token: &RequiredToken| {
+            token.sources.iter().filter_map(|it| self.sources.get(*it)).all(|it| it.verifier.says_who())
+        };
+        let knows_who = rule.identity.as_ref().or(rule.grant.as_ref()).is_some_and(says_who);
+        ensure(knows_who || rule.claims.is_empty(), "claims", "this needs an identity token in `require`")?;
+        ensure(knows_who || rule.step_up.is_none(), "step_up", "this needs an identity token in `require`")?;
         self.check_carriers(&rule)?;
         Ok(rule)
     }

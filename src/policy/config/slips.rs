@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::{policy::Policy, settings::ConfigError};
 
 /// Keys whose absence lets more through, so that a blank one does too.
-const WIDENING: [&str; 12] = [
+const WIDENING: [&str; 16] = [
     "match",
     "match.methods",
     "match.hosts",
@@ -18,6 +18,10 @@ const WIDENING: [&str; 12] = [
     "roles",
     "roles.all",
     "roles.any",
+    "step_up",
+    "step_up.acr",
+    "step_up.amr",
+    "step_up.max_age",
 ];
 
 fn at<'a>(value: &'a Value, path: &str) -> Option<&'a Value> {

@@ -12,7 +12,7 @@ use crate::{
 pub fn load_source(
     (name, entry): (&str, &Entry),
     all: &BTreeMap<String, Entry>,
-    modules: &Modules,
+    (modules, kept): (&Modules, &[String]),
     earlier: &[Source],
     reveal: Reveal,
     warnings: &mut Vec<ConfigError>,
@@ -49,6 +49,9 @@ pub fn load_source(
     // Where ERP tokens have the same issuer, a `ver` may be theirs.
     verifier.tolerance.numeric_ver &=
         !all.values().any(|other| other.kind == Kind::Erp && other.issuer == entry.issuer);
+    if verifier.says_who() {
+        verifier.kept = kept.into();
+    }
     let source = Source {
         id: SourceId::of(&verifier, &keys),
         name: name.into(),
