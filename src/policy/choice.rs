@@ -7,8 +7,12 @@ use super::{
     path_tree::Fit,
     pattern::{Pattern, Segment},
     request::{host_name, path},
+    rule::Segments,
 };
 use crate::response::{Code, Refusal};
+
+/// The OData keys of one path that are tried as segments.
+const MAX_KEYS: usize = 4;
 
 /// `None` is no rule, which refuses everything.
 type Landing<'a> = Option<&'a Arc<Rule>>;
@@ -22,9 +26,15 @@ fn is_same(one: Landing, other: Landing) -> bool {
 }
 
 /// Of the rule that a request gets as it stands and one that it may be meant for, that which demands all that both do.
-fn stricter<'a>(own: Landing<'a>, other: Landing<'a>) -> Option<Landing<'a>> {
-    let Some((its, others)) = own.zip(other).filter(|_| !is_same(own, other)) else { return Some(own) };
-    if others.is_as_strict_as(its) { Some(other) } else { its.is_as_strict_as(others).then_some(own) }
+fn stricter<'a>(own: Landing<'a>, other: Landing<'a>, segments: Segments) -> Option<Landing<'a>> {
+    // A shadow rule must refuse nothing.
+    let counts = |(its, others): &(&Arc<Rule>, &Arc<Rule>)| its.index != others.index && others.mode <= its.mode;
+    let Some((its, others)) = own.zip(other).filter(counts) else { return Some(own) };
+    if its.is_as_strict_as(others, segments) {
+        Some(own)
+    } else {
+        others.is_as_strict_as(its, segments).then_some(other)
+    }
 }
 
 impl Policy {
@@ -47,7 +57,8 @@ impl Policy {
         if let Some(peer) = request.unverified_peer {
             // It may be real, on a resumed session, and must not escape a rule that is stricter with it.
             let unverified = || Refusal::new(Code::NoRule, "The client certificate is not known to be verified.");
-            rule = stricter(rule, Choice { peer: Some(peer), ..choice }.agreed()?).ok_or_else(unverified)?;
+            rule = stricter(rule, Choice { peer: Some(peer), ..choice }.agreed()?, Segments::Same)
+                .ok_or_else(unverified)?;
         }
         if self.reads.route_name {
             self.check_route(request, rule)?;
@@ -115,7 +126,7 @@ impl<'a> Choice<'a, '_> {
         };
         let chosen = self.landing(literal, method)?;
         let agrees = |other: Landing| {
-            let covers = |rule: &&Arc<Rule>| other.is_none_or(|other| rule.is_as_strict_as(other));
+            let covers = |rule: &&Arc<Rule>| other.is_none_or(|other| rule.is_as_strict_as(other, Segments::Shifted));
             is_same(chosen, other) || chosen.filter(|it| it.allow_ambiguous_path).filter(covers).is_some()
         };
         for reading in alternatives {
@@ -136,23 +147,32 @@ impl<'a> Choice<'a, '_> {
         let unclear = || ambiguous("The path is ambiguous: without a key or a suffix it matches another rule.");
         let whole = Vec::from_iter(reading.iter().map(|it| it.as_bytes()));
         let [exact, by_stem] = [Fit::Exact, Fit::Stems].map(|fit| self.first(Some(&whole), method, fit, |_| true));
-        let rule = stricter(exact, by_stem).ok_or_else(unclear)?;
+        let mut rule = stricter(exact, by_stem, Segments::Same).ok_or_else(unclear)?;
 
-        // OData also takes `Employees(7)` for `Employees/7`.
-        let (mut split, mut names) = (Vec::new(), Vec::new());
-        for segment in reading {
-            let keyed = path::keyed(segment);
-            names.extend(keyed.map(|_| split.len()));
-            split.extend(keyed.map_or(vec![segment.as_bytes()], |(name, key)| vec![name.as_bytes(), key.as_bytes()]));
+        // OData also takes `Employees(7)` for `Employees/7`, and a template may spell each key either way.
+        let keys = reading.iter().filter(|it| path::keyed(it).is_some()).count().min(MAX_KEYS);
+        for choices in 1..1_u32 << keys {
+            let (mut split, mut names, mut choices) = (Vec::new(), Vec::new(), choices);
+            for segment in reading {
+                let keyed = path::keyed(segment).filter(|_| choices & 1 == 1);
+                choices >>= u32::from(path::keyed(segment).is_some());
+                names.extend(keyed.map(|_| split.len()));
+                split.extend(
+                    keyed.map_or(vec![segment.as_bytes()], |(name, key)| vec![name.as_bytes(), key.as_bytes()]),
+                );
+            }
+            let has_names = |it: &Pattern| {
+                names.iter().filter_map(|at| it.segments.as_ref()?.get(*at)).all(|it| matches!(it, Segment::Literal(_)))
+            };
+            let by_key = self.first(Some(&split), method, Fit::Stems, has_names);
+            let by_key =
+                by_key.filter(|its| exact.is_some_and(|other| its.index < other.index) && !is_same(by_key, by_stem));
+            // That rule's parameters would be in other segments.
+            let can_bind = |it: &Landing| {
+                is_same(*it, rule) || it.is_some_and(|it| it.params.iter().all(|it| it.segment.is_none()))
+            };
+            rule = stricter(rule, by_key, Segments::Shifted).filter(can_bind).ok_or_else(unclear)?;
         }
-        let has_names = |it: &Pattern| {
-            names.iter().filter_map(|at| it.segments.as_ref()?.get(*at)).all(|it| matches!(it, Segment::Literal(_)))
-        };
-        let by_key = self.first(Some(&split), method, Fit::Stems, has_names);
-        let by_key = by_key.filter(|its| by_stem.is_some_and(|other| its.index < other.index));
-        // That rule's parameters would be in other segments.
-        let can_bind =
-            |it: &Landing| is_same(*it, rule) || it.is_some_and(|it| it.params.iter().all(|it| it.segment.is_none()));
-        stricter(rule, by_key).filter(can_bind).ok_or_else(unclear)
+        Ok(rule)
     }
 }

@@ -50,7 +50,7 @@ impl Rule {
     }
 
     /// Whether `other` would pass every request that this rule passes, and give the service no less protection.
-    pub fn is_as_strict_as(&self, other: &Self) -> bool {
+    pub fn is_as_strict_as(&self, other: &Self, segments: Segments) -> bool {
         if self.deny || other.deny {
             return self.deny && self.mode <= other.mode;
         }
@@ -68,7 +68,9 @@ impl Rule {
             && self.streams >= other.streams;
         let binds = |its: &Param| {
             let is_alike = |it: &Param| (&it.key, it.bound, it.carriers) == (&its.key, its.bound, its.carriers);
-            its.segment.is_none() && self.params.iter().any(is_alike)
+            let is_in_place =
+                |it: &Param| its.segment.is_none() || segments == Segments::Same && it.segment == its.segment;
+            self.params.iter().any(|it| is_alike(it) && is_in_place(it))
         };
         tokens
             && (is_public || handling)
@@ -85,6 +87,13 @@ impl Rule {
                 || is_subset(&self.opaque_bodies, &other.opaque_bodies))
             && other.params.iter().all(binds)
     }
+}
+
+/// Whether two rules are compared on readings of a path that have each value in the same segment.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Segments {
+    Same,
+    Shifted,
 }
 
 fn is_subset<T: PartialEq>(part: &[T], whole: &[T]) -> bool {

@@ -19,6 +19,11 @@ fn a_key_or_a_suffix_gets_the_stricter_rule() {
         {"name": "own", "match": {"path": "/odata/Users({key})"}, "path_params": {"key": "user"}},
         {"name": "users", "match": {"prefix": "/odata/Users"}, "module": "Hr"},
         {"name": "staff", "match": {"prefix": "/odata/Employees"}, "module": "Hr"},
+        {"name": "salaries", "match": {"path": "/odata/Salaries"}},
+        {"name": "mixed", "match": {"path": "/odata/Teams(*)/Members/{id}"}, "module": "Hr"},
+        {"name": "watched", "match": {"prefix": "/odata/Stock"}, "module": "Hr", "mode": "shadow"},
+        {"name": "their-staff", "match": {"prefix": "/of/{c}/Employees"}, "path_params": {"c": "company"}, "module": "Hr"},
+        {"name": "theirs", "match": {"prefix": "/of/{c}"}, "path_params": {"c": "company"}},
         {"name": "one-salary", "match": {"path": "/odata/Salaries/{id}"}, "module": "Hr"},
         {"name": "pay", "match": {"prefix": "/odata/companies('{c}')/payroll"}, "path_params": {"c": "company"}, "module": "Hr"},
         {"name": "products", "match": {"prefix": "/odata/Products"}, "require": []},
@@ -39,6 +44,7 @@ fn a_key_or_a_suffix_gets_the_stricter_rule() {
         "%20Employees",
         "Employees%2528a%2529",
         "Salaries(7)",
+        "Teams(1)/Members(7)",
         "Users",
         "Users/7",
     ] {
@@ -52,6 +58,8 @@ fn a_key_or_a_suffix_gets_the_stricter_rule() {
         stack.call(format!("/odata/Users({key})")).by(&manager).gets("403 scope_forbidden");
     }
     stack.call(format!("/odata/companies({TRADING})/payroll(1)")).by(&manager).gets(NO_HR);
+    stack.call(format!("/of/{TRADING}/Employees(7)")).by(&manager).gets(NO_HR);
+    stack.call("/odata/Stock(7)").by(&manager).gets("200");
     stack.call("/odata/Products(7)").gets("401 identity_missing");
     stack.call("/odata/Sales/Orders(7)").by(&manager).gets(AMBIGUOUS);
     for ordinary in

@@ -9,6 +9,7 @@ use crate::policy::{
     Policy, Request, Rule,
     pattern::{Pattern, Segment},
     request::path,
+    rule::Segments,
 };
 
 /// A parameter's value that no rule has as a literal.
@@ -51,12 +52,25 @@ pub fn parameter_in(segment: &str) -> Option<&str> {
     open.strip_prefix('{')?.strip_suffix('}').filter(|name| !name.contains(['{', '}']))
 }
 
-/// The lighter rule that an operation gets with a format suffix, which some frameworks strip.
-pub fn landing_with_suffix(policy: &Policy, operation: &Operation) -> Option<Arc<Rule>> {
-    let mut probe = general_probes(operation).into_iter().next()?;
+/// Another spelling of an operation's path that some frameworks take for it, and the lighter rule that this gets.
+pub fn lighter_spelling(policy: &Policy, operation: &Operation) -> Option<(String, Arc<Rule>)> {
+    let with_suffix = |path: &str| {
+        if path.rsplit('/').next().is_some_and(|it| it.contains(['.', '(', '+'])) {
+            path.into()
+        } else {
+            format!("{path}.json")
+        }
+    };
+    let keys_as_segments = |path: &str| path.replace('(', "/").replace(')', "");
+    let probe = general_probes(operation).into_iter().next()?;
     let own = probe.clone().land(policy, &operation.method).rule?;
-    probe.segments.last_mut().filter(|it| !it.contains(['.', '(']))?.push_str(".json");
-    probe.land(policy, &operation.method).rule.filter(|it| it.index != own.index && !it.is_as_strict_as(&own))
+    [&with_suffix as &dyn Fn(&str) -> String, &keys_as_segments].into_iter().find_map(|respell| {
+        let other = Probe { segments: vec![respell(&probe.segments.join("/"))], ..probe.clone() }
+            .land(policy, &operation.method)
+            .rule?;
+        (other.index != own.index && !other.is_as_strict_as(&own, Segments::Same))
+            .then(|| (respell(&operation.path), other))
+    })
 }
 
 /// The text around a segment's parameters.

@@ -16,7 +16,7 @@ use serde_json::json;
 
 use self::{
     ids::{Place, id_parameters},
-    landing::{Landing, landing_with_suffix, landings},
+    landing::{Landing, landings, lighter_spelling},
     openapi::Operation,
 };
 use super::{Report, dry_run::DryRun};
@@ -99,10 +99,10 @@ fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> R
         listed
             .push(json!({"method": operation.method, "host": operation.host, "path": operation.path, "rules": rules}));
     }
-    let lighter = Vec::from_iter(operations.iter().filter_map(|it| Some((it, landing_with_suffix(policy, it)?))));
-    warnings.extend(lighter.first().map(|(Operation { method, path, .. }, rule)| {
+    let lighter = Vec::from_iter(operations.iter().filter_map(|it| Some((it, lighter_spelling(policy, it)?))));
+    warnings.extend(lighter.first().map(|(Operation { method, .. }, (path, rule))| {
         format!(
-            "{method} {path}.json gets the lighter rule `{}` (operations like it: {}); if the service strips a format suffix, as Rails and Django REST framework do, narrow or remove that rule",
+            "{method} {path} gets the lighter rule `{}` (operations like it: {}); if the service strips a format suffix, as Rails does, or takes a key for a segment, as OData may, narrow or remove that rule",
             rule.name,
             lighter.len()
         )

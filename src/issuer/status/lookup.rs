@@ -94,20 +94,21 @@ impl StatusLookup {
         let tenant = identity.and_then(|it| it.tenant.as_ref()).or(answer.grant_tenant.as_ref()).or(named);
         let Some(tenant) = tenant.filter(|_| query.wants_subdomain).cloned() else { return answer };
         let user = identity.map(|it| &it.user).or(query.grant.as_ref().map(|it| it.user())).cloned();
+        // Where the directory knows none, the id serves. A number could be another tenant's subdomain.
+        let by_id = Some(tenant.clone()).filter(|it| it.parse::<u64>().is_err());
         let found = match (&self.directory, user) {
             _ if self.tenants.can_list_tenants() => {
                 self.tenants.get().await.ok().map(|all| Id::new(&all.tenant(&tenant)?.subdomain))
             }
             (Some(directory), Some(id)) => match directory.grants(&User { tenant: tenant.clone(), id }, None).await {
-                // Where the directory knows none, the id serves. A number could be another tenant's subdomain.
-                Ok(grants) => Some(grants.subdomain.or(Some(tenant).filter(|it| it.parse::<u64>().is_err()))),
+                Ok(grants) => Some(grants.subdomain.or(by_id)),
                 Err(DirectoryError::NoSuchUser) => Some(None),
                 Err(cause) => {
                     tracing::warn!(%cause, "cannot look up a tenant's subdomain");
                     None
                 }
             },
-            _ => Some(Some(tenant)),
+            _ => Some(by_id),
         };
         answer.subdomain = found.map(|it| it.as_deref().unwrap_or_default().into());
         answer.topics.push(List::Tenants.topic().wire_hash());
