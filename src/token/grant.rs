@@ -32,15 +32,19 @@ pub struct Grant {
 }
 
 impl Grant {
-    /// The modules go to `profile`.
+    /// The modules go to `profile`, and so do the branches, unless a claim has listed them.
     pub(super) fn read_erp(claims: &Claims, profile: &mut Profile) -> Result<Self, TokenError> {
         let version = claims::id(claims, "ver")?.ok_or_else(|| TokenError::claim("ver", "is missing"))?;
         let mut grant = Self { version: Some(version), ..Self::default() };
+        let is_listed = !profile.branches.is_empty();
         for item in dotnet_list(claims, "branches")? {
             let id = |name| item.get(name).and_then(Id::from_json);
             let (company, branch) = id("cid")
                 .zip(id("bid"))
                 .ok_or_else(|| TokenError::claim("branches", "needs ids in `cid` and `bid`"))?;
+            if !is_listed && !grant.company_of.contains_key(&branch) {
+                profile.branches.push(branch.to_string());
+            }
             grant.add_branch(BranchRef { company, branch }, item.get("def") == Some(&Value::Bool(true)))?;
         }
         for item in dotnet_list(claims, "modules")? {
@@ -55,6 +59,9 @@ impl Grant {
         let id = |name| claims::id(claims, name)?.ok_or_else(|| TokenError::claim(name, "is missing"));
         let branch_ref = BranchRef { company: id("companyId")?, branch: id("branchId")? };
         let mut grant = Self { fixed_branch: Some(branch_ref.clone()), ..Self::default() };
+        if profile.branches.is_empty() {
+            profile.branches.push(branch_ref.branch.to_string());
+        }
         grant.add_branch(branch_ref, true)?;
         profile.permissions.clear();
         for item in dotnet_list(claims, "modules")? {

@@ -68,6 +68,7 @@ mod revocation;
 mod revocation_names;
 mod rules;
 mod secrets;
+mod services;
 mod sessions;
 mod signatures;
 mod spellings;
