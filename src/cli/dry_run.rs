@@ -119,11 +119,16 @@ impl Call {
         Self { headers, route_rule: None, route: None, peer: None, body }
     }
 
-    pub async fn decide(&self, engine: &mut Engine, callouts: &mut impl Callouts) -> Outcome {
+    pub fn request(&self) -> Request<'_> {
         let headers = self.headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
         let mut request = Request::new(headers, self.route_rule.as_deref().map(str::as_bytes));
         (request.route, request.peer) =
             (self.route.as_deref().map(str::as_bytes), self.peer.as_deref().map(str::as_bytes));
+        request
+    }
+
+    pub async fn decide(&self, engine: &mut Engine, callouts: &mut impl Callouts) -> Outcome {
+        let request = self.request();
         let (policy, now) = (engine.policy.clone(), Now { unix: unix_now(), steady: Duration::ZERO });
         let mut fetched = Fetched::nothing(now);
         let mut decision = loop {

@@ -14,13 +14,14 @@ use super::{
 use crate::{
     files::{self, Document},
     issuer::outbound::{self, Outbound},
-    policy::{Check, JwksAddress, Policy},
+    policy::{Check, Decision, JwksAddress, Policy, Source, rule::RequiredToken},
     settings::Secret,
     status::protocol::{Answer, LimitResponse, Query, STATUS_PATH, StatusRequest, StatusResponse},
     token::{
-        Jws,
+        Claims, Jws,
         jwks::{self, Jwks},
         key_sets::FetchError,
+        mismatch::mismatches,
         realm::realm_in,
     },
 };
@@ -70,7 +71,7 @@ impl Callouts for Explainer {
         let fetched = outbound::fetch(client.0.get(&url)).await.and_then(|body| Ok(jwks::parse(&body)?));
         let told = match &fetched {
             Ok(jwks) => jwks.complaint().map(|complaint| format!("tokens.{entry}: the JWKS at {url} {complaint}")),
-            Err(why) => Some(format!("cannot fetch {url}: {why}")),
+            Err(why) => Some(format!("tokens.{entry}: cannot fetch {url}: {why}")),
         };
         self.steps.extend(told.map(|text| ("keys", text)));
         fetched.map_err(|why| why.kind())
@@ -131,8 +132,13 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
     let matched = outcome.decision.rule.index < engine.policy.rules.len();
     let mut steps = vec![("rule", if matched { outcome.decision.rule.name.clone() } else { "none".into() })];
     steps.extend(call.peer.clone().map(|peer| ("peer", peer)));
-    for (name, check) in [("identity", &findings.identity), ("access", &findings.grant)] {
+    let rule = &outcome.decision.rule;
+    for (name, check, required) in
+        [("identity", &findings.identity, &rule.identity), ("access", &findings.grant, &rule.grant)]
+    {
         steps.extend(describe(check, &engine.policy, &unchecked).map(|text| (name, text)));
+        let causes = required.as_ref().and_then(|it| causes(check, it, &engine.policy, &call, &outcome.decision));
+        steps.extend(causes.into_iter().flatten().map(|text| ("cause", text)));
     }
     steps.extend(callouts.steps);
     Ok(report(steps, &outcome))
@@ -191,6 +197,37 @@ fn describe(check: &Check, policy: &Policy, unchecked: &[String]) -> Option<Stri
             format!("{name}: valid for user {}{tenant}{signature}", credential.user.escape_debug())
         }
     })
+}
+
+/// The values behind a wrong issuer, audience or client, which a refusal keeps to itself.
+fn causes(
+    check: &Check,
+    required: &RequiredToken,
+    policy: &Policy,
+    call: &Call,
+    decision: &Decision,
+) -> Option<Vec<String>> {
+    let request = call.request();
+    let token_for =
+        |source: &Source| policy.find_token(source, &decision.rule, &request).ok().flatten().map(|(_, token)| token);
+    let token = policy.sources_of(required).find_map(token_for)?;
+    let from_issuer = decision.findings.status.as_ref().and_then(|it| it.claims.as_deref());
+    let claims: Claims = match (check, from_issuer) {
+        (Check::Remote(_), Some(claims)) => serde_json::from_str(claims).ok()?,
+        (Check::Remote(_) | Check::Failed(_), _) => Jws::parse(str::from_utf8(&token).ok()?).ok()?.unverified,
+        _ => return None,
+    };
+    let candidates = policy.sources_of(required).filter(|it| token_for(it).as_ref() == Some(&token));
+    let entries = Vec::from_iter(candidates.map(|it| (it.name.as_str(), &it.verifier)));
+    let mut causes = mismatches(&entries, &claims);
+    if !causes.is_empty() {
+        let others = policy.sources.iter().filter(|it| entries.iter().all(|(name, _)| *name != it.name));
+        let fitting = others.filter(|it| mismatches(&[(it.name.as_str(), &it.verifier)], &claims).is_empty());
+        causes.extend(
+            fitting.map(|it| format!("it fits tokens.{}, which this rule does not take in that place", it.name)),
+        );
+    }
+    Some(causes)
 }
 
 fn report(mut steps: Vec<(&'static str, String)>, outcome: &Outcome) -> Report {

@@ -21,7 +21,7 @@ use super::{
     user::User,
 };
 use crate::{
-    files::{Document, read_secret},
+    files::{Document, read_secret, read_text},
     settings::Span,
     token::{Algorithm, Id, signing},
 };
@@ -47,6 +47,9 @@ enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
+        /// Also try the provider's access token that is in this file; - is standard input
+        #[arg(long, value_name = "FILE")]
+        token: Option<PathBuf>,
     },
     /// Replace the directory with a file's, and revoke the tokens of users whose grants changed
     Import {
@@ -157,9 +160,10 @@ async fn run(command: Command) -> anyhow::Result<()> {
             }
             http::serve(services).await
         }
-        Command::Doctor { config, json } => {
+        Command::Doctor { config, json, token } => {
+            let token = token.as_deref().map(read_text).transpose()?;
             let report = match config.load() {
-                Ok(services) => doctor::Report::of(&services).await,
+                Ok(services) => doctor::Report::of(&services, token.as_deref()).await,
                 Err(error) => doctor::Report::of_unusable_configuration(&error),
             };
             println!("{}", if json { report.json() } else { report.text() });

@@ -3,14 +3,17 @@
 use serde_json::json;
 
 use super::{
+    caller::API_KEY_PREFIX,
     finding::{Finding, Severity},
     services::Services,
 };
+use crate::token::bearer;
 
 pub struct Report(Vec<Finding>);
 
 impl Report {
-    pub async fn of(services: &Services) -> Self {
+    /// `token` is a sample of a provider's access tokens.
+    pub async fn of(services: &Services, token: Option<&str>) -> Self {
         let mut findings = services.store.diagnose().await;
         if let Some(directory) = &services.directory {
             findings.extend(directory.diagnose().await);
@@ -20,7 +23,16 @@ impl Report {
                 findings.extend(directory.in_time(editor.tables.diagnose()).await);
             }
         }
-        findings.extend(services.providers.diagnose().await);
+        findings.extend(services.providers.diagnose(services.logout.is_some()).await);
+        if let Some(text) = token.map(str::trim) {
+            let token = bearer(text.as_bytes()).and_then(|it| str::from_utf8(it).ok()).unwrap_or(text);
+            // An API key must never be sent to a provider for introspection.
+            if token.is_empty() || token.starts_with(API_KEY_PREFIX) {
+                findings.push(Finding::new("token", Severity::Fault, "give an identity provider's access token"));
+            } else {
+                findings.extend(services.providers.diagnose_token(token).await);
+            }
+        }
         Self(findings)
     }
 

@@ -6,7 +6,7 @@ use reqwest::{Certificate, Client, RequestBuilder, Response, StatusCode, Url, re
 
 use crate::{
     settings::{Reveal, Secret},
-    token::{jwks::USER_AGENT, key_sets::FetchError},
+    token::{jwks::USER_AGENT, key_sets::FetchError, pem_damage},
 };
 
 const MAX_REPLY_BYTES: usize = 4 << 20;
@@ -38,9 +38,10 @@ impl Outbound {
     pub fn load(ca: Option<&Secret>, reveal: Reveal) -> Result<Self, String> {
         let mut certificates = Vec::new();
         if let Some(ca) = ca {
-            certificates = Certificate::from_pem_bundle(ca.text(reveal)?.as_bytes()).unwrap_or_default();
+            let text = ca.text(reveal)?;
+            certificates = Certificate::from_pem_bundle(text.as_bytes()).unwrap_or_default();
             if certificates.is_empty() {
-                return Err("expected certificates in PEM".into());
+                return Err(pem_damage(&text).unwrap_or("expected certificates in PEM").into());
             }
         }
         let builder =

@@ -17,7 +17,7 @@ pub type Carried<'a> = (Carrier, Cow<'a, [u8]>);
 
 impl Policy {
     /// A source's token, from the places that the rule reads. With two that differ, we and the service might each take another.
-    pub(super) fn find_token<'a>(
+    pub fn find_token<'a>(
         &self,
         source: &Source,
         rule: &Rule,

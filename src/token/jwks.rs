@@ -41,6 +41,17 @@ impl Jwks {
     }
 }
 
+/// Says what a wrong address has given in place of a key set.
+fn what_else(body: &[u8]) -> &'static str {
+    if body.trim_ascii_start().starts_with(b"<") {
+        "it is not a JWKS, but HTML or XML"
+    } else if String::from_utf8_lossy(body).contains("\"jwks_uri\"") {
+        "it is not a JWKS, but a discovery document; use its `jwks_uri`"
+    } else {
+        "it is not a JWKS"
+    }
+}
+
 pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
     #[derive(Deserialize)]
     struct Document {
@@ -56,7 +67,7 @@ pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
         return Err("it is larger than 512 KB");
     }
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    let Document { keys } = serde_json::from_slice(body).map_err(|_| "it is not a JWKS")?;
+    let Document { keys } = serde_json::from_slice(body).map_err(|_| what_else(body))?;
     if keys.len() > MAX_KEYS {
         return Err("it has more than 100 keys");
     }

@@ -37,6 +37,18 @@ fn base64(text: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(digits.trim_end_matches('=').replace('+', "-").replace('/', "_")).ok()
 }
 
+/// For PEM text that cannot be read: what happened to it on its way here, if that shows.
+pub fn pem_damage(text: &str) -> Option<&'static str> {
+    let (begins, ends) = (text.matches("-----BEGIN").count(), text.matches("-----END").count());
+    if text.contains("\\n") {
+        Some("the PEM text has a literal `\\n` in place of each line break; write real ones, as `printf '%b'` does")
+    } else if begins > ends {
+        Some("the PEM text is damaged: it has no END line, so it may have been cut short")
+    } else {
+        (begins > 0 && !text.trim().contains('\n')).then_some("the PEM text is damaged: it has lost its line breaks")
+    }
+}
+
 /// A key that checks signatures. It fixes the algorithm; a token never does.
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub struct VerifyingKey {
@@ -76,7 +88,8 @@ impl VerifyingKey {
         } else if text.contains("-----BEGIN") {
             Self::from_pem(alg, text)?
         } else {
-            vec![Self::from_der(alg, None, &base64(text).ok_or("expected a PEM public key, a certificate or a JWK")?)]
+            let why = pem_damage(text).unwrap_or("expected a PEM public key, a certificate or a JWK");
+            vec![Self::from_der(alg, None, &base64(text).ok_or(why)?)]
         };
         let mut found = PublicKeys::default();
         for (number, part) in (1..).zip(&parts) {
@@ -93,7 +106,8 @@ impl VerifyingKey {
     }
 
     fn from_pem(alg: Algorithm, text: &str) -> Result<Vec<Result<Self, String>>, String> {
-        let blocks = pem::parse_many(text).ok().filter(|blocks| !blocks.is_empty()).ok_or("the PEM text is damaged")?;
+        let damaged = || pem_damage(text).unwrap_or("the PEM text is damaged");
+        let blocks = pem::parse_many(text).ok().filter(|blocks| !blocks.is_empty()).ok_or_else(damaged)?;
         let mut parts = Vec::new();
         // The rest of a certificate's chain signs certificates, and must not be trusted to sign tokens.
         let mut authorities = Vec::new();
@@ -110,8 +124,8 @@ impl VerifyingKey {
             });
             authorities.extend(names.filter(|(subject, issuer)| subject != issuer).map(|(_, issuer)| issuer.clone()));
         }
-        let damaged = text.matches("-----BEGIN").count().saturating_sub(blocks.len());
-        parts.extend((0..damaged).map(|_| Err("the PEM text is damaged".into())));
+        let unread = text.matches("-----BEGIN").count().saturating_sub(blocks.len());
+        parts.extend((0..unread).map(|_| Err(damaged().into())));
         Ok(parts)
     }
 

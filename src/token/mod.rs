@@ -13,6 +13,8 @@ mod key;
 pub mod key_sets;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod logout;
+#[cfg(not(target_arch = "wasm32"))]
+pub mod mismatch;
 mod modules;
 mod nesting;
 pub mod realm;
@@ -29,6 +31,8 @@ pub use error::TokenError;
 pub use grant::{BranchRef, Grant};
 pub use id::{Id, parse_guid, parse_trimmed_guid, spelling};
 pub use jws::{Jws, MAX_DEPTH};
+#[cfg(not(target_arch = "wasm32"))]
+pub use key::pem_damage;
 pub use key::{Encoding, VerifyingKey};
 pub use modules::{ModuleName, Modules};
 pub use nesting::{Nesting, nests_within};

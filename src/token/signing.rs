@@ -11,7 +11,7 @@ use aws_lc_rs::{
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde_json::{Value, json};
 
-use super::{Algorithm, Encoding, VerifyingKey};
+use super::{Algorithm, Encoding, VerifyingKey, pem_damage};
 
 #[derive(Debug, thiserror::Error)]
 #[error("the cryptographic library failed")]
@@ -64,9 +64,9 @@ impl SigningKey {
             kid = kid.or_else(|| jwk.get("kid")?.as_str().map(Into::into));
             from_jwk(alg, &jwk)
         } else {
-            let blocks = pem::parse_many(text).map_err(|_| "the PEM text is damaged")?;
+            let blocks = pem::parse_many(text).map_err(|_| pem_damage(text).unwrap_or("the PEM text is damaged"))?;
             let block = blocks.iter().find(|block| block.tag().ends_with("PRIVATE KEY"));
-            let block = block.ok_or("expected a private key, in PEM or as a JWK")?;
+            let block = block.ok_or(pem_damage(text).unwrap_or("expected a private key, in PEM or as a JWK"))?;
             if block.tag().starts_with("ENCRYPTED") || block.headers().get("Proc-Type").is_some() {
                 return Err("the key is encrypted; decrypt it with `openssl pkey`".into());
             }

@@ -201,12 +201,14 @@ impl Verifier {
         if self.has_realms() { self.realm(issuer).is_some() } else { issuer == &*self.issuer }
     }
 
-    fn check_recipient(&self, claims: &Claims) -> Result<(), TokenError> {
+    pub(super) const CLIENT_CLAIMS: [&str; 4] = ["azp", "client_id", "appid", "cid"];
+
+    pub(super) fn check_recipient(&self, claims: &Claims) -> Result<(), TokenError> {
         let listed = |value: &Value, list: &[String]| list.iter().any(|it| value == it);
         if !self.audiences.is_empty() && !items(claims.get("aud")).iter().any(|aud| listed(aud, &self.audiences)) {
             return Err(TokenError::WrongAudience);
         }
-        let client = ["azp", "client_id", "appid", "cid"].iter().find_map(|name| claims.get(*name));
+        let client = Self::CLIENT_CLAIMS.iter().find_map(|name| claims.get(*name));
         if !self.clients.is_empty() && !client.is_some_and(|client| listed(client, &self.clients)) {
             return Err(TokenError::WrongClient);
         }

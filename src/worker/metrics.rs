@@ -68,14 +68,19 @@ impl Metrics {
         *self.ended.entry((RuleKey(rule.clone()), Some(code))).or_default() += 1;
     }
 
-    /// Also logs when a kind of callout starts or stops failing.
-    pub fn callout(&mut self, Report { upstream, kind, took, attempts, failure }: &Report, actions: Actions) {
+    /// Also logs when a kind of callout starts or stops failing. `whose` ends that line.
+    pub fn callout(
+        &mut self,
+        Report { upstream, kind, took, attempts, failure }: &Report,
+        whose: &str,
+        actions: Actions,
+    ) {
         match failure {
             Some(why) if self.failing.insert((*upstream, *kind)) => {
-                actions(Action::Warn(&format!("{kind} callouts are failing: {why}")))
+                actions(Action::Warn(&format!("{kind} callouts are failing: {why}{whose}")))
             }
             None if self.failing.remove(&(*upstream, *kind)) => {
-                actions(Action::Info(&format!("{kind} callouts work again")))
+                actions(Action::Info(&format!("{kind} callouts work again{whose}")))
             }
             _ => {}
         }

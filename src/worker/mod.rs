@@ -214,13 +214,17 @@ impl Worker {
     }
 
     fn deliver(&mut self, finished: Finished, now: Now, actions: Actions) {
-        self.metrics.callout(&finished.report, actions);
-        if let CallResult::Keys(address, Some(complaint)) = &finished.result {
+        let mut whose = String::new();
+        if let CallResult::Keys(address, complaint) = &finished.result {
             let sources = self.policies.values().flat_map(|policy| &policy.sources);
             let is_its = |it: &&Source| matches!(&it.keys, Keys::Jwks { address: its, .. } if its.uri == address.uri);
             let entry = sources.filter(is_its).map(|source| source.name.as_str()).min().unwrap_or_default();
-            actions(Action::Warn(&format!("tokens.{entry}: the JWKS at {} {complaint}", address.url())));
+            whose = format!(" (tokens.{entry}, at {})", address.url());
+            if let Some(complaint) = complaint {
+                actions(Action::Warn(&format!("tokens.{entry}: the JWKS at {} {complaint}", address.url())));
+            }
         }
+        self.metrics.callout(&finished.report, &whose, actions);
         self.waiting.deliver(&finished.result, &mut self.streams);
         self.watches.deliver(&finished.result, &mut self.streams, now.steady);
     }

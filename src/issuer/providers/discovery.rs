@@ -6,7 +6,10 @@ use reqwest::Url;
 use serde_json::Value;
 use tokio::{sync::Mutex, time::Instant};
 
-use crate::issuer::outbound::{self, Failure, Outbound, parse_url};
+use crate::{
+    issuer::outbound::{self, Failure, Outbound, parse_url},
+    token::mismatch::{quote, slip},
+};
 
 /// How long a document is used before it is fetched again.
 const MAX_AGE: Duration = Duration::from_secs(300);
@@ -46,8 +49,22 @@ impl Discovery {
 }
 
 async fn fetch(outbound: &Outbound, issuer: &str) -> Result<Value, Failure> {
+    let document = fetch_unchecked(outbound, issuer).await?;
+    other_issuer(&document, issuer).map_or(Ok(document), |why| Err(why.into()))
+}
+
+/// The document at an issuer's address, which may be another issuer's.
+pub async fn fetch_unchecked(outbound: &Outbound, issuer: &str) -> Result<Value, Failure> {
     let url = parse_url(&format!("{}/.well-known/openid-configuration", issuer.trim_end_matches('/')))?;
     let document: Value = serde_json::from_slice(&outbound::fetch(outbound.0.get(url)).await?).unwrap_or_default();
-    let ours = document.get("issuer").is_some_and(|it| it == issuer);
-    if ours { Ok(document) } else { Err("the discovery document is not this issuer's".into()) }
+    let names_issuer = document.get("issuer").is_some_and(Value::is_string);
+    if names_issuer { Ok(document) } else { Err("the reply is no discovery document".into()) }
+}
+
+/// Gives both values, if a document is not this issuer's.
+pub fn other_issuer(document: &Value, issuer: &str) -> Option<String> {
+    let named = document.get("issuer").filter(|it| *it != issuer)?;
+    let slip = named.as_str().and_then(|it| slip(it, issuer)).map(|it| format!("; they differ only by {it}"));
+    let (named, slip) = (quote(named), slip.unwrap_or_default());
+    Some(format!("the discovery document's issuer is {named}, and `issuer` is {issuer:?}{slip}"))
 }

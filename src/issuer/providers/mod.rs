@@ -5,6 +5,7 @@ mod discovery;
 mod fetched_keys;
 mod introspection;
 mod provider;
+mod sample;
 
 use std::collections::BTreeSet;
 

@@ -1,11 +1,11 @@
 //! One entry of `tokens`: an identity provider, and how its tokens are verified.
 
-use std::time::Duration;
+use std::{sync::Once, time::Duration};
 
 use super::{
     discovery::Discovery,
     fetched_keys::{FetchedKeys, Realm},
-    introspection::Introspection,
+    introspection::{Introspection, Unanswered},
 };
 use crate::{
     issuer::{
@@ -27,9 +27,10 @@ pub struct Provider {
     pub verifier: Verifier,
     pub(super) keys: Keys,
     jwks_timeout: Duration,
-    introspection: Option<Introspection>,
-    outbound: Outbound,
+    pub(super) introspection: Option<Introspection>,
+    pub(super) outbound: Outbound,
     discovery: Discovery,
+    warned_of_undated: Once,
 }
 
 pub(super) enum Keys {
@@ -80,6 +81,7 @@ impl Provider {
             introspection,
             outbound,
             discovery: Discovery::default(),
+            warned_of_undated: Once::new(),
         })
     }
 
@@ -109,9 +111,11 @@ impl Provider {
             // Its access tokens are introspected, so its keys are not needed until a logout token comes.
             fetched.keep_shared();
         }
-        let realm =
-            jws.claimed_issuer().and_then(|issuer| self.verifier.realm(issuer)).filter(|_| self.has_keys_by_realm());
-        fetched.check(&realm.map(Into::into), admission, jws, check).await
+        fetched.check(&self.realm_of(jws), admission, jws, check).await
+    }
+
+    pub(super) fn realm_of(&self, jws: &Jws) -> Realm {
+        self.verifier.realm(jws.claimed_issuer()?).filter(|_| self.has_keys_by_realm()).map(Into::into)
     }
 
     /// Runs for as long as the issuer does.
@@ -143,26 +147,38 @@ impl Provider {
 
     /// The token's claims, if the provider says that it is an active access token.
     pub async fn introspect(&self, token: &str) -> Result<Claims, Refusal> {
-        let invalid = |error| Refusal::bad_token(TokenRole::Identity, &error);
-        let introspection = self.introspection.as_ref().ok_or_else(|| invalid(TokenError::Rejected))?;
-        let ask = async {
-            let uri = match &introspection.uri {
-                Some(uri) => uri.clone(),
-                None => self
-                    .discovery
-                    .endpoint(&self.outbound, &self.verifier.issuer, "introspection_endpoint")
-                    .await
-                    .map_err(|why| why.to_string())?,
-            };
-            introspection.ask(&self.outbound, uri, token).await
+        let claims = self.ask(token).await.map_err(|why| match why {
+            Unanswered::BadToken(error) => Refusal::bad_token(TokenRole::Identity, &error),
+            Unanswered::Failed(cause) => outage("identity provider", format!("tokens.{}: {cause}", self.name)),
+        })?;
+        if is_undated(&claims) {
+            self.warned_of_undated.call_once(|| tracing::warn!(entry = self.name, "an introspection reply {UNDATED}"));
+        }
+        Ok(claims)
+    }
+
+    pub(super) async fn ask(&self, token: &str) -> Result<Claims, Unanswered> {
+        let introspection = self.introspection.as_ref().ok_or(Unanswered::BadToken(TokenError::Rejected))?;
+        let uri = match &introspection.uri {
+            Some(uri) => Ok(uri.clone()),
+            None => self.discovery.endpoint(&self.outbound, &self.verifier.issuer, "introspection_endpoint").await,
         };
-        let reply = ask.await;
-        if reply.is_err() {
+        let reply = match uri {
+            Ok(uri) => introspection.ask(&self.outbound, uri, token).await,
+            Err(why) => Err(format!("discovery failed: {why}; check `issuer`, or give `introspection.uri`").into()),
+        };
+        if matches!(reply, Err(Unanswered::Failed(_))) {
             self.discovery.note_failure().await;
         }
-        let mut claims =
-            introspection.claims_in(reply.map_err(|cause| outage("identity provider", cause))?).map_err(invalid)?;
+        let mut claims = reply?;
         claims.entry("iss").or_insert_with(|| (*self.verifier.issuer).into());
         Ok(claims)
     }
+}
+
+pub(super) const UNDATED: &str = "has no `iat`, `nbf` or `auth_time`, so revoking a user's identity tokens refuses their \
+    later ones too, for all of `revocation_ttl` (30 days by default); have the provider add `iat`";
+
+pub(super) fn is_undated(claims: &Claims) -> bool {
+    !["iat", "nbf", "auth_time"].iter().any(|name| claims.get(*name).is_some_and(|it| it.is_number()))
 }

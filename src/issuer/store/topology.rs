@@ -8,6 +8,7 @@ use redis::{
 use crate::{
     issuer::config::{Address, RedisEntry},
     settings::{ConfigError, Reveal, ensure},
+    token::pem_damage,
 };
 
 pub enum Topology {
@@ -30,6 +31,10 @@ impl Servers {
         let password = entry.password.as_ref().map(|it| it.text(reveal));
         let password = password.transpose().map_err(|why| ConfigError::new("password", why))?;
         let ca = entry.ca.as_ref().map(|it| it.text(reveal)).transpose().map_err(|why| ConfigError::new("ca", why))?;
+        let begins = |line: &str| line.trim_end().ends_with("BEGIN CERTIFICATE-----");
+        if let Some(text) = ca.as_deref().filter(|text| !text.split(['\r', '\n']).any(begins)) {
+            return Err(ConfigError::new("ca", pem_damage(text).unwrap_or("expected certificates in PEM")));
+        }
         let ca = ca.map(|pem| TlsCertificates { client_tls: None, root_cert: Some(pem.into()) });
         let node = |address: &Address, place: &str| {
             let url = address.text(reveal).map_err(|why| ConfigError::new(place, why))?;

@@ -1,0 +1,81 @@
+//! `erp-issuer doctor --token`: holds a sample access token against the entries.
+
+use serde_json::json;
+
+use super::{
+    Provider, Providers,
+    introspection::Unanswered,
+    provider::{Keys, UNDATED, is_undated},
+};
+use crate::{
+    issuer::{
+        finding::{Finding, Severity},
+        unix_now,
+    },
+    token::{
+        Claims, Jws, TokenError, Verified,
+        mismatch::{mismatches, quote},
+        signing::verify_rsa,
+    },
+};
+
+impl Providers {
+    pub async fn diagnose_token(&self, token: &str) -> Vec<Finding> {
+        let finding = |severity, message| Finding::new("token", severity, message);
+        let (provider, verified, claims) = match self.verify_sample(token).await {
+            Ok(accepted) => accepted,
+            Err(why) => return vec![finding(Severity::Fault, why)],
+        };
+        let profile = verified.profile();
+        let tenant = profile.subdomain.as_ref().or(profile.tenant.as_ref());
+        let tenant = tenant.map_or("no tenant".into(), |it| format!("tenant {}", quote(&json!(it))));
+        let accepted =
+            format!("tokens.{} accepts it, with user {} and {tenant}", provider.name, quote(&json!(profile.user)));
+        let source = if provider.is_remote() { "the introspection reply" } else { "it" };
+        let undated = is_undated(&claims).then(|| finding(Severity::Warning, format!("{source} {UNDATED}")));
+        [finding(Severity::Ok, accepted)].into_iter().chain(undated).collect()
+    }
+
+    async fn verify_sample(&self, token: &str) -> Result<(&Provider, Verified, Claims), String> {
+        let entries = Vec::from_iter(self.0.iter().map(|it| (it.name.as_str(), &it.verifier)));
+        let refused = |error: TokenError, claims: &Claims| {
+            [vec![format!("it is refused: {error}")], mismatches(&entries, claims)].concat().join("; ")
+        };
+        let jws = Jws::parse(token);
+        let provider = match &jws {
+            Ok(jws) => {
+                self.claimed_by(&jws.unverified).ok_or_else(|| refused(TokenError::WrongIssuer, &jws.unverified))?
+            }
+            Err(error) => self.for_opaque_tokens().ok_or_else(|| {
+                format!("it is refused: {error}; an opaque token needs exactly one issuer with `introspection`")
+            })?,
+        };
+        let (provider, verified, claims) = match jws {
+            Ok(jws) if !provider.is_remote() => (provider, verify_signed(provider, &jws).await?, jws.unverified),
+            _ => {
+                let claims = provider.ask(token).await.map_err(|why| match why {
+                    Unanswered::BadToken(TokenError::Rejected) => {
+                        "it is refused: its provider calls it inactive".into()
+                    }
+                    Unanswered::BadToken(error) => format!("it is refused: {error}"),
+                    Unanswered::Failed(cause) => format!("it cannot be introspected: {cause}"),
+                })?;
+                let provider = self.introspected(provider, &claims).unwrap_or(provider);
+                (provider, provider.verifier.check_claims(&claims, unix_now()), claims)
+            }
+        };
+        Ok((provider, verified.map_err(|error| refused(error, &claims))?, claims))
+    }
+}
+
+/// Fetches the keys itself, since only `serve` keeps them fresh. The outer error is a fetch that failed.
+async fn verify_signed(provider: &Provider, jws: &Jws<'_>) -> Result<Result<Verified, TokenError>, String> {
+    let keys = match &provider.keys {
+        Keys::Fixed(keys) => keys.clone(),
+        Keys::Fetched(..) => {
+            let fetched = provider.fetch_keys(provider.realm_of(jws)).await;
+            fetched.map_err(|(_, cause)| format!("its keys cannot be fetched: {cause}"))?.keys
+        }
+    };
+    Ok(provider.verifier.verify(jws, &keys, Some(verify_rsa), unix_now()))
+}
