@@ -53,6 +53,7 @@ mod mesh;
 mod model;
 mod observability;
 mod oidc;
+mod oidc_provider;
 mod params;
 mod passwords;
 mod place_roles;
