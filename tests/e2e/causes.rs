@@ -108,7 +108,7 @@ fn damaged_pem_text_is_told_by_what_happened_to_it() {
         (signing, literal),
         (json!({"ca": escaped(&certificate)}), literal),
         (redis(escaped(&certificate)), literal),
-        (public(json!({"value": certificate[..200]})), "no END line"),
+        (public(json!({"value": certificate.get(..200)})), "no END line"),
         (json!({"ca": {"value": certificate.replace('\n', " ")}}), "lost its line breaks"),
     ] {
         let said = doctor(&plan, patch, None);
