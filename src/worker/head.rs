@@ -3,7 +3,15 @@
 use std::rc::Rc;
 
 use super::{Attribute, HeaderMap, Position, ReadAttribute, redirect};
-use crate::policy::{Policy, Request, request::Header};
+use crate::policy::{Fetched, Policy, Request, request::Header};
+
+/// A request that has yet to be decided.
+pub struct PendingRequest {
+    pub head: Head,
+    /// The client's, for a rate limit.
+    pub address: Option<Vec<u8>>,
+    pub fetched: Fetched,
+}
 
 /// What Envoy told us of a request, and the policy that it came under.
 pub struct Head {

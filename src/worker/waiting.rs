@@ -6,46 +6,17 @@ use foldhash::HashMap;
 
 use super::{
     StreamId,
-    calls::CallResult,
-    head::Head,
+    calls::{Awaited, CallResult, Lane},
+    head::PendingRequest,
     room::{Room, Share},
     streams::Streams,
 };
-use crate::{
-    policy::{Fetched, JwksAddress, Upstream},
-    status::protocol::Query,
-};
+use crate::policy::{Fetched, Upstream};
 
 /// The header bytes that may wait in each lane of each upstream.
 const MAX_BYTES: usize = 3 << 20;
 /// Counted for each request on top of its headers.
 const OVERHEAD: usize = 256;
-
-/// A request that has yet to be decided.
-pub struct PendingRequest {
-    pub head: Head,
-    /// The client's, for a rate limit.
-    pub address: Option<Vec<u8>>,
-    pub fetched: Fetched,
-}
-
-/// What a group of requests waits for.
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub enum Awaited {
-    Keys(JwksAddress),
-    Status(Upstream, Query),
-    /// Never shared: each request is counted.
-    Limit(StreamId),
-}
-
-/// Each lane has room of its own. Anyone can make up a `kid`, a remote token or a tenant, and must not
-/// crowd out real tokens by it.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub enum Lane {
-    Keys,
-    Unverified,
-    Verified,
-}
 
 /// It only names streams. [`Streams`] owns them, and some may have ended since.
 #[derive(Default)]

@@ -34,9 +34,9 @@ impl Directory {
                     let outcome =
                         if existing.listing().is_some() { "gets no token" } else { "would get their rows in all" };
                     let message = format!(
-                        "a user of several tenants {outcome}; if there can be one, add `$2`, the tenant, to it"
+                        "a user of several tenants {outcome}; if there can be one, add `$2`, the tenant, to directory.queries.{kind}"
                     );
-                    Finding::new(format!("directory.queries.{kind} and tenants"), Severity::Warning, message)
+                    Finding::new("directory tenants", Severity::Warning, message)
                 }));
                 for source in &existing.sources {
                     let names: Vec<_> = source.queries.iter().map(|it| it.kind.as_str()).collect();
