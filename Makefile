@@ -7,11 +7,12 @@ FUZZ_SECONDS ?= 180
 SOAK_SECONDS ?= 600
 # The last release, which `make test-upgrade` checks this tree against.
 RELEASED ?= c1f37bd
+SERVICES := tests/frameworks/services
 DEV_BIN := $(CURDIR)/target/debug
 export PYTHONPATH := $(CURDIR)/scripts
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build dev-build filter client demo up test soak test-upgrade test-keycloak test-istio lint bench fuzz image dist
+.PHONY: build dev-build filter client demo up test soak test-frameworks test-upgrade test-keycloak test-istio lint bench fuzz image dist
 .NOTPARALLEL:
 
 build: filter
@@ -55,6 +56,10 @@ soak: filter
 	@scripts/setup run tests
 	SOAK_SECONDS=$(SOAK_SECONDS) cargo test --locked --test e2e model::soak -- --ignored --nocapture
 
+test-frameworks: filter dev-build
+	@scripts/setup run frameworks
+	ERP_AUTHZ_BIN=$(DEV_BIN) python3 tests/frameworks $(FRAMEWORKS)
+
 test-upgrade: filter
 	@scripts/setup run client tests
 	released=$$(scripts/build-released $(RELEASED)) && ERP_AUTHZ_RELEASED=$$released cargo test --locked --test e2e upgrade::
@@ -71,7 +76,7 @@ test-istio: filter dev-build
 	ERP_AUTHZ_BIN=$(DEV_BIN) python3 tests/istio $(TESTS)
 
 lint:
-	@scripts/setup build client lint
+	@scripts/setup build client lint frameworks
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	scripts/cargo-wasm clippy --locked -- -D warnings
@@ -81,6 +86,11 @@ lint:
 	.tools/python/bin/ruff format --check
 	.tools/python/bin/mypy --strict scripts envoy/demo
 	PYTHONPATH= MYPYPATH=scripts .tools/python/bin/mypy --strict benches
+	PYTHONPATH= MYPYPATH=scripts .tools/python/bin/mypy --strict tests/frameworks/*.py
+	.tools/python/bin/mypy --strict --python-executable .tools/frameworks/python/bin/python $(SERVICES)
+	test -z "$$(gofmt -l $(SERVICES))" && go vet $(SERVICES)/service.go
+	php -l $(SERVICES)/service.php
+	node --check $(SERVICES)/express.js
 	cd client && npm run --silent lint
 
 bench: build
