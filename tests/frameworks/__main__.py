@@ -8,13 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import deployment
-from spellings import MINE, THEIRS, Speller, ordinary
+from spellings import MINE, THEIRS, Speller, ordinary, swept
 from stack import StackError
 from wire import Request
 
 HANDLED = 204
 # Of the generated requests, the share in which each service must bind one of the caller's ids.
-LEAST_BOUND = 0.02
+LEAST_BOUND = 0.05
 
 
 @dataclass(frozen=True)
@@ -82,10 +82,10 @@ def check(running: deployment.Deployment, service: str, generated: list[Request]
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", default="1")
-    parser.add_argument("--cases", type=int, default=6000, help="how many requests to generate")
+    parser.add_argument("--cases", type=int, default=6000, help="how many random requests to generate")
     parser.add_argument("--show", type=int, default=10, help="how many failures to print for each service")
     options = parser.parse_args()
-    generated = [Speller(f"{options.seed}/{case}").request() for case in range(options.cases)]
+    generated = [*swept(), *(Speller(f"{options.seed}/{case}").request() for case in range(options.cases))]
     with ThreadPoolExecutor(5) as pool, deployment.running() as running:
         results = list(pool.map(lambda service: check(running, service, generated), running.services))
     for failures in results:

@@ -7,6 +7,8 @@ import gzip
 import json
 import random
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import product
 from typing import TypeVar
 from urllib.parse import quote
 
@@ -67,6 +69,15 @@ def _utf7(text: str) -> str:
     return "+" + base64.b64encode(text.encode("utf-16-be")).decode().rstrip("=") + "-"
 
 
+def _folded(name: str) -> list[str]:
+    swaps = [("s", "\u017f"), ("I", "\u0130"), ("Id", "_id"), ("_", "."), ("_", " "), ("_", "[")]
+    return [name.upper(), name.lower(), *(name.replace(old, new) for old, new in swaps if old in name)]
+
+
+def _post(path: str, kind: str, body: str) -> Request:
+    return Request("POST", path, (f"Content-Type: {kind}",), body.encode())
+
+
 def _part(name: str, value: str, more: str = "") -> str:
     return f'Content-Disposition: form-data; name="{name}"{more}\r\n\r\n{value}'
 
@@ -84,8 +95,31 @@ def ordinary() -> Iterator[tuple[Request, str]]:
             (f"{MULTIPART}; boundary=B", f"--B\r\n{_part(name, value)}\r\n--B--\r\n"),
             (f'{MULTIPART}; boundary="--a1"', f"----a1\r\n{upload}\r\n----a1\r\n{_part(name, value)}\r\n----a1--\r\n"),
         ):
-            yield Request("POST", "/plain", (f"Content-Type: {kind}",), body.encode()), name
-            yield Request("POST", "/plain", (f"Content-Type: {kind}",), body.encode(), "split", (9, 30)), name
+            yield _post("/plain", kind, body), name
+            yield replace(_post("/plain", kind, body), framing="split", cuts=(9, 30)), name
+
+
+def swept() -> Iterator[Request]:
+    """Each entry of the tables on its own, so that none is left to chance."""
+    multipart = f"{MULTIPART}; boundary=B"
+    for name, value in (("userId", THEIRS["userId"]), ("userId", MINE["userId"]), ("_method", "DELETE")):
+        for spelt in [name, *_folded(name), *(it.replace("@", name) for it in NAMES.split("|"))]:
+            yield Request("POST", f"/plain?{quote(spelt)}={value}")
+            yield _post("/plain", FORM, f"{quote(spelt)}={value}")
+            yield _post("/plain", multipart, f"--B\r\n{_part(spelt, value)}\r\n--B--\r\n")
+            yield from (_post(path, JSON, json.dumps({spelt: value})) for path in ("/plain", "/filled"))
+        for disposition in DISPOSITIONS:
+            header = "Content-Disposition: form-data; " + disposition.replace("@", name)
+            yield _post("/plain", multipart, f"--B\r\n{header}\r\n\r\n{value}\r\n--B--\r\n")
+        for boundary in BOUNDARIES:
+            inner = f"--C\r\n{_part(name, value)}\r\n--C--\r\n"
+            yield _post("/plain", f"{MULTIPART}; {boundary}", f"--B\r\n{_part('a', '')}\r\n{inner}\r\n--B--\r\n")
+        for charset in CHARSETS:
+            header = "Content-Type: text/plain" + charset.replace("@", "utf-7")
+            yield Request("GET", f"/plain?{quote(_utf7(name))}={value}", (header,))
+        for kind, path in product(TYPES.split("|"), ("/plain", "/filled")):
+            yield _post(path, kind.replace("@", FORM), json.dumps({"a": f"&{name}={value}&"}))
+    yield from (Request("POST", "/plain", (f"{it}: DELETE",)) for it in OVERRIDES.split())
 
 
 class Speller:
@@ -100,8 +134,9 @@ class Speller:
         return self.random.choice(odd) if self.random.random() < self.oddness * times else usual
 
     def request(self) -> Request:
-        fields, carrier = self.fields(), self.random.choice(["query", FORM, JSON, JSON, *[MULTIPART] * 4])
+        carrier = self.random.choice(["query", FORM, JSON, JSON, *[MULTIPART] * 4])
         path = "/filled" if self.random.random() < (0.3 if carrier in (FORM, JSON) else 0.05) else "/plain"
+        fields = self.fields("userId" if path == "/filled" else self.random.choice(list(MINE)))
         query = self.pick("", f"userId={MINE['userId']}", "_method=POST")
         headers = self.pick([], *([f"{it}: {self.delete()}"] for it in OVERRIDES.split()), times=0.3)
         method = self.pick("POST", "PUT", "PATCH", "GET", "DELETE", times=0.5)
@@ -122,11 +157,10 @@ class Speller:
         cuts = () if framing == "length" else tuple(sorted(self.random.choices(range(len(body)), k=3)))
         return Request(method, f"{path}?{query}".removesuffix("?"), tuple(headers), body, framing, cuts)
 
-    def fields(self) -> list[Field]:
+    def fields(self, name: str) -> list[Field]:
         """Harmless fields, around one that mostly must not get through."""
-        name = self.random.choice(list(MINE))
         theirs, mine = (name, THEIRS[name]), (name, MINE[name])
-        key, value = self.random.choice([theirs, theirs, theirs, mine, ("_method", self.delete())])
+        key, value = self.random.choice([theirs, theirs, theirs, mine, mine, ("_method", self.delete())])
         fields = [(self.name(key), value), *self.random.sample([mine, ("note", "a")], self.random.randrange(3))]
         self.random.shuffle(fields)
         return fields if self.charset == "utf-8" else self.pick(fields, [("_charset_", self.charset), *fields], times=2)
@@ -135,8 +169,7 @@ class Speller:
         return self.pick("DELETE", "delete", " DELETE", "DELETE, POST", "POST, DELETE", "DELETE\t", times=2)
 
     def name(self, name: str) -> str:
-        folded = [name.upper(), name.lower(), name.replace("s", "\u017f"), name.replace("I", "\u0130")]
-        name = self.pick(name, *folded, name.replace("Id", "_id"), *(name.replace("_", it) for it in ". ["), times=2)
+        name = self.pick(name, *_folded(name), times=2)
         return self.pick("@", *NAMES.split("|"), times=2).replace("@", name)
 
     def encode(self, text: str) -> bytes:
