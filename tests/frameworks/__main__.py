@@ -14,7 +14,7 @@ from wire import Request
 
 HANDLED = 204
 # Of the generated requests, the share in which each service must bind one of the caller's ids.
-LEAST_BOUND = 0.05
+LEAST_BOUND = 0.04
 
 
 @dataclass(frozen=True)
@@ -25,8 +25,8 @@ class Report:
 
 
 def values(bound: object) -> Iterator[object]:
-    """The items of a list, which PHP and Express may give as an object with numbers for keys. Null is no value."""
-    if isinstance(bound, dict) and bound and all(it.isdigit() for it in bound):
+    """The items of a list, which PHP and multer may give as an object with numbered or empty keys. Null is no value."""
+    if isinstance(bound, dict) and bound and all(it.isdigit() or not it for it in bound):
         bound = list(bound.values())
     if isinstance(bound, list):
         for item in bound:
@@ -71,7 +71,7 @@ def check(running: deployment.Deployment, service: str, generated: list[Request]
         if case in usual and not (status == HANDLED and report and usual[case][1] in dict(report.ids)):
             problem = "did not bind the id of an ordinary request"
         if problem:
-            failures.append(f"{service} {problem} (case {case}, status {status}):\n  {str(request)[:2000]}")
+            failures.append(f"{service} {problem} (case {case}, status {status}):\n  {str(request)[:8000]}")
     bound = sum(1 for case, it in seen.items() if case not in usual and statuses[case] == HANDLED and it.ids)
     if bound < LEAST_BOUND * len(generated):
         failures.append(f"{service} bound an id in only {bound} generated requests")

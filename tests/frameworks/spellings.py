@@ -111,6 +111,13 @@ def swept() -> Iterator[Request]:
         for disposition in DISPOSITIONS:
             header = "Content-Disposition: form-data; " + disposition.replace("@", name)
             yield _post("/plain", multipart, f"--B\r\n{header}\r\n\r\n{value}\r\n--B--\r\n")
+        # PHP breaks a part's header line after 5 KB, and Django reads 1 KB of its headers.
+        for length in (1024, 5119, 5120, 5121):
+            start, end = "Content-Disposition: form-data;", f'name="{name}'
+            cut_name = f'{start}{end.rjust(length - len(start))}a:a"'
+            hidden = f'{"Content-Type: text/plain; a=".ljust(length, "a")}{start}{end}"\r\n{start} name="a"'
+            for header in (cut_name, hidden):
+                yield _post("/plain", multipart, f"--B\r\n{header}\r\n\r\n{value}\r\n--B--\r\n")
         for boundary in BOUNDARIES:
             inner = f"--C\r\n{_part(name, value)}\r\n--C--\r\n"
             yield _post("/plain", f"{MULTIPART}; {boundary}", f"--B\r\n{_part('a', '')}\r\n{inner}\r\n--B--\r\n")
