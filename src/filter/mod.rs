@@ -2,6 +2,7 @@
 //! into host calls. It decides nothing.
 
 mod abi;
+mod attributes;
 mod host;
 mod peers;
 mod root;

@@ -1,8 +1,7 @@
 //! A JSON Web Key Set, as a provider publishes it.
 
-use std::{io::Read, time::Duration};
+use std::time::Duration;
 
-use flate2::bufread::GzDecoder;
 use serde::Deserialize;
 use serde_json::Value;
 
@@ -52,6 +51,20 @@ fn what_else(body: &[u8]) -> &'static str {
     }
 }
 
+/// By RFC 1952. `None` unless it is gzip, and within the limit. A whole gzip library would add much to the filter's size.
+fn gunzip(body: &[u8]) -> Option<Vec<u8>> {
+    let (&[0x1f, 0x8b, 8, flags, ..], mut rest) = body.split_first_chunk::<10>()? else { return None };
+    if flags & 4 != 0 {
+        let (length, extra) = rest.split_first_chunk()?;
+        rest = extra.get(u16::from_le_bytes(*length).into()..)?;
+    }
+    // A file's name, and a comment.
+    for _ in 0..(flags & 0b1_1000).count_ones() {
+        rest = rest.splitn(2, |byte| *byte == 0).nth(1)?;
+    }
+    miniz_oxide::inflate::decompress_to_vec_with_limit(rest.get(usize::from(flags & 2)..)?, MAX_BYTES).ok()
+}
+
 pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
     #[derive(Deserialize)]
     struct Document {
@@ -59,10 +72,8 @@ pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
     }
 
     // Some servers keep the set compressed, whatever they are asked for.
-    let mut inflated = Vec::new();
-    let is_gzip = body.starts_with(&[0x1f, 0x8b])
-        && GzDecoder::new(body).take(MAX_BYTES as u64 + 1).read_to_end(&mut inflated).is_ok();
-    let body = if is_gzip { &inflated } else { body };
+    let inflated = gunzip(body);
+    let body = inflated.as_deref().unwrap_or(body);
     if body.len() > MAX_BYTES {
         return Err("it is larger than 512 KB");
     }

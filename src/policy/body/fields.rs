@@ -13,6 +13,7 @@ use crate::{
         rule::Param,
     },
     response::{Code, Refusal},
+    token::parse_guid,
 };
 
 /// The methods that a form's `_method` can turn a POST into.
@@ -84,6 +85,8 @@ impl Fields {
         if place == Place::Form && name == "_charset_" && !value.is_some_and(is_utf8) {
             return Err(uncheckable("its charset is not UTF-8"));
         }
+        // The service would get the space around a GUID too.
+        let value = value.filter(|it| it.trim() == *it || parse_guid(it).is_none());
         let mut params = self.params_named(name, place);
         params.try_for_each(|(param, gives)| self.permit.check_id(param, value.filter(|_| gives == Gives::Value)))
     }

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::response::{Code, Refusal};
 
-/// Of a field's name, a bound value in a form, a part's headers, and JSON that is no object or array.
+/// Of a field's name, a bound value in a form, and JSON that is no object or array.
 const MAX_PIECE: usize = 16 << 10;
 
 fn uncheckable(why: &str) -> Refusal {
