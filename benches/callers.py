@@ -74,7 +74,15 @@ class Caller:
         company, branch = population.place(self.identity.user)
         return template.format(companyId=company, branchId=branch)
 
-    def request(self, template: str = PATH) -> bytes:
+    def invoice(self, kilobytes: int) -> object:
+        """Each line is about 128 bytes, with five keys, one of which is the caller's branch."""
+        company, branch = population.place(self.identity.user)
+        line = {"branchId": branch, "itemId": 100_007, "description": "Steel bolts, box of 50", "qty": 3, "price": 12.5}
+        return {"companyId": company, "lines": [line] * (8 * kilobytes)}
+
+    def request(self, template: str = PATH, json_kb: int = 0) -> bytes:
+        if json_kb:
+            return wrk.request("POST", self.path(template), self.headers(), self.invoice(json_kb))
         return wrk.request("GET", self.path(template), self.headers())
 
 

@@ -28,11 +28,14 @@ class Chain:
     narrowed: bool = False  # to one branch, in a token as long as before
     path: str = PATH
     template: bool = False  # The rule binds the ids in the path.
+    params: bool = False  # The rule checks three ids wherever they are.
+    json_kb: int = 0  # of a POST, in place of a GET
     build: Path | None = None  # in place of dist/erp_authz.wasm
 
     def filters(self, rig: Rig) -> list[Json]:
         if self.ours:
-            plain = filters.INVOICES if self.path == PATH else filters.COMPANIES
+            plain = filters.COMPANIES if self.path == PATH_WITH_IDS else filters.INVOICES
+            plain = filters.PARAMS if self.params else plain
             policy = filters.policy(rig, self.grant, self.rules, [filters.TEMPLATE if self.template else plain])
             return [filters.wasm(self.name, self.build or stack.filter_wasm(), policy)]
         # Its cache evicts before it is quite full.
@@ -62,6 +65,10 @@ CHAINS = [
     Chain("new-jwt-authz", jwt_authn=True, ext_authz=True, warm=False, users=_NEW_USERS),
     Chain("plain", ours=True, path=PATH_WITH_IDS),
     Chain("template", ours=True, path=PATH_WITH_IDS, template=True),
+    Chain("query", ours=True, path=f"{PATH}?page=2&sort_by=date"),
+    Chain("params", ours=True, path=f"{PATH}?page=2&sort_by=date", params=True),
+    Chain("unread", ours=True, json_kb=8),
+    Chain("json", ours=True, json_kb=8, params=True),
     Chain("users", ours=True, users=MANY_USERS),
     Chain("rules", ours=True, rules=MANY_RULES),
     Chain("branch", ours=True, branches=MANY_BRANCHES, narrowed=True),
@@ -75,6 +82,8 @@ RATIOS = [
     Ratio(f"Warm, context token, against {JWT_AND_AUTHZ}", "context", "context-jwt-authz", 0.7, 0.5),
     Ratio("Every token new, against uncached jwt_authn + ext_authz", "new", "new-jwt-authz", 1.15, 0.2),
     Ratio("A template rule with two bound ids, against a plain rule", "template", "plain", 1.05, 1),
+    Ratio("A GET with a query under `params`, against a plain rule", "params", "query", 1.05, 1),
+    Ratio("8 KB of JSON under `params`, against a plain rule", "json", "unread", None, 0.2),
     Ratio(f"{MANY_USERS:,} active users against {USERS:,}", "users", "warm", 1.15, 0.2),
     Ratio(f"{MANY_RULES:,} rules against {RULES}", "rules", "warm", 1.15, 0.2),
     Ratio(f"{MANY_BRANCHES} branches against 1, in tokens of one length", "branches", "branch", 1.15, 0.2),

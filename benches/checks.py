@@ -4,7 +4,7 @@ from collections import Counter
 from dataclasses import replace
 
 import population
-from callers import Caller
+from callers import PATH, Caller
 from chains import Chain
 from rig import ECHO_HEADER, Envoy, ensure
 from stack import call, url
@@ -25,6 +25,10 @@ def check(chain: Chain, port: int, caller: Caller) -> None:
         forged = f"{signed}.{'B' if signature[0] == 'A' else 'A'}{signature[1:]}"
         status = call("GET", address, {**good, header: forged}).status
         ensure(status == 401, f"{chain.name} answered a wrong signature in {header} with {status}")
+    if chain.params:
+        another = population.user_id(caller.identity.user + 1)
+        status = call("GET", url(port, f"{PATH}?userId={another}"), good).status
+        ensure(status == 403, f"{chain.name} answered another user in the query with {status}")
     if chain.template:
         # The next user works in another branch.
         neighbour = replace(caller, identity=replace(caller.identity, user=caller.identity.user + 1))

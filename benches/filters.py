@@ -40,6 +40,7 @@ def _rule(name: str, prefix: str) -> Json:
 INVOICES = _rule("invoices", "/api/sales/invoices")
 EVENTS = {**_rule("events", STREAM_PATH), "streams": "until_revoked"}
 COMPANIES = _rule("companies", "/api/companies")
+PARAMS = {**INVOICES, "params": {"companyId": "company", "branchId": "branch", "userId": "user"}}
 TEMPLATE = {
     **_rule("companies", "/api/companies/{companyId}/branches/{branchId}"),
     "path_params": {"companyId": "company", "branchId": "branch"},

@@ -30,7 +30,7 @@ def run(plan: Plan) -> Findings:
     findings, medians = Findings([], {}), {}
     with arena.started(users) as at, machine.on_other_cores():
         # A chain takes up where its last comparison ended.
-        requests = {it: cycle([caller.request(it.path) for caller in at.people[it]]) for it in users}
+        requests = {it: cycle([caller.request(it.path, it.json_kb) for caller in at.people[it]]) for it in users}
         for ratio in ratios:
             progress(ratio.title)
             pair = chains[ratio.chain], chains[ratio.base]
@@ -49,6 +49,9 @@ def run(plan: Plan) -> Findings:
             if (ratio.chain, ratio.base) == ("warm", "jwt"):
                 cost = median(it for it, _ in raw["cpu_us"])
                 findings.figures.append(Figure("Warm, ERP token: Envoy's CPU time for a request, µs", cost, 0))
+            if kilobytes := chains[ratio.chain].json_kb:
+                extra = median(it - base for it, base in raw["cpu_us"]) / kilobytes
+                findings.figures.append(Figure("Envoy's CPU time for each KB of JSON under `params`, µs", extra, 1))
     findings.bars = _bars(medians)
     return findings
 

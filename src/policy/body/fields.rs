@@ -1,6 +1,6 @@
 //! Holds a body's fields against the caller, whichever kind of body they are in.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use super::uncheckable;
 use crate::{
@@ -59,6 +59,14 @@ impl Fields {
         self.to_fill().next().is_some()
     }
 
+    pub fn malformed_json(&self) -> Refusal {
+        uncheckable(if self.fills() {
+            "it is not a JSON object, or an array of objects"
+        } else {
+            "it is not one JSON value"
+        })
+    }
+
     fn params_named(&self, name: &str, place: Place) -> impl Iterator<Item = (&Param, Gives)> {
         let gives = if place == Place::Form { Name::in_form } else { Name::in_key };
         let params = self.rule.params.iter().filter(|it| it.carriers.has_body() && !it.carriers.fills());
@@ -89,5 +97,14 @@ impl Fields {
         let value = value.filter(|it| it.trim() == *it || parse_guid(it).is_none());
         let mut params = self.params_named(name, place);
         params.try_for_each(|(param, gives)| self.permit.check_id(param, value.filter(|_| gives == Gives::Value)))
+    }
+}
+
+/// A JSON string's text, or a whole number's digits.
+pub fn text_of(json: &str) -> Option<Cow<'_, str>> {
+    match json.strip_prefix('"').and_then(|it| it.strip_suffix('"')) {
+        Some(text) if !text.contains('\\') => Some(text.into()),
+        Some(_) => serde_json::from_str::<String>(json).ok().map(Cow::from),
+        None => json.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit()).then_some(json.into()),
     }
 }

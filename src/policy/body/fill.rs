@@ -10,10 +10,7 @@ use serde::{
 };
 use serde_json::{Value, value::RawValue};
 
-use super::{
-    fields::Fields,
-    json::{malformed, text_of},
-};
+use super::fields::{Fields, text_of};
 use crate::{
     policy::rule::Param,
     response::{Code, Refusal},
@@ -23,7 +20,7 @@ use crate::{
 /// `top` is the value in `whole`. Gives a new body if a field had to be filled in.
 pub fn fill(whole: &str, top: &RawValue, fields: &Fields) -> Result<Option<Vec<u8>>, Refusal> {
     let objects = if top.get().starts_with('[') {
-        serde_json::from_str(top.get()).map_err(|_| malformed(fields))?
+        serde_json::from_str(top.get()).map_err(|_| fields.malformed_json())?
     } else {
         vec![top]
     };
@@ -35,7 +32,7 @@ pub fn fill(whole: &str, top: &RawValue, fields: &Fields) -> Result<Option<Vec<u
     // Filling in can make a body of many small objects grow, so that is bounded too.
     let mut size = whole.len();
     for object in objects {
-        let Members(members) = serde_json::from_str(object.get()).map_err(|_| malformed(fields))?;
+        let Members(members) = serde_json::from_str(object.get()).map_err(|_| fields.malformed_json())?;
         let mut filled = Vec::new();
         for Param { name, key, bound, .. } in fields.to_fill() {
             let own = fields

@@ -1,13 +1,11 @@
 //! Reads JSON. An object or an array is held until it closes, and then goes on whole.
 
-use std::borrow::Cow;
-
 use memchr::memchr2;
 use serde_json::value::RawValue;
 
 use super::{
     MAX_PIECE, Progress,
-    fields::{Fields, Place},
+    fields::{Fields, Place, text_of},
     fill::fill,
     too_large, uncheckable,
 };
@@ -24,19 +22,15 @@ pub struct Json {
     has_closed: bool,
 }
 
-pub fn malformed(fields: &Fields) -> Refusal {
-    uncheckable(if fields.fills() {
-        "it is not a JSON object, or an array of objects"
-    } else {
-        "it is not one JSON value"
-    })
-}
-
 impl Json {
     pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<Progress, Refusal> {
         let all = Progress::to(bytes.len(), bytes.len());
         if self.has_closed || bytes.is_empty() {
-            return if bytes.iter().all(|byte| b" \t\r\n".contains(byte)) { Ok(all) } else { Err(malformed(fields)) };
+            return if bytes.iter().all(|byte| b" \t\r\n".contains(byte)) {
+                Ok(all)
+            } else {
+                Err(fields.malformed_json())
+            };
         }
         for byte in bytes.get(std::mem::replace(&mut self.seen, bytes.len())..).unwrap_or_default() {
             self.has_closed |= self.nesting.step(*byte);
@@ -64,7 +58,7 @@ impl Json {
 pub fn check(bytes: &[u8], fields: &Fields) -> Result<Option<Vec<u8>>, Refusal> {
     let whole = str::from_utf8(bytes).map_err(|_| uncheckable("it is not UTF-8"))?;
     let top: &RawValue =
-        serde_json::from_str(whole.strip_prefix('\u{feff}').unwrap_or(whole)).map_err(|_| malformed(fields))?;
+        serde_json::from_str(whole.strip_prefix('\u{feff}').unwrap_or(whole)).map_err(|_| fields.malformed_json())?;
     // It is valid, so a string that a colon follows is a key.
     let (mut rest, mut depth) = (top.get(), 0_usize);
     while let Some(at) = rest.bytes().position(|byte| matches!(byte, b'"' | b'{' | b'}' | b'[' | b']')) {
@@ -79,7 +73,7 @@ pub fn check(bytes: &[u8], fields: &Fields) -> Result<Option<Vec<u8>>, Refusal> 
         if depth > MAX_DEPTH {
             return Err(uncheckable("it nests more than 64 deep"));
         }
-        let (token, after) = from.split_at_checked(length).ok_or_else(|| malformed(fields))?;
+        let (token, after) = from.split_at_checked(length).ok_or_else(|| fields.malformed_json())?;
         if let Some(value) = after.trim_ascii_start().strip_prefix(':') {
             let key = text_of(token).ok_or_else(|| uncheckable("a key has half of a surrogate pair"))?;
             check_member(&key, value, if depth == 1 { Place::JsonTop } else { Place::JsonNested }, fields)?;
@@ -107,9 +101,9 @@ fn check_member(key: &str, rest: &str, place: Place, fields: &Fields) -> Result<
         return Ok(());
     }
     let value = serde_json::Deserializer::from_str(rest).into_iter::<&RawValue>().next().and_then(Result::ok);
-    let value = value.ok_or_else(|| malformed(fields))?;
+    let value = value.ok_or_else(|| fields.malformed_json())?;
     let items = if value.get().starts_with('[') {
-        serde_json::from_str(value.get()).map_err(|_| malformed(fields))?
+        serde_json::from_str(value.get()).map_err(|_| fields.malformed_json())?
     } else {
         vec![value]
     };
@@ -118,13 +112,4 @@ fn check_member(key: &str, rest: &str, place: Place, fields: &Fields) -> Result<
         .map(|it| it.get())
         .filter(|it| *it != "null")
         .try_for_each(|it| fields.check(key, place, text_of(it).as_deref()))
-}
-
-/// A string's text, or a whole number's digits.
-pub fn text_of(json: &str) -> Option<Cow<'_, str>> {
-    match json.strip_prefix('"').and_then(|it| it.strip_suffix('"')) {
-        Some(text) if !text.contains('\\') => Some(text.into()),
-        Some(_) => serde_json::from_str::<String>(json).ok().map(Cow::from),
-        None => json.trim_start_matches('-').bytes().all(|byte| byte.is_ascii_digit()).then_some(json.into()),
-    }
 }
