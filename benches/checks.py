@@ -27,7 +27,7 @@ def check(chain: Chain, port: int, caller: Caller) -> None:
         ensure(status == 401, f"{chain.name} answered a wrong signature in {header} with {status}")
     if chain.params:
         another = population.user_id(caller.identity.user + 1)
-        status = call("GET", url(port, f"{PATH}?userId={another}"), good).status
+        status = call("GET", url(port, f"{PATH}&userId={another}"), good).status
         ensure(status == 403, f"{chain.name} answered another user in the query with {status}")
     if chain.template:
         # The next user works in another branch.

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::{Credential, field::encode};
+use super::field::encode;
 use crate::response::{Code, Refusal};
 
 /// A claim that a rule or a header names, as the cache keeps it.
@@ -41,25 +41,25 @@ pub struct Condition {
 }
 
 impl Condition {
-    fn values<'a>(&self, token: &'a Credential) -> &'a [Value] {
-        token.claims.get(self.index).map_or(&[], |it| &it.values)
+    fn values<'a>(&self, claims: &'a [KeptClaim]) -> &'a [Value] {
+        claims.get(self.index).map_or(&[], |it| &it.values)
     }
 
-    fn is_met(&self, token: &Credential) -> bool {
-        match self.values(token) {
+    fn is_met(&self, claims: &[KeptClaim]) -> bool {
+        match self.values(claims) {
             [] => self.accepted.contains(&Value::Null),
             values => values.iter().any(|it| self.accepted.contains(it)),
         }
     }
 
-    pub fn check(&self, token: &Credential) -> Result<(), Refusal> {
+    pub fn check(&self, claims: &[KeptClaim]) -> Result<(), Refusal> {
         let refusal = || {
             Refusal::new(
                 Code::ClaimForbidden,
                 format!("The claim {} does not have a value that is accepted here.", self.path),
             )
         };
-        self.is_met(token).then_some(()).ok_or_else(refusal)
+        self.is_met(claims).then_some(()).ok_or_else(refusal)
     }
 }
 
@@ -78,13 +78,13 @@ pub struct StepUp {
 const MAX_LEAD: u64 = 60;
 
 impl StepUp {
-    pub fn check(&self, token: &Credential, now: u64) -> Result<(), Refusal> {
-        if !self.conditions.iter().all(|it| it.is_met(token)) {
+    pub fn check(&self, claims: &[KeptClaim], now: u64) -> Result<(), Refusal> {
+        if !self.conditions.iter().all(|it| it.is_met(claims)) {
             return Err(Refusal::step_up("This needs a stronger way of signing in.", &self.challenge));
         }
         let Some((index, max_age)) = self.max_age else { return Ok(()) };
         // `iat` will not do: a refresh renews that, and asks nothing of the user.
-        let signed_in = match token.claims.get(index).map(|it| &*it.values) {
+        let signed_in = match claims.get(index).map(|it| &*it.values) {
             Some([time]) => time.as_f64().map(|it| it as u64),
             _ => None,
         };

@@ -4,7 +4,8 @@ use foldhash::fast::RandomState;
 use lru::LruCache;
 
 /// A cache bounded in bytes, which drops the least recently used.
-pub struct BoundedCache<K, V> {
+#[derive(Clone)]
+pub struct BoundedCache<K: Hash + Eq, V> {
     entries: LruCache<K, (V, usize), RandomState>,
     used: usize,
     budget: usize,

@@ -86,6 +86,16 @@ impl StatusCache {
         cache
     }
 
+    /// A cache that knows what this one does, and shares nothing with it from now on.
+    pub fn fork(&mut self, budget: usize) -> Self {
+        let mut fork = Self { revoked: self.revoked.clone(), heard: self.heard.clone(), ..Self::new(budget) };
+        for (_, entry) in Vec::from_iter(self.entries.newest_first()).into_iter().rev() {
+            // Each status notes what its own feed has said of it.
+            fork.insert(Rc::new(TokenStatus::clone(&entry.status)), entry.staleness);
+        }
+        fork
+    }
+
     pub fn set_budget(&mut self, budget: usize) {
         self.entries.set_budget(budget);
         self.revoked.set_budget(budget / 16);

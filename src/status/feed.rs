@@ -19,6 +19,11 @@ pub struct Feed {
 }
 
 impl Feed {
+    /// Goes on from the same place, with polls of its own.
+    pub fn fork(&self) -> Self {
+        Self { cursor: self.cursor.clone(), ..Self::default() }
+    }
+
     /// Whether a poll is due. Call [`Self::finish`] when it ends.
     pub fn begin(&mut self, now: Duration) -> bool {
         let due = !self.polling && now >= self.next_poll;

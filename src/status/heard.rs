@@ -13,7 +13,7 @@ use super::{
     token_status::{TokenStatus, Topic, Voided},
 };
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Heard {
     /// The topics in one generation. Two generations are kept.
     pub capacity: usize,

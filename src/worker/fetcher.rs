@@ -52,11 +52,15 @@ impl Fetcher {
     /// Keeps what one of these policies can use, and drops the rest.
     pub fn configure(&mut self, policies: &[&Policy]) {
         self.tokens.configure(policies);
-        self.issuers.retain(|upstream, _| policies.iter().any(|policy| policy.issuer.upstream == *upstream));
-        for service in policies.iter().map(|policy| &policy.issuer) {
-            let issuer = self.issuers.entry(service.upstream).or_insert_with(|| Issuer::new(service.clone()));
-            issuer.configure(policies.iter().copied().filter(|policy| policy.issuer.upstream == service.upstream));
+        for policy in policies {
+            let upstream = policy.issuer.upstream;
+            let known =
+                self.issuers.remove(&upstream).or_else(|| self.issuers.values_mut().find_map(|it| it.fork_for(policy)));
+            let mut issuer = known.unwrap_or_else(|| Issuer::new(policy.issuer.clone()));
+            issuer.configure(policies.iter().copied().filter(|it| it.issuer.upstream == upstream));
+            self.issuers.insert(upstream, issuer);
         }
+        self.issuers.retain(|upstream, _| policies.iter().any(|policy| policy.issuer.upstream == *upstream));
         // A late reply must not be taken for one to a later configuration that has the same upstream.
         self.retries.retain(|upstream| self.issuers.contains_key(&upstream) || self.tokens.has_provider(upstream));
     }

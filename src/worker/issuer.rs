@@ -39,6 +39,18 @@ impl Issuer {
         Self { service, statuses: StatusCache::new(0), lookups: Lookups::default(), feed: None, wait: None }
     }
 
+    /// An edit of the timeout must forget no answer, since an outage may be the reason for it.
+    pub fn fork_for(&mut self, policy: &Policy) -> Option<Self> {
+        let service = &policy.issuer;
+        ((&service.cluster, &service.authorization) == (&self.service.cluster, &self.service.authorization)).then(
+            || Self {
+                statuses: self.statuses.fork(policy.limits.status_cache.0),
+                feed: self.feed.as_ref().map(Feed::fork),
+                ..Self::new(service.clone())
+            },
+        )
+    }
+
     /// Suits the cache and the heartbeats to the most demanding of the policies that use this issuer.
     pub fn configure<'a>(&mut self, policies: impl Iterator<Item = &'a Policy> + Clone) {
         self.statuses.set_budget(policies.clone().map(|it| it.limits.status_cache.0).max().unwrap_or(0));

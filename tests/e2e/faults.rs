@@ -141,6 +141,8 @@ fn the_issuer_answers_garbage() {
         stack.relay.answer("/internal", status, &body);
         assert_eq!(unseen.send().verdict(), UNAVAILABLE, "{body:.100}");
     }
+    // A poll that was open before the garbage may still bring a true heartbeat.
+    until("a poll has failed", || stack.envoy().metric("feed_disconnected") == 1);
     assert_outage(&traffic);
     stack.relay.mend();
     assert_recovery(&traffic);

@@ -248,7 +248,7 @@ fn every_example_works_with_text_ids_by_tenant() {
             (request, verdict)
         });
         stack.issuer().revoke(json!({"user": 1, "tenant": 7, "identity": true}));
-        north.0.soon_gets("498 identity_revoked");
+        north.0.soon_gets(if name == "branch-token" { "401 token_revoked refresh" } else { "498 identity_revoked" });
         south.0.gets(&south.1);
     }
 }

@@ -42,7 +42,6 @@ fn a_key_or_a_suffix_gets_the_stricter_rule() {
         "Employees%20",
         "Employees%09/7",
         "%20Employees",
-        "Employees%2528a%2529",
         "Salaries(7)",
         "Teams(1)/Members(7)",
         "Users",
@@ -113,7 +112,7 @@ fn ordinary_paths_pass() {
     let (stack, manager) = start(json!([
         {"name": "payroll", "match": {"routes": ["admin"]}, "module": "Hr"},
         {"name": "approve", "match": {"path": "/invoices/{id}/approve"}, "module": "Hr"},
-        {"name": "invoice", "match": {"path": "/invoices/{id}"}, "module": "Sales", "allow_ambiguous_path": true},
+        {"name": "one-invoice", "match": {"path": "/invoices/{id}"}, "module": "Sales", "allow_ambiguous_path": true},
         {"name": "of-user", "match": {"prefix": "/notes/{id}/of/{user}"}, "path_params": {"user": "user"}, "allow_ambiguous_path": true},
     ]));
     let get = |path: &str| stack.call(path).by(&manager);

@@ -70,7 +70,8 @@ pub fn public_document(services: &Services) -> openapi::OpenApi {
         let Some(name) = path.strip_prefix(&LoginEntry::default_path()) else {
             let on = match path.as_str() {
                 "/api/erp/access-token" => exchange.is_some_and(|it| it.erp_signer.is_some()),
-                "/auth/tenants" => exchange.is_some(),
+                // It also answers without, and then only repeats the token's own tenant.
+                "/auth/tenants" => services.providers.lets_users_pick_tenants(),
                 "/api/erp/backchannel-logout" => services.logout.is_some(),
                 other => !other.starts_with("/auth/context") || exchange.is_some_and(|it| it.context_signer.is_some()),
             };

@@ -166,8 +166,8 @@ impl Permit {
         // A branch token counts only where the rule takes no identity token.
         let token = if rule.identity.is_some() { &self.identity } else { &self.grant };
         let token = token.as_ref().ok_or_else(|| Refusal::missing(TokenRole::Identity))?;
-        rule.claims.iter().try_for_each(|it| it.check(token))?;
-        rule.step_up.iter().try_for_each(|it| it.check(token, now))
+        rule.claims.iter().try_for_each(|it| it.check(&token.claims))?;
+        rule.step_up.iter().try_for_each(|it| it.check(&token.claims, now))
     }
 
     /// A kept claim's header value.
