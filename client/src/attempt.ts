@@ -1,6 +1,7 @@
 import type { Branch, Grants } from "./grants.js";
 import type { Identities, Identity } from "./identity.js";
 import { asksForRefresh, refusalCode, signOutReason, type Reply } from "./protocol.js";
+import { stepUpOf } from "./step-up.js";
 
 /** One sending of a request, for transports other than `client.fetch`. */
 export interface Attempt {
@@ -26,6 +27,11 @@ export function createAttempt(identities: Identities, sent: Credentials, mayRetr
     const dead = signOutReason(reply.status, code);
     if (dead) {
       identities.refused(identity, dead);
+      return undefined;
+    }
+    const stepUp = stepUpOf(reply);
+    if (stepUp) {
+      identities.tooWeak(stepUp);
       return undefined;
     }
     if (code === "identity_expired") {

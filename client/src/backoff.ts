@@ -13,6 +13,8 @@ export class Backoff {
     try {
       return await task();
     } catch (error) {
+      // A new sign-in cures it, and must do so at once.
+      if (error instanceof AuthzError && error.stepUp) throw error;
       const asked = error instanceof AuthzError ? error.retryAfterSeconds : undefined;
       const pause = Math.min(asked ?? DEFAULT_PAUSE_SECONDS, MAX_PAUSE_SECONDS) * 1000;
       this.#last = { error, at: Date.now(), pause };

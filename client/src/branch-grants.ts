@@ -26,15 +26,20 @@ export function branchUserOf(token: string): string | undefined {
  */
 export function branchGrants(login: BranchLogin): Grants {
   const slots = new Map<string, TokenSlot>();
-  const store = memoryStore();
+  let signIn: string | undefined;
   return {
     branches: login.branches,
     slot(branch) {
       if (!branch) return undefined;
+      // A branch token speaks for the sign-in that chose it, so a step-up needs new ones.
+      if (signIn !== login.identities.signIn) slots.clear();
+      signIn = login.identities.signIn;
       const key = branch.branchId;
       const slot =
         slots.get(key) ??
-        new TokenSlot({ store, key, user: login.user }, (previous, cause) => obtain(login, key, cause && previous));
+        new TokenSlot({ store: memoryStore(), key, user: login.user }, (previous, cause) =>
+          obtain(login, key, cause && previous),
+        );
       slots.set(key, slot);
       return slot;
     },

@@ -1,3 +1,5 @@
+import type { StepUp } from "./step-up.js";
+
 const ADVICE = new Map([["tenant_required", ": call switchTenant() with one of tenants() first"]]);
 
 /** A token could not be had. It never holds a token, so it is safe to log. */
@@ -10,6 +12,8 @@ export class AuthzError extends Error {
     /** Absent when no HTTP refusal is behind the error. */
     readonly status?: number,
     readonly retryAfterSeconds?: number,
+    /** Comes with `step_up_required`. */
+    readonly stepUp?: StepUp,
   ) {
     super((status === undefined ? code : `${code} (HTTP ${String(status)})`) + (ADVICE.get(code) ?? ""));
   }

@@ -1,6 +1,7 @@
 import { AuthzError } from "./errors.js";
 import { decodeClaims, isToken } from "./jwt.js";
 import type { SignOutReason } from "./protocol.js";
+import type { StepUp } from "./step-up.js";
 
 /**
  * Gives a valid identity token, or nothing when nobody is signed in. It is called for every
@@ -12,6 +13,8 @@ export interface IdentityOptions {
   identityToken: IdentitySource;
   /** Called once when the identity is gone for good, and never for an outage. */
   onSignOut?: (reason: SignOutReason) => void;
+  /** Called for each request that needs a stronger or newer sign-in. The user stays signed in. */
+  onStepUp?: (stepUp: StepUp) => void;
   /** Names the user and tenant of an identity token. Tabs share a token only under one name. */
   userOf?: (identityToken: string) => string | undefined;
 }
@@ -39,6 +42,12 @@ export class Identities {
     this.#forget = forget;
   }
 
+  /** Tells one sign-in from the next, by the token that the source gave last. A refresh does not change it. */
+  get signIn(): string {
+    const { sid, auth_time } = decodeClaims(this.#latest ?? "");
+    return JSON.stringify([sid, auth_time]);
+  }
+
   async current(): Promise<Identity> {
     const identity = await this.#ask();
     if (!identity) throw new AuthzError("identity_missing");
@@ -54,6 +63,11 @@ export class Identities {
   /** A slow refusal of an earlier token must not end the login that has replaced it. */
   refused(identity: Identity, reason: SignOutReason): void {
     if (identity.token === this.#latest) this.#signOut(reason);
+  }
+
+  tooWeak(stepUp: StepUp): void {
+    // On its own, so that an error in it is reported and the caller still gets the refusal.
+    queueMicrotask(() => this.#options.onStepUp?.(stepUp));
   }
 
   async #ask(expired?: string): Promise<Identity | undefined> {

@@ -9,6 +9,7 @@ export { decodeClaims } from "./jwt.js";
 export { createLocalLogin, type LocalLogin, type LocalLoginOptions, type LoginDetails } from "./local-login.js";
 export { MODULES, type ModuleIds } from "./modules.js";
 export type { Reply, SignOutReason } from "./protocol.js";
+export type { StepUp } from "./step-up.js";
 export { memoryStore, type Store } from "./store.js";
 export type { Connection, Stream, StreamOptions } from "./stream.js";
 export type { Tenant } from "./tenants.js";

@@ -2,6 +2,7 @@ import { AuthzError } from "./errors.js";
 import { asObject, asText, parseJson, type JsonObject } from "./json.js";
 import { httpOrigin, resolveUrl } from "./origins.js";
 import { refusalCode, retryAfterSeconds } from "./protocol.js";
+import { stepUpOf } from "./step-up.js";
 
 export interface IssuerOptions {
   /** Where the issuer's endpoints are served, such as `https://api.example.com`. */
@@ -52,6 +53,6 @@ export class Issuer {
     const body = asObject(parseJson(await response.text()));
     if (response.ok) return { body, headers: response.headers };
     const code = refusalCode(response) ?? asText(body.code);
-    throw new AuthzError(code || "bad_response", response.status, retryAfterSeconds(response));
+    throw new AuthzError(code || "bad_response", response.status, retryAfterSeconds(response), stepUpOf(response));
   }
 }

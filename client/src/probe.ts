@@ -1,6 +1,7 @@
 import type { Attempt } from "./attempt.js";
 import { AuthzError } from "./errors.js";
 import { refusalCode, retryAfterSeconds } from "./protocol.js";
+import { stepUpOf } from "./step-up.js";
 
 /**
  * A page cannot read why a WebSocket or an EventSource was refused. So this sends HEAD to the same address, and has
@@ -21,5 +22,5 @@ export async function probe(attempt: Attempt, address: (attempt: Attempt) => str
   if (code === "identity_missing" || code === "token_missing") throw new AuthzError("query_not_read", response.status);
   const retry = await attempt.review(response);
   if (retry) return probe(retry, address, timeoutMs);
-  if (code !== undefined) throw new AuthzError(code, response.status, retryAfterSeconds(response));
+  if (code !== undefined) throw new AuthzError(code, response.status, retryAfterSeconds(response), stepUpOf(response));
 }

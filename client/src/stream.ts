@@ -73,7 +73,7 @@ async function run(source: AddressSource, options: StreamOptions, stop: AbortCon
 
 function isFinal({ code, status }: AuthzError): boolean {
   if (signOutReason(status, code)) return true;
-  return /_(forbidden|required)$|^(no_rule|bad_request|too_large|query_not_read|connect_failed)$/.test(code);
+  return /_(forbidden|required)$|^(denied|no_rule|bad_request|too_large|query_not_read|connect_failed)$/.test(code);
 }
 
 /** Settles when the connection has ended or the stream is stopped. */

@@ -12,6 +12,7 @@ export function callsAs(user: string, identities: Identities, issuer: Issuer): S
       if (!(error instanceof AuthzError)) throw error;
       const reason = signOutReason(error.status, error.code);
       if (reason) identities.refused(identity, reason);
+      if (error.stepUp) identities.tooWeak(error.stepUp);
       const newer = first && error.code === "identity_expired" && (await identities.replace(identity));
       if (!newer) throw error;
       return send(call, newer, false);

@@ -95,6 +95,26 @@ test("a refusal that a new token does not cure stops the stream, and signs nobod
   assert.deepEqual([mock.exchanges(), feed.sockets.length, tab.signOuts], [2, 1, []]);
 });
 
+test("a stream that needs a step-up asks for it once and stops, while the others go on", async (t) => {
+  const asked = [];
+  const { mock, tab, feed, first } = await connected(t, { onStepUp: (it) => asked.push(it) });
+  const other = await watch(t, mock, tab).socket(0);
+  mock.script(FEED, refusal(401, "step_up_required", { "WWW-Authenticate": 'Bearer acr_values="mfa", max_age="60"' }));
+  first.end();
+  assert.equal(await feed.stopped(), "step_up_required");
+  assert.deepEqual(asked, [{ acrValues: ["mfa"], maxAge: 60 }]);
+  assert.deepEqual([[feed.stops[0].stepUp], tab.signOuts, mock.exchanges(), other.closed], [asked, [], 1, false]);
+});
+
+test("a rule that denies, or that wants another claim, stops the stream", async (t) => {
+  for (const code of ["denied", "claim_forbidden"]) {
+    const { mock, feed, first } = await connected(t);
+    mock.script(FEED, refusal(403, code));
+    first.end();
+    assert.equal(await feed.stopped(), code);
+  }
+});
+
 test("a rule that reads no query is named as such, and signs nobody out", async (t) => {
   for (const missing of [refusal(401, "identity_missing"), refusal(401, "token_missing", REFRESH)]) {
     const { mock, tab, feed, first } = await connected(t);
