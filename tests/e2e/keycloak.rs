@@ -1,5 +1,7 @@
 //! Real Keycloak, with the shipped realm. It is slow to start, so one test takes every step.
 
+mod step_up;
+
 use std::{process::Command, time::Instant};
 
 use crate::harness::*;
@@ -105,6 +107,7 @@ fn keycloak_works_through_envoy() {
     an_offline_token_says_so_and_can_be_logged_out(&keycloak, &stack);
     a_second_realm_and_introspection_work(&keycloak);
     each_tenant_has_a_realm(&keycloak);
+    step_up::keycloak_meets_the_challenge(&keycloak);
 }
 
 fn tokens_are_told_apart(keycloak: &Keycloak, stack: &Stack) {
