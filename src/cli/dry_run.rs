@@ -9,7 +9,8 @@ use crate::{
     files::Document,
     issuer::unix_now,
     policy::{
-        Decision, Edit, Engine, Fetched, JwksAddress, Need, Now, Policy, Request, bound_body, config::FilterConfig,
+        BoundBody, Decision, Edit, Engine, Fetched, Forward, JwksAddress, Need, Now, Policy, Request,
+        config::FilterConfig,
     },
     settings::{self, Secret},
     status::protocol::{Answer, GrantRef, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
@@ -119,11 +120,16 @@ impl Call {
         Self { headers, route_rule: None, route: None, peer: None, body }
     }
 
-    pub async fn decide(&self, engine: &mut Engine, callouts: &mut impl Callouts) -> Outcome {
+    pub fn request(&self) -> Request<'_> {
         let headers = self.headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
         let mut request = Request::new(headers, self.route_rule.as_deref().map(str::as_bytes));
         (request.route, request.peer) =
             (self.route.as_deref().map(str::as_bytes), self.peer.as_deref().map(str::as_bytes));
+        request
+    }
+
+    pub async fn decide(&self, engine: &mut Engine, callouts: &mut impl Callouts) -> Outcome {
+        let request = self.request();
         let (policy, now) = (engine.policy.clone(), Now { unix: unix_now(), steady: Duration::ZERO });
         let mut fetched = Fetched::nothing(now);
         let mut decision = loop {
@@ -137,11 +143,11 @@ impl Call {
             }
         };
         let mut filled = None;
-        if let Some((body, binding)) =
-            self.body.as_ref().zip(bound_body(&decision, &request, policy.limits.body_size.0))
-        {
-            match binding.check_headers(&request).and_then(|()| binding.check(body.as_bytes())) {
-                Ok(new) => filled = new.map(|it| String::from_utf8_lossy(&it).into_owned()),
+        if let Some(body) = &self.body {
+            let bound = BoundBody::of(&policy, &decision, &request);
+            match bound.and_then(|it| it.map(|mut it| it.read(body.as_bytes(), true)).transpose()) {
+                Ok(Some(Forward::Replaced(new))) => filled = Some(String::from_utf8_lossy(&new).into_owned()),
+                Ok(_) => {}
                 Err(refusal) => decision.verdict = Err(refusal),
             }
         }

@@ -6,7 +6,7 @@ use proxy_wasm::{
     types::{Action, BufferType, MapType},
 };
 
-use super::{abi, host, vm};
+use super::{abi, attributes, vm};
 use crate::worker::{Flow, Position};
 
 pub struct Stream {
@@ -35,7 +35,7 @@ impl HttpContext for Stream {
                     (self.root, self.id),
                     headers,
                     position(end_of_stream),
-                    &host::read_attribute,
+                    &attributes::read,
                     now,
                     actions,
                 )

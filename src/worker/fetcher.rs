@@ -7,10 +7,10 @@ use foldhash::HashMap;
 
 use super::{
     StreamId,
-    calls::{Call, CallResult, Failure, HttpRequest, Kind, Reply, parse},
+    calls::{Awaited, Call, CallResult, Failure, HttpRequest, Kind, Lane, Reply, parse},
+    head::PendingRequest,
     issuer::{Issuer, MAX_QUERY_BYTES},
     retries::{Attempt, Callout, Hedge, Pending, Retries},
-    waiting::{Awaited, Lane, PendingRequest, Waiting},
 };
 use crate::{
     policy::{Authenticator, Decision, Fetched, Need, Now, Policy, Request, Upstream},
@@ -149,15 +149,20 @@ impl Fetcher {
         lost.into_iter().map(|pending| self.finish(pending, Err(Failure::Unreachable), now, now)).collect()
     }
 
-    pub fn on_reply(&mut self, attempt: Attempt, reply: Reply, waiting: &Waiting, now: Duration) -> Option<Finished> {
+    pub fn on_reply(
+        &mut self,
+        attempt: Attempt,
+        reply: Reply,
+        is_wanted: impl Fn(&Awaited) -> bool,
+        now: Duration,
+    ) -> Option<Finished> {
         let is_awaited = |pending: &Pending| match &pending.call {
-            Call::Keys(address) => waiting.wants(&Awaited::Keys(address.clone())),
+            Call::Keys(address) => is_wanted(&Awaited::Keys(address.clone())),
             Call::Status(queries) => {
-                let awaited =
-                    |query: &_| waiting.wants(&Awaited::Status(pending.request.upstream, Clone::clone(query)));
+                let awaited = |query: &_| is_wanted(&Awaited::Status(pending.request.upstream, Clone::clone(query)));
                 queries.iter().any(|query| query.stream.is_some() || awaited(query))
             }
-            Call::Limit(stream) => waiting.wants(&Awaited::Limit(*stream)),
+            Call::Limit(stream) => is_wanted(&Awaited::Limit(*stream)),
             Call::Poll => false,
         };
         let pending = self.retries.on_reply(attempt, &reply, is_awaited, now)?;

@@ -1,9 +1,10 @@
 //! The filter's configuration, as written. Every default is on this page.
 
-use std::collections::BTreeMap;
+use std::{borrow::Cow, collections::BTreeMap};
 
-use schemars::JsonSchema;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
 use serde::Deserialize;
+use serde_json::Value;
 
 use crate::{
     policy::{
@@ -52,6 +53,12 @@ pub struct FilterConfig {
     /// The default for rules.
     #[serde(default)]
     pub case_sensitive: bool,
+    /// Names that are checked wherever they appear, on every rule that needs a token.
+    #[serde(default)]
+    pub params: BTreeMap<String, ParamEntry>,
+    /// The default for rules.
+    #[serde(default)]
+    pub opaque_bodies: Vec<String>,
     /// More module names, with their ids.
     #[serde(default)]
     pub modules: BTreeMap<String, i64>,
@@ -61,6 +68,9 @@ pub struct FilterConfig {
     /// Principal fields and the headers that carry them; false or null sends none.
     #[serde(default)]
     pub headers: BTreeMap<Field, Option<HeaderEntry>>,
+    /// More trusted headers, and the dotted paths of the identity token's claims that fill them.
+    #[serde(default)]
+    pub claim_headers: BTreeMap<String, String>,
     /// For a service that still checks them itself: leaves a client's company and branch headers
     /// in place where the filter has not verified them.
     #[serde(default)]
@@ -111,7 +121,7 @@ fn seconds<const N: u64>() -> Span {
 pub struct Limits {
     /// The largest token.
     pub token_size: Size,
-    /// The largest body on a rule that binds body fields.
+    /// The largest JSON body on a rule with `params` or `body`.
     pub body_size: Size,
     /// Memory for bodies that are still arriving on such rules.
     pub body_buffer: Size,
@@ -152,13 +162,26 @@ pub struct RuleEntry {
     pub permissions: Option<DemandEntry>,
     /// Roles that must be held.
     pub roles: Option<DemandEntry>,
+    /// Dotted paths in the identity token, each with its value, a list of which one will do, or null for absent.
+    #[serde(default)]
+    pub claims: BTreeMap<String, Value>,
+    /// How, and how recently, the user must have signed in.
+    pub step_up: Option<StepUpEntry>,
+    /// Refuses every request, whatever its tokens.
+    #[serde(default)]
+    pub deny: bool,
     /// Whether the request must name a branch.
     #[serde(default)]
     pub branch: Presence,
     /// Whether the request must have a tenant: its token's, or else `X-Tenant`.
     #[serde(default)]
     pub tenant: Presence,
-    /// JSON body fields and the principal fields that they must equal.
+    /// Names that are checked in the path, the query and the body. They go over the top level's, and false removes one.
+    #[serde(default)]
+    pub params: BTreeMap<String, ParamEntry>,
+    /// Media types that pass unread under `params`, such as `application/pdf` or `image/*`.
+    pub opaque_bodies: Option<Vec<String>>,
+    /// Top-level JSON fields that must equal these principal fields, and are filled in if absent.
     #[serde(default)]
     pub body: BTreeMap<String, Bound>,
     /// Parameters of `match`'s template, and the principal fields that they must equal.
@@ -209,6 +232,18 @@ pub struct MatchEntry {
     pub case_sensitive: Option<bool>,
 }
 
+/// Every part that is given must hold.
+#[derive(Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct StepUpEntry {
+    /// The token's `acr` must be one of these.
+    pub acr: Option<Vec<Value>>,
+    /// The token's `amr` must have one of these.
+    pub amr: Option<Vec<Value>>,
+    /// The greatest age of the token's `auth_time`.
+    pub max_age: Option<Span>,
+}
+
 /// Both parts must hold.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -217,6 +252,33 @@ pub struct DemandEntry {
     pub all: Option<Vec<String>>,
     /// At least one of these.
     pub any: Option<Vec<String>>,
+}
+
+/// What a name is bound to, or false for nothing.
+#[derive(PartialEq, Deserialize)]
+#[serde(try_from = "Value")]
+pub struct ParamEntry(pub Option<Bound>);
+
+impl JsonSchema for ParamEntry {
+    fn schema_name() -> Cow<'static, str> {
+        "ParamEntry".into()
+    }
+
+    fn json_schema(generator: &mut SchemaGenerator) -> Schema {
+        json_schema!({"anyOf": [generator.subschema_for::<Bound>(), {"const": false}]})
+    }
+}
+
+impl TryFrom<Value> for ParamEntry {
+    type Error = String;
+
+    fn try_from(value: Value) -> Result<Self, String> {
+        match value {
+            Value::Bool(false) => Ok(Self(None)),
+            Value::String(word) => word.parse().map(|it| Self(Some(it))),
+            _ => Err("expected what it is bound to, such as `branch`, or false".into()),
+        }
+    }
 }
 
 /// A header's name, or false for none.
