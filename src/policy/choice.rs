@@ -165,8 +165,12 @@ impl<'a> Choice<'a, '_> {
                 names.iter().filter_map(|at| it.segments.as_ref()?.get(*at)).all(|it| matches!(it, Segment::Literal(_)))
             };
             let by_key = self.first(Some(&split), method, Fit::Stems, has_names);
-            let by_key =
-                by_key.filter(|its| exact.is_some_and(|other| its.index < other.index) && !is_same(by_key, by_stem));
+            // A later rule counts only if it names the collection, where the request's own has a wildcard.
+            let first_name = |rule: &'a Rule| rule.pattern.as_ref()?.segments.as_ref()?.get(*names.first()?);
+            let counts = |(its, own): (&'a Arc<Rule>, &'a Arc<Rule>)| {
+                its.index < own.index || matches!((first_name(its), first_name(own)), (Some(_), Some(Segment::Any(_))))
+            };
+            let by_key = by_key.filter(|_| by_key.zip(exact).is_some_and(counts) && !is_same(by_key, by_stem));
             // That rule's parameters would be in other segments.
             let can_bind = |it: &Landing| {
                 is_same(*it, rule) || it.is_some_and(|it| it.params.iter().all(|it| it.segment.is_none()))

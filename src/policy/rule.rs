@@ -51,8 +51,11 @@ impl Rule {
 
     /// Whether `other` would pass every request that this rule passes, and give the service no less protection.
     pub fn is_as_strict_as(&self, other: &Self, segments: Segments) -> bool {
+        if self.mode != other.mode {
+            return self.mode == Mode::Enforce;
+        }
         if self.deny || other.deny {
-            return self.deny && self.mode <= other.mode;
+            return self.deny;
         }
         let tokens = [(&self.identity, &other.identity), (&self.grant, &other.grant)].iter().all(|pair| match pair {
             (Some(ours), Some(its)) => ours.optional <= its.optional && is_subset(&ours.sources, &its.sources),
@@ -74,7 +77,6 @@ impl Rule {
         };
         tokens
             && (is_public || handling)
-            && self.mode <= other.mode
             && self.branch >= other.branch
             && self.tenant >= other.tenant
             && self.permissions.implies(&other.permissions)

@@ -128,6 +128,9 @@ fn what_has_several_readings_is_refused_with_its_cause() {
         (("application/json, text/plain", "{}".into()), "more than once"),
         (("application/json", "{} {}".into()), "one JSON value"),
         ((FORM, format!(r#"{{"userId": "{CLERK}"}}"#)), "as JSON"),
+        ((FORM, format!("lines[0]x=x[userId]={CLERK}")), "readings"),
+        ((FORM, format!("{}userId={MANAGER}", "a.".repeat(300))), "512"),
+        (("application/json", json!({"a.".repeat(300) + "userId": [MANAGER]}).to_string()), "512"),
         ((FORM, "_charset_=utf-7".into()), "charset"),
         ((FORM, "a[userId][;]=1".into()), "semicolon"),
         ((FORM, "a=1&_method=DELETE".into()), "_method"),
@@ -161,6 +164,8 @@ fn what_has_several_readings_is_refused_with_its_cause() {
     for opaque in ["application/pdf", "IMAGE/png; a=b"] {
         post("scans", opaque, "userId=1").gets("200");
     }
+    post("scans", "image/x+json", "{}").gets(UNREADABLE);
+    post(&format!("orders?lines[0]x=x[userId]={CLERK}"), FORM, "lines[0].note=a").gets(NOT_OWN);
     post("scans", "text/json", &json!({"userId": CLERK}).to_string()).gets(NOT_OWN);
     post("scans", "image/png; a=\"application/x-www-form-urlencoded\"", "userId=1").gets(UNREADABLE);
 }

@@ -19,6 +19,8 @@ fn a_key_or_a_suffix_gets_the_stricter_rule() {
         {"name": "own", "match": {"path": "/odata/Users({key})"}, "path_params": {"key": "user"}},
         {"name": "users", "match": {"prefix": "/odata/Users"}, "module": "Hr"},
         {"name": "staff", "match": {"prefix": "/odata/Employees"}, "module": "Hr"},
+        {"name": "sets", "match": {"path": "/v2/{set}"}},
+        {"name": "one-of-v2", "match": {"path": "/v2/Employees/{id}"}, "module": "Hr"},
         {"name": "salaries", "match": {"path": "/odata/Salaries"}},
         {"name": "mixed", "match": {"path": "/odata/Teams(*)/Members/{id}"}, "module": "Hr"},
         {"name": "watched", "match": {"prefix": "/odata/Stock"}, "module": "Hr", "mode": "shadow"},
@@ -58,6 +60,7 @@ fn a_key_or_a_suffix_gets_the_stricter_rule() {
     }
     stack.call(format!("/odata/companies({TRADING})/payroll(1)")).by(&manager).gets(NO_HR);
     stack.call(format!("/of/{TRADING}/Employees(7)")).by(&manager).gets(NO_HR);
+    stack.call("/v2/Employees(7)").by(&manager).gets(NO_HR);
     stack.call("/odata/Stock(7)").by(&manager).gets("200");
     stack.call("/odata/Products(7)").gets("401 identity_missing");
     stack.call("/odata/Sales/Orders(7)").by(&manager).gets(AMBIGUOUS);
@@ -94,6 +97,7 @@ fn no_override_of_the_method_gets_past_a_rule() {
         "a=1&_METHOD=delete",
         "%5Fmethod=%44ELETE",
         ".method=DELETE",
+        "]_method=DELETE",
         "+_method=DELETE",
         "_method[]=DELETE",
         "_method=PUT&_method=DELETE",

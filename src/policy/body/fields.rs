@@ -8,7 +8,7 @@ use crate::{
         Decision, Permit, Policy, Request, Rule,
         request::{
             field_name::{Gives, Name, is_method_field},
-            media_type::is_utf8,
+            media_type::{ContentType, is_utf8},
         },
         rule::Param,
     },
@@ -40,7 +40,9 @@ impl Fields {
     /// `None` if nothing is bound for this caller.
     pub fn of(policy: &Policy, decision: &Decision, request: &Request) -> Option<Self> {
         let (rule, permit) = (&decision.rule, decision.verdict.as_ref().ok()?);
-        rule.params.iter().find(|it| it.carriers.has_body() && permit.is_bound_by(it.bound))?;
+        rule.params
+            .iter()
+            .find(|it| it.carriers.has_body() && (!it.carriers.fills() || permit.is_bound_by(it.bound)))?;
         let gets_same_rule = |method: &&str| {
             let overriding = request.with_header(("x-http-method-override".as_bytes(), method.as_bytes()));
             policy.choose_rule(&overriding).is_ok_and(|its| its.index == rule.index)
@@ -73,9 +75,18 @@ impl Fields {
         params.filter_map(move |param| Some((param, gives(&param.key, name)?)))
     }
 
+    fn overrides_method(&self, name: &str, place: Place) -> bool {
+        let has_params = || self.rule.params.iter().any(|it| it.carriers.has_body() && !it.carriers.fills());
+        place != Place::JsonNested && is_method_field(name) && has_params()
+    }
+
+    pub fn is_opaque(&self, content_type: &ContentType) -> bool {
+        !self.fills() && self.rule.opaque_bodies.iter().any(|it| content_type.matches(it))
+    }
+
     /// Whether [`Self::check`] needs a field's value.
     pub fn is_checked(&self, name: &str, place: Place) -> bool {
-        place != Place::JsonNested && is_method_field(name)
+        self.overrides_method(name, place)
             || place == Place::Form && name == "_charset_"
             || self.params_named(name, place).next().is_some()
     }
@@ -87,7 +98,7 @@ impl Fields {
             return Ok(());
         }
         let is_allowed = |method: &str| self.methods.iter().any(|it| it.eq_ignore_ascii_case(method.as_bytes()));
-        if place != Place::JsonNested && is_method_field(name) && !value.is_some_and(is_allowed) {
+        if self.overrides_method(name, place) && !value.is_some_and(is_allowed) {
             return Err(Refusal::new(Code::BadRequest, "The method and the body's `_method` match different rules."));
         }
         if place == Place::Form && name == "_charset_" && !value.is_some_and(is_utf8) {

@@ -3,7 +3,7 @@
 use memchr::{memchr, memchr2, memchr3};
 
 use super::{
-    MAX_PIECE, Progress,
+    MAX_NAME, MAX_PIECE, Progress,
     fields::{Fields, Place},
     uncheckable,
 };
@@ -19,6 +19,8 @@ pub enum Form {
     AfterSemicolon,
     /// More of a value that is not checked.
     Value,
+    /// The same after a name such as `a[0]b`, which Express takes to go on until `]=`.
+    ValueOrName,
 }
 
 impl Form {
@@ -32,10 +34,17 @@ impl Form {
         while let Some(rest) = bytes.get(start..).filter(|it| !it.is_empty()) {
             let value_end = match *self {
                 Self::Value => memchr2(b'&', b';', rest),
+                Self::ValueOrName => match memchr3(b'&', b';', b'=', rest) {
+                    Some(end) if rest.get(end) != Some(&b'&') => {
+                        return Err(uncheckable("a field's name has several readings"));
+                    }
+                    None => return Ok(Progress::to(bytes.len(), bytes.len())),
+                    end => end,
+                },
                 _ => {
                     let name_end = memchr3(b'=', b'&', b';', rest).unwrap_or(rest.len());
-                    if name_end > MAX_PIECE || rest.get(name_end) == Some(&b';') && *self != Self::AfterSemicolon {
-                        return Err(uncheckable("a field's name has a semicolon, or is longer than 16 KB"));
+                    if name_end > MAX_NAME || rest.get(name_end) == Some(&b';') && *self != Self::AfterSemicolon {
+                        return Err(uncheckable("a field's name has a semicolon, or is longer than 512 bytes"));
                     }
                     let name =
                         form_urlencoded::parse(rest.get(..name_end).unwrap_or_default()).next().unwrap_or_default().0;
@@ -54,6 +63,10 @@ impl Form {
                                 return Ok(Progress::to(start, if verdict.is_ok() { bytes.len() } else { start }));
                             }
                             verdict.map(|()| end)?
+                        }
+                        Some(b'=') if name.contains('[') && !name.ends_with(']') => {
+                            (*self, start) = (Self::ValueOrName, start + name_end + 1);
+                            continue;
                         }
                         Some(_) => memchr2(b'&', b';', rest),
                     }

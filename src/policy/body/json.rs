@@ -1,10 +1,12 @@
 //! Reads JSON. An object or an array is held until it closes, and then goes on whole.
 
+use std::collections::BTreeSet;
+
 use memchr::memchr2;
 use serde_json::value::RawValue;
 
 use super::{
-    MAX_PIECE, Progress,
+    MAX_NAME, MAX_PIECE, Progress,
     fields::{Fields, Place, text_of},
     fill::fill,
     too_large, uncheckable,
@@ -100,6 +102,9 @@ fn check_member(key: &str, rest: &str, place: Place, fields: &Fields) -> Result<
     if !fields.is_checked(key, place) {
         return Ok(());
     }
+    if key.len() > MAX_NAME {
+        return Err(uncheckable("a bound key is longer than 512 bytes"));
+    }
     let value = serde_json::Deserializer::from_str(rest).into_iter::<&RawValue>().next().and_then(Result::ok);
     let value = value.ok_or_else(|| fields.malformed_json())?;
     let items = if value.get().starts_with('[') {
@@ -107,9 +112,6 @@ fn check_member(key: &str, rest: &str, place: Place, fields: &Fields) -> Result<
     } else {
         vec![value]
     };
-    items
-        .iter()
-        .map(|it| it.get())
-        .filter(|it| *it != "null")
-        .try_for_each(|it| fields.check(key, place, text_of(it).as_deref()))
+    let distinct = BTreeSet::from_iter(items.iter().map(|it| it.get()).filter(|it| *it != "null"));
+    distinct.into_iter().try_for_each(|it| fields.check(key, place, text_of(it).as_deref()))
 }

@@ -17,7 +17,9 @@ use super::{
 };
 use crate::response::{Code, Refusal};
 
-/// Of a field's name, a bound value in a form, and JSON that is no object or array.
+/// Of a name in a form, and of a bound key. Matching one is slow, and may be repeated.
+const MAX_NAME: usize = 512;
+/// Of a bound value in a form, and JSON that is no object or array.
 const MAX_PIECE: usize = 16 << 10;
 
 fn uncheckable(why: &str) -> Refusal {
@@ -90,9 +92,7 @@ impl BoundBody {
             };
         }
         let content_type = ContentType::of(request);
-        if !fields.fills()
-            && content_type.as_ref().is_ok_and(|its| decision.rule.opaque_bodies.iter().any(|it| its.matches(it)))
-        {
+        if content_type.as_ref().is_ok_and(|it| fields.is_opaque(it)) {
             return Ok(None);
         }
         let reader = match content_type.and_then(|it| it.kind) {

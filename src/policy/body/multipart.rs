@@ -87,7 +87,8 @@ impl Multipart {
                     let headers = bytes.get(..end).and_then(|it| it.strip_prefix(b"\r\n"));
                     let headers =
                         headers.filter(|it| memmem::find(it, &self.delimiter).is_none()).ok_or_else(malformed)?;
-                    let part = Part::read(&String::from_utf8_lossy(headers)).map_err(uncheckable)?;
+                    let part = Part::read(&String::from_utf8_lossy(headers), |it| fields.is_opaque(it))
+                        .map_err(uncheckable)?;
                     Some((
                         end + 4,
                         State::Content(Some(part).filter(|it| it.is_json || fields.is_checked(&it.name, Place::Form))),

@@ -12,7 +12,7 @@ pub struct Part {
 }
 
 impl Part {
-    pub fn read(headers: &str) -> Result<Self, &'static str> {
+    pub fn read(headers: &str, is_opaque: impl Fn(&ContentType) -> bool) -> Result<Self, &'static str> {
         let (mut disposition, mut content_type, mut encoding, mut length) = (None, None, None, None);
         for line in headers.split("\r\n") {
             let (name, value) = line.split_once(':').filter(|_| !line.contains(char::is_control)).ok_or(UNCLEAR)?;
@@ -38,7 +38,8 @@ impl Part {
         let is_verbatim = |it: &str| ["binary", "8bit", "7bit"].iter().any(|plain| it.eq_ignore_ascii_case(plain));
         Ok(Self {
             name: disposition.and_then(name_in).ok_or(UNCLEAR)?.into(),
-            is_json: parsed.is_some_and(|it| it.essence.ends_with("json") && it.kind != Ok(Kind::Other)),
+            is_json: parsed
+                .is_some_and(|it| it.essence.ends_with("json") && it.kind != Ok(Kind::Other) && !is_opaque(&it)),
             is_encoded: !encoding.is_none_or(is_verbatim) || !charsets(&content_type).all(extends_ascii),
         })
     }

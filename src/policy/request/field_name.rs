@@ -75,9 +75,9 @@ impl Name {
     }
 }
 
-/// Whether a field's name is `_method` to some framework. PHP drops leading space, and reads a dot as `_`.
+/// Whether a field's name is `_method` to some framework. Rack drops leading brackets. PHP drops leading space, and reads a dot as `_`.
 pub fn is_method_field(name: &str) -> bool {
-    let name = name.trim_start_matches([' ', '[']).split(['[', ']', '\0']).next().unwrap_or_default();
+    let name = name.trim_start_matches([' ', '[', ']']).split(['[', ']', '\0']).next().unwrap_or_default();
     name.strip_prefix(['_', '.']).is_some_and(|rest| rest.eq_ignore_ascii_case("method"))
 }
 

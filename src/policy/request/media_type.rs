@@ -58,9 +58,11 @@ impl ContentType {
         Ok(Self { essence: essence.into(), kind: if is_utf8 { kind } else { Err("its charset is not UTF-8") } })
     }
 
-    /// `pattern` may end in `/*`, which stands only for types that we cannot read.
+    /// `pattern` may end in `/*`, which stands for no type that some framework reads as JSON or a form.
     pub fn matches(&self, pattern: &str) -> bool {
-        let family = pattern.strip_suffix("/*").filter(|_| self.kind == Ok(Kind::Other));
+        let family = pattern
+            .strip_suffix("/*")
+            .filter(|_| !["json", "multipart/", FORM].iter().any(|it| self.essence.contains(it)));
         self.essence == pattern || family.is_some_and(|it| it == "*" || self.essence.split('/').next() == Some(it))
     }
 }

@@ -27,7 +27,7 @@ pub fn values<'a>(request: &Request<'a>, name: &str) -> Vec<Cow<'a, str>> {
 /// The methods that the query asks the request to be taken for.
 pub fn method_overrides<'a>(request: &Request<'a>) -> Vec<Cow<'a, [u8]>> {
     let Some(query) = split(request).1 else { return Vec::new() };
-    let may_be = |pair: &&[u8]| matches!(pair.first(), Some(b'_' | b'.' | b'+' | b'[' | b'%'));
+    let may_be = |pair: &&[u8]| matches!(pair.first(), Some(b'_' | b'.' | b'+' | b'[' | b']' | b'%'));
     let pairs = query.split(|byte| b"&;".contains(byte)).filter(may_be).flat_map(form_urlencoded::parse);
     let named = pairs.filter(|(name, value)| is_method_field(name) && !value.trim().is_empty());
     named.map(|(_, value)| value.trim().as_bytes().to_vec().into()).collect()
@@ -42,9 +42,15 @@ pub fn without(request: &Request, names: &BTreeSet<&str>) -> Option<Vec<u8>> {
     (!gone.is_empty()).then(|| [path, mark, &kept.join(&b'&')].concat())
 }
 
-/// Each name and value. Some servers split at `;` too.
+/// Each name and value. Some servers split at `;` too, and Express ends a name at the first `]=`.
 pub fn pairs<'a>(request: &Request<'a>) -> Option<impl Iterator<Item = (Cow<'a, str>, Cow<'a, str>)> + use<'a>> {
     let query = split(request).1.filter(|it| !it.is_empty())?;
     let by_semicolon = query.contains(&b';').then(|| query.split(|byte| *byte == b';'));
-    Some([query].into_iter().chain(by_semicolon.into_iter().flatten()).flat_map(form_urlencoded::parse))
+    Some([query].into_iter().chain(by_semicolon.into_iter().flatten()).flat_map(form_urlencoded::parse).flat_map(
+        |(name, value)| {
+            let longer = value.split_once("]=").filter(|_| name.contains('[') && !name.ends_with(']'));
+            let longer = longer.map(|(more, rest)| (format!("{name}={more}]").into(), rest.to_owned().into()));
+            [(name, value)].into_iter().chain(longer)
+        },
+    ))
 }
