@@ -2,6 +2,7 @@
 FROM rust:1-bookworm AS build
 WORKDIR /src
 COPY Cargo.toml Cargo.lock ./
+COPY envoy/route-guard.yaml envoy/
 COPY src src
 RUN cargo build --release --locked --bins
 

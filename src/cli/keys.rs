@@ -55,7 +55,7 @@ pub fn keygen(Keygen { alg, out, jwks }: &Keygen) -> anyhow::Result<Report> {
     ))
 }
 
-fn create(path: &Path, text: &str, mode: u32) -> anyhow::Result<()> {
+pub fn create(path: &Path, text: &str, mode: u32) -> anyhow::Result<()> {
     let file = OpenOptions::new().write(true).create_new(true).mode(mode).open(path);
     file.and_then(|mut file| writeln!(file, "{}", text.trim_end()))
         .with_context(|| format!("cannot write {}", path.display()))

@@ -4,6 +4,7 @@ use anyhow::bail;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::Value;
 
+use super::deploy;
 use crate::{files::Document, settings::ConfigError};
 
 const FILTER_KEYS: [&str; 2] = ["issuer_service", "tokens"];
@@ -133,7 +134,10 @@ pub fn configurations(resources: &[Resource]) -> Vec<Located<'_>> {
             {
                 add(Program::Issuer, root.clone(), "", None);
             } else if is_filter || !resource.embedded {
-                add(Program::Filter, root.clone(), "", None);
+                let mut config = root.clone();
+                // A file in a ConfigMap goes to the filter as it is.
+                config.as_object_mut().filter(|_| !resource.embedded).map(|it| it.remove(deploy::KEY));
+                add(Program::Filter, config, "", None);
             }
             continue;
         }

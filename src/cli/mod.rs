@@ -3,13 +3,19 @@
 mod cases;
 mod check;
 mod coverage;
+mod deploy;
 mod dry_run;
 mod explain;
+mod init;
 mod keys;
+mod layout;
 mod locate;
 mod principal;
+mod project;
+mod render;
 mod revoke;
 mod secrets;
+mod up;
 
 use std::{io::Write, process::ExitCode};
 
@@ -23,7 +29,7 @@ const EXIT_CODES: &str = "Exit codes:
   1  the answer is no: errors found, a request refused, a case failed, a token invalid
   2  no answer: wrong usage, a file that cannot be read, an issuer that cannot be reached";
 
-/// Checks, explains and tests erp-authz policy, and handles keys, tokens and revocations.
+/// Sets up, runs, checks, explains and tests erp-authz policy, and handles keys, tokens and revocations.
 #[derive(Parser)]
 #[command(name = "erp-authz", version, after_help = EXIT_CODES)]
 struct Arguments {
@@ -36,7 +42,13 @@ struct Arguments {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Find errors and risks in a configuration, an Envoy bootstrap or an Istio manifest
+    /// Write the files that protect your service
+    Init(init::Arguments),
+    /// Run Redis, the issuer and Envoy on loopback, for development, and apply edits to the files
+    Up(up::Arguments),
+    /// Print the configuration for Envoy, Istio or Envoy Gateway
+    Render(render::Arguments),
+    /// Find errors and risks in a folder, a configuration, an Envoy bootstrap or an Istio manifest
     Check(check::Arguments),
     /// Show each step of the decision on one request
     Explain(explain::Arguments),
@@ -89,7 +101,7 @@ pub fn main() -> ExitCode {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
     // A reader that has gone, as `head` does, is no error.
     let print = |text: String| drop(writeln!(std::io::stdout(), "{text}"));
-    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(command))) {
+    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run(command, json))) {
         Ok(report) => {
             print(if json { format!("{:#}", report.json) } else { report.lines.join("\n") });
             ExitCode::from(u8::from(!report.good))
@@ -104,8 +116,11 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn run(command: Command) -> anyhow::Result<Report> {
+async fn run(command: Command, json: bool) -> anyhow::Result<Report> {
     match command {
+        Command::Init(arguments) => init::run(&arguments).await,
+        Command::Up(arguments) => up::run(&arguments, json).await,
+        Command::Render(arguments) => render::run(&arguments),
         Command::Check(arguments) => check::run(&arguments),
         Command::Explain(arguments) => explain::run(&arguments).await,
         Command::Test(arguments) => cases::run(&arguments).await,
@@ -120,7 +135,14 @@ async fn run(command: Command) -> anyhow::Result<Report> {
                 Configuration::Issuer => schemars::schema_for!(IssuerConfig).to_value(),
             };
             let keys = schema.get_mut("properties").and_then(Value::as_object_mut);
-            keys.into_iter().for_each(|keys| drop(keys.insert("$schema".into(), json!({"type": "string"}))));
+            if let Some(keys) = keys {
+                keys.insert("$schema".into(), json!({"type": "string"}));
+                if matches!(of, Configuration::Filter) {
+                    let mut deploy = schemars::schema_for!(deploy::Deploy);
+                    deploy.remove("$schema");
+                    keys.insert(deploy::KEY.into(), deploy.to_value());
+                }
+            }
             Ok(Report::text(format!("{schema:#}"), schema))
         }
         Command::Completions { shell } => {

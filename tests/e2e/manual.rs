@@ -19,6 +19,8 @@ fn the_schemas_fit_the_configurations_and_the_reference_has_their_keys() {
         assert!(jsonschema::is_valid(&schema, config));
         assert!(!jsonschema::is_valid(&schema, &merged(config.clone(), json!({"tokens": {"keycloak": {"kid": 1}}}))));
 
+        // Only the filter's file has `deploy`.
+        let shared = if name == "filter" { shared.replace("| setting |", "| key |") } else { shared.clone() };
         let page = shipped(&format!("docs/{name}.md")) + &shared;
         // The keys in the first cell of each row, in the tables whose first column is `key`.
         let tables = page.split("\n\n").filter(|block| block.starts_with("| key |"));

@@ -1,19 +1,22 @@
 //! `check`.
 
+mod agreement;
 mod mesh;
 mod routes;
 mod warnings;
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use anyhow::Context;
 use clap::Args;
 use serde::{Serialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
 use super::{
     Report,
+    deploy::Deploy,
     locate::{self, Located, Program},
-    secrets,
+    project, secrets,
 };
 use crate::{
     files::{self, Document},
@@ -24,7 +27,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct Arguments {
-    /// A filter or issuer configuration, an Envoy bootstrap, or Istio or Envoy Gateway manifests
+    /// A folder with filter.yaml and issuer.yaml, one such file, an Envoy bootstrap, or Istio or Envoy Gateway manifests
     file: PathBuf,
     /// Fail on warnings too
     #[arg(long)]
@@ -45,26 +48,87 @@ struct Checked {
     what: String,
 }
 
-pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
-    let mut checked = Vec::new();
-    let mut findings = match Document::parse(&arguments.file, files::read_text(&arguments.file)?) {
-        Ok(file) => examine(&file, &mut checked),
-        Err(error) => {
-            vec![Finding { line: error.line, severity: "error", place: String::new(), message: error.message }]
+/// What was found in one file.
+struct Outcome {
+    path: PathBuf,
+    findings: Vec<Finding>,
+    checked: Vec<Checked>,
+}
+
+impl Outcome {
+    fn of(path: &Path) -> anyhow::Result<(Self, Option<Document>)> {
+        let (mut checked, parsed) = (Vec::new(), Document::parse(path, files::read_text(path)?));
+        let findings = match &parsed {
+            Ok(file) => examine(file, &mut checked),
+            Err(error) => {
+                vec![Finding {
+                    line: error.line,
+                    severity: "error",
+                    place: String::new(),
+                    message: error.message.clone(),
+                }]
+            }
+        };
+        Ok((Self { path: path.into(), findings, checked }, parsed.ok()))
+    }
+
+    fn told(&self, finding: &Finding) -> String {
+        let Finding { line, severity, place, message } = finding;
+        format!("{}:{line}: {severity}: {}", self.path.display(), ConfigError::new(place, message))
+    }
+}
+
+/// A folder's two files, each alone and then against the other.
+fn examine_folder(folder: &Path) -> anyhow::Result<Vec<Outcome>> {
+    let (mut filter, filter_file) = Outcome::of(&folder.join(project::FILTER))?;
+    let (issuer, issuer_file) = Outcome::of(&folder.join(project::ISSUER))?;
+    let loads = filter.findings.iter().chain(&issuer.findings).all(|it| it.severity != "error");
+    if let Some((file, issuer_file)) = filter_file.zip(issuer_file).filter(|_| loads) {
+        let ((config, part, place), resources) = (locate::filter(&file)?, locate::resources(&issuer_file));
+        let found = locate::configurations(&resources).into_iter().find(|it| it.program == Program::Issuer);
+        let found = found.with_context(|| format!("{}: it is no issuer's configuration", issuer.path.display()))?;
+        let lines = file.lines();
+        for (severity, remark) in agreement::check(&config, &found.config) {
+            let ConfigError { path: place, message } = remark.under(&place);
+            filter.findings.push(Finding { line: lines.find(part, &place), severity, place, message });
         }
+        filter
+            .checked
+            .push(Checked { line: lines.find(part, "tokens"), what: "the entries against the issuer's".into() });
+    }
+    Ok(vec![filter, issuer])
+}
+
+/// A folder's errors and warnings, each as a line.
+pub fn objections(folder: &Path) -> Vec<String> {
+    let of = |file: &Outcome| {
+        Vec::from_iter(file.findings.iter().filter(|it| it.severity != "note").map(|it| file.told(it)))
     };
-    findings.sort_by_key(|it| it.line);
-    let count = |severity| findings.iter().filter(|it| it.severity == severity).count();
-    let (errors, warnings, name) = (count("error"), count("warning"), arguments.file.display());
-    let told = findings
-        .iter()
-        .map(|it| format!("{name}:{}: {}: {}", it.line, it.severity, ConfigError::new(&it.place, &it.message)));
+    examine_folder(folder).iter().flatten().flat_map(of).collect()
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
+    let path = &arguments.file;
+    let mut files = if path.is_dir() { examine_folder(path)? } else { vec![Outcome::of(path)?.0] };
+    let (mut lines, mut findings, mut checked) = (Vec::new(), Vec::new(), Vec::new());
+    files.iter_mut().for_each(|file| file.findings.sort_by_key(|it| it.line));
+    for file in &files {
+        let name = file.path.display().to_string();
+        lines.extend(file.findings.iter().map(|it| file.told(it)));
+        lines.extend(file.checked.iter().map(|it| format!("{name}:{}: checked: {}", it.line, it.what)));
+        let in_file = |mut item: Value| {
+            item.as_object_mut().filter(|_| path.is_dir()).map(|it| it.insert("file".into(), json!(name)));
+            item
+        };
+        findings.extend(file.findings.iter().map(|it| in_file(json!(it))));
+        checked.extend(file.checked.iter().map(|it| in_file(json!(it))));
+    }
+    let count = |severity| files.iter().flat_map(|it| &it.findings).filter(|it| it.severity == severity).count();
+    let (errors, warnings) = (count("error"), count("warning"));
+    lines.push(format!("{}: errors: {errors}, warnings: {warnings}", path.display()));
     Ok(Report {
         good: errors == 0 && (warnings == 0 || !arguments.strict),
-        lines: told
-            .chain(checked.iter().map(|it| format!("{name}:{}: checked: {}", it.line, it.what)))
-            .chain([format!("{name}: errors: {errors}, warnings: {warnings}")])
-            .collect(),
+        lines,
         json: json!({"errors": errors, "warnings": warnings, "findings": findings, "checked": checked}),
     })
 }
@@ -117,6 +181,9 @@ fn describe(found: &Located) -> String {
 /// Loads a configuration as its program would.
 fn load(file: &Document, found: &Located, config: &Value) -> Result<Option<Policy>, ConfigError> {
     check_wrapping(found)?;
+    if found.program == Program::Filter && found.plugin.is_none() {
+        Deploy::of(&found.resource.value)?;
+    }
     if let Some(Err(error)) = config.as_str().map(files::parse) {
         return Err(ConfigError::new(
             "",

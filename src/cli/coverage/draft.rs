@@ -13,7 +13,7 @@ use super::{
     openapi::Operation,
 };
 use crate::{
-    cli::{Report, locate, secrets},
+    cli::{Report, deploy, locate, secrets},
     files::Document,
     policy::{Policy, Rule, request::path, rule::Bound},
     settings::Secret,
@@ -65,6 +65,7 @@ pub fn run(file: &Document, policy: &Policy, operations: &[Operation]) -> anyhow
     rules.retain(|_| verdicts.next().unwrap_or(true));
 
     config.remove("rules");
+    config.extend(file.parts.iter().find_map(|it| Some((deploy::KEY.into(), it.get(deploy::KEY)?.clone()))));
     let mut lines = Vec::from_iter(config.iter().map(|(key, value)| format!("{key}: {value}")));
     lines.push("rules:".into());
     for (rule, is_open) in &rules {

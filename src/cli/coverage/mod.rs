@@ -4,7 +4,10 @@ mod draft;
 mod landing;
 mod openapi;
 
-use std::{collections::HashSet, path::PathBuf};
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
+};
 
 use clap::Args;
 use serde_json::json;
@@ -38,8 +41,11 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
-    let file = Document::read(&arguments.config)?;
-    let policy = DryRun::load(&file)?.engine()?.policy;
+    run_on(&Document::read(&arguments.config)?, arguments)
+}
+
+fn run_on(file: &Document, arguments: &Arguments) -> anyhow::Result<Report> {
+    let policy = DryRun::load(file)?.engine()?.policy;
     let mut operations = openapi::operations(&arguments.openapi)?;
     // Servers that differ only in their host are one to a policy that names no host.
     if policy.rules.iter().filter_map(|rule| rule.pattern.as_ref()).all(|pattern| pattern.hosts.is_empty()) {
@@ -49,7 +55,12 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
             seen.insert((it.method.clone(), it.path.clone()))
         });
     }
-    if arguments.draft { draft::run(&file, &policy, &operations) } else { Ok(report(&policy, &operations, arguments)) }
+    if arguments.draft { draft::run(file, &policy, &operations) } else { Ok(report(&policy, &operations, arguments)) }
+}
+
+/// What `--draft` gives for a configuration that is not on disk yet.
+pub fn draft(file: &Document, openapi: &Path) -> anyhow::Result<Report> {
+    run_on(file, &Arguments { config: file.path.clone(), openapi: openapi.into(), strict: false, draft: true })
 }
 
 fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> Report {

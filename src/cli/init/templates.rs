@@ -1,0 +1,198 @@
+//! The text of the files that `init` writes.
+
+use serde_json::{Value, json};
+
+use super::provider::{Provider, Sample};
+use crate::cli::layout::{flow, scalar};
+
+pub const COMPANY: &str = "c0000000-0000-4000-8000-000000000001";
+pub const BRANCH: &str = "b0000000-0000-4000-8000-000000000001";
+const OTHER_BRANCH: &str = "b0000000-0000-4000-8000-000000000002";
+const USER: &str = "a0000000-0000-4000-8000-000000000001";
+const TENANT: &str = "10000000-0000-4000-8000-000000000001";
+pub const PARAMS: [(&str, &str); 4] =
+    [("companyId", "company"), ("branchId", "branch"), ("tenantId", "tenant"), ("userId", "user")];
+pub const GITIGNORE: &str = ".env\ndirectory.db*\n";
+
+pub struct Answers {
+    pub service: String,
+    /// With none, the issuer signs users in.
+    pub provider: Option<Provider>,
+    pub audience: String,
+    pub sample: Sample,
+    pub ca: Option<String>,
+}
+
+impl Answers {
+    pub fn user(&self) -> &str {
+        self.sample.user.as_deref().unwrap_or(USER)
+    }
+
+    pub fn tenant(&self) -> &str {
+        self.sample.tenant.as_deref().unwrap_or(TENANT)
+    }
+
+    /// The name of the identity entry.
+    fn identity(&self) -> &str {
+        if self.provider.is_some() { "provider" } else { "login" }
+    }
+
+    /// The lines that the filter's entry and the issuer's share.
+    fn entry(&self, provider: &Provider) -> String {
+        let claims =
+            if self.sample.claims.is_empty() { json!({"user": "sub"}) } else { self.sample.claims.clone().into() };
+        let by_directory =
+            "    tenant_by: directory # or, if the tokens name the tenant, add `tenant: CLAIM` to `claims`\n";
+        format!(
+            "  provider:\n    kind: identity\n    issuer: {}\n    audiences: [{}]\n    claims: {}\n{}",
+            scalar(&provider.issuer),
+            scalar(&self.audience),
+            flow(&claims),
+            if self.sample.tenant.is_some() { "" } else { by_directory }
+        )
+    }
+
+    /// `rules` are the service's, each a line.
+    pub fn filter(&self, rules: &str) -> String {
+        let (identity, audience) = (self.identity(), scalar(&self.audience));
+        let (entry, logins) = match &self.provider {
+            Some(it) => {
+                (format!("{}    jwks: {{cluster: provider, uri: {}}}\n", self.entry(it), scalar(&it.jwks_uri)), "")
+            }
+            None => (
+                format!(
+                    "  login:\n    kind: identity\n    issuer: https://erp.example.com/login\n    audiences: [{audience}]\n    \
+                     keys: [{{alg: HS256, secret: {{env: ERP_MASTER_KEY}}}}]\n"
+                ),
+                "  - {name: auth, match: {prefix: /api/auth}, require: [], streams: keep}\n",
+            ),
+        };
+        let params = Vec::from_iter(PARAMS.map(|(name, bound)| format!("{name}: {bound}"))).join(", ");
+        let service = scalar(&self.service);
+        let ca = self.ca.as_deref().map(|it| format!("  ca: {}\n", scalar(it))).unwrap_or_default();
+        format!(
+            "# Who may call what. `erp-authz check` compares this file with issuer.yaml.
+deploy: # for `render` and `up`; the filter never gets it
+  service: {service}
+{ca}  # image: registry.example.com/erp-authz:1 # for Istio and Envoy Gateway
+
+issuer_service: {{cluster: erp-issuer, secret: {{env: ERP_INTERNAL_SECRET}}}}
+tokens:
+  # Who the caller is.
+{entry}  # Which companies, branches and modules they hold.
+  erp: {{kind: erp, issuer: \"https://erp.example.com\", keys: [{{alg: HS256, secret: {{env: ERP_SIGNING_KEY}}}}]}}
+require: [{identity}, erp]
+streams: until_revoked # a revocation also ends open WebSockets and downloads
+access_log: true
+
+# Ids of these names must be the caller's own, in a path, a query or a body. Put in your service's names: an id under
+# any other name is not checked. A rule can lift one, as in `params: {{userId: false}}`.
+params: {{{params}}}
+
+# The first rule that matches decides, and a request that matches none is refused. Add what each one needs, such as
+# `module: Sales` or `permissions: {{all: [\"sales:write\"]}}`. `require: []` makes a rule public.
+rules:
+  # The issuer's endpoints.
+{logins}  - {{name: exchange, match: {{prefix: /api/erp}}, require: [{identity}], streams: keep}}
+  - {{name: tenants, match: {{path: /auth/tenants}}, require: [{identity}], streams: keep}}
+  # Your service's.
+{rules}"
+        )
+    }
+
+    pub fn issuer(&self) -> String {
+        let identity = match &self.provider {
+            Some(it) => format!(
+                "# The same entry as in filter.yaml. Its keys are found by discovery.\ntokens:\n{}",
+                self.entry(it)
+            ),
+            None => format!(
+                "# The issuer signs users in, at /api/auth/login.\nlogin:\n  issuer: https://erp.example.com/login\n  \
+                 audience: {}\n  keys: [{{alg: HS256, secret: {{env: ERP_MASTER_KEY}}}}]\n",
+                scalar(&self.audience)
+            ),
+        };
+        let are_guids = [self.user(), self.tenant()].iter().all(|it| uuid::Uuid::try_parse(it).is_ok());
+        let format = if are_guids { "guid # or text, for any other ids" } else { "text" };
+        let ca = self.ca.as_deref().map(|it| format!("ca: {{file: {}}}\n", scalar(it))).unwrap_or_default();
+        format!(
+            "# Issues ERP tokens and records revocations. `erp-authz up` gives it a Redis and a database of its own.
+internal_secret: {{env: ERP_INTERNAL_SECRET}}
+admin_secret: {{env: ERP_ADMIN_SECRET}}
+redis: {{url: \"redis://127.0.0.1:6379\"}}
+directory: {{url: \"sqlite://directory.db\"}} # or PostgreSQL, your own tables, or an HTTP endpoint
+id_format: {format}
+client_address_header: x-client-address
+{ca}{identity}erp_token:
+  issuer: https://erp.example.com
+  keys: [{{alg: HS256, secret: {{env: ERP_SIGNING_KEY}}}}]
+"
+        )
+    }
+
+    pub fn directory(&self, password_hash: Option<&str>) -> String {
+        let (user, tenant) = (scalar(self.user()), scalar(self.tenant()));
+        let (whose, password) = match password_hash {
+            Some(hash) => ("", format!("        password_hash: {} # of ERP_DEV_PASSWORD in .env\n", scalar(hash))),
+            None => (" # as in the user's tokens", String::new()),
+        };
+        format!(
+            "# Who holds which branches and modules. Replace this sample with your own people.
+tenants:
+  - id: {tenant}
+    subdomain: acme
+    licences:
+      - {{type: module, payment: completed, resources: [{{id: \"1\"}}, {{id: \"5\"}}]}} # Accounting and Sales
+    companies:
+      - id: {COMPANY}
+        name: Acme Trading
+        branches:
+          - {{id: {BRANCH}, name: Head office, default: true}}
+          - {{id: {OTHER_BRANCH}, name: Warehouse}}
+    roles:
+      - {{name: clerk, scope: self, permissions: [\"sales:read\"]}}
+    users:
+      - id: {user}{whose}
+        email: clerk@example.com
+{password}        roles: [clerk]
+        branches: [{BRANCH}]
+"
+        )
+    }
+
+    /// `method` and `path` make a request that a rule of the service's takes.
+    pub fn cases(&self, method: &str, path: &str) -> String {
+        let (user, tenant, identity) = (scalar(self.user()), scalar(self.tenant()), self.identity());
+        let request = |query: &str| -> Value { json!({"method": method, "path": format!("{path}{query}")}) };
+        let (plain, other) = (flow(&request("")), flow(&request(&format!("?branchId={OTHER_BRANCH}"))));
+        format!(
+            "# `erp-authz test` runs these, with no server and no secret. Add one for each thing that must never happen.
+config: filter.yaml
+principals:
+  clerk:
+    tokens: [{identity}, erp]
+    user: {user}
+    tenant: {tenant}
+    permissions: [\"sales:read\"]
+    modules: [Accounting, Sales]
+    branches: [{{company: {COMPANY}, branch: {BRANCH}, default: true}}]
+cases:
+  - name: a clerk gets in
+    principal: clerk
+    request: {plain}
+    expect: {{status: 200}}
+  - name: a caller with no token does not
+    request: {plain}
+    expect: {{status: 401}}
+  - name: a branch that the clerk does not hold is refused
+    principal: clerk
+    request: {other}
+    expect: {{status: 403, code: branch_forbidden}}
+  - name: what no rule covers is refused
+    principal: clerk
+    request: {{path: /no/rule/has/a/path/like/this/one}}
+    expect: {{status: 403, code: no_rule}}
+"
+        )
+    }
+}
