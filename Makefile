@@ -7,16 +7,29 @@ FUZZ_SECONDS ?= 180
 SOAK_SECONDS ?= 600
 # The last release, which `make test-upgrade` checks this tree against.
 RELEASED ?= c1f37bd
+PREFIX ?= /usr/local
 DEV_BIN := $(CURDIR)/target/debug
 export PYTHONPATH := $(CURDIR)/scripts
 export PYTHONDONTWRITEBYTECODE := 1
 
-.PHONY: build dev-build filter client demo up test soak test-upgrade test-keycloak test-istio lint bench fuzz image dist
+.PHONY: build install rendered dev-build filter client demo up test soak test-upgrade test-keycloak test-istio lint bench fuzz image dist
 .NOTPARALLEL:
 
 build: filter
 	cargo build --release --locked
 	cp -f target/release/erp-issuer target/release/erp-authz dist/
+
+# The filter goes beside the tool, where `up` and `render` look for it.
+install: build
+	scripts/install "$(DESTDIR)$(PREFIX)" dist/erp-authz dist/erp-issuer dist/erp_authz.wasm
+
+# Writes the shipped files that come from a filter.yaml. A test fails while one is stale.
+rendered: dev-build
+	$(DEV_BIN)/erp-authz render envoy envoy/examples/erp-token >envoy/examples/erp-token/envoy.yaml
+	$(DEV_BIN)/erp-authz render istio envoy/istio >envoy/istio/wasm-plugin.yaml
+	$(DEV_BIN)/erp-authz render istio envoy/istio --traffic-extension >envoy/istio/traffic-extension.yaml
+	$(DEV_BIN)/erp-authz render istio envoy/istio --base >envoy/istio/base/plugin.yaml
+	$(DEV_BIN)/erp-authz render envoy-gateway envoy/istio >envoy/gateway/extension-policy.yaml
 
 # The unoptimised programs that `cargo test` also builds. There are no examples, but asking for them makes cargo
 # turn on the features that the tests' dependencies add, so that the two commands compile each crate only once.

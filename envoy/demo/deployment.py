@@ -1,12 +1,15 @@
-"""Starts the demo in a private temporary folder, with secrets that last as long as it does."""
+"""Runs `erp-authz up` on the demo's files, in a private temporary folder, with secrets that last as long as it does."""
 
 import contextlib
+import json
 import secrets
+import shutil
 import sqlite3
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import echo
 import example
@@ -18,7 +21,9 @@ import website
 @dataclass(frozen=True)
 class Demo:
     supervisor: stack.Supervisor
-    ports: example.Ports
+    port: int
+    internal_url: str
+    pids: dict[str, int]
     accounts: list[website.Account]
     password: str  # of every account
 
@@ -31,36 +36,43 @@ def running(port: int | None = None, origins: Sequence[str] = (), directory: Pat
         tempfile.TemporaryDirectory(prefix="erp-authz-demo-") as folder,
         stack.Supervisor(Path(folder), env) as supervisor,
     ):
-        ports = example.Ports(
-            gateway=port or stack.free_port(),
-            envoy_admin=stack.free_port(),
-            service=stack.free_port(),
-            issuer=stack.free_port(),
-            issuer_internal=stack.free_port(),
-            redis=stack.start_redis(supervisor),
-        )
-        issuer_yaml, envoy_yaml = supervisor.folder / "issuer.yaml", supervisor.folder / "envoy.yaml"
-        issuer_yaml.write_text(example.issuer_config(ports, origins), encoding="utf-8")
-        envoy_yaml.write_text(example.envoy_config(ports, origins), encoding="utf-8")
+        tool, service = stack.binary("erp-authz"), stack.free_port()
+        files = {
+            "filter.yaml": example.filter_config(supervisor, service, origins),
+            "issuer.yaml": example.issuer_config(origins),
+        }
+        for name, text in files.items():
+            (supervisor.folder / name).write_text(text, encoding="utf-8")
         for key in (example.LOGIN_KEY, example.CONTEXT_KEY):
-            supervisor.run([stack.binary("erp-authz"), "keygen", "--alg", "RS256", "--out", key])
-
-        sample = supervisor.folder / "directory.yaml"
+            supervisor.run([tool, "keygen", "--alg", "RS256", "--out", key])
+        people = supervisor.folder / "directory.yaml"
         if not directory:
-            sample.write_text(example.directory(), encoding="utf-8")
-        stack.import_directory(supervisor, issuer_yaml, directory or sample)
-        accounts, password = _accounts(supervisor.folder / "directory.db"), secrets.token_hex(8)
+            people.write_text(example.directory(), encoding="utf-8")
+        elif directory.is_file():
+            shutil.copyfile(directory, people)
+        else:
+            raise stack.StackError(f"{directory} is no file")
+
+        gateway = port or stack.free_port()
+        options = ["--port", str(gateway), "--envoy", str(stack.envoy_binary()), "--wasm", str(stack.filter_wasm())]
+        up = supervisor.start("up", [tool, "up", "--json", ".", *options])
+        ready = stack.wait_until(lambda: _ready(up.log), "`erp-authz up` to be ready", up, timeout=180)
+
+        running_in = Path(ready["folder"])
+        accounts, password = _accounts(running_in / "directory.db"), secrets.token_hex(8)
         for account in accounts:
-            whose = ["--tenant", account.tenant, "--email", account.email]
-            supervisor.run([stack.binary("erp-issuer"), "set-password", "--config", issuer_yaml, *whose], password)
+            whose = ["--config", str(running_in / "issuer.yaml"), "--tenant", account.tenant, "--email", account.email]
+            supervisor.run([stack.binary("erp-issuer"), "set-password", *whose], password)
         if not directory:
             accounts.append(website.Account("", provider.EMAIL))
 
-        logins = provider.Provider(env["ERP_PROVIDER_KEY"], password)
-        with echo.serving(ports.service, website.files(accounts), logins):
-            stack.start_issuer(supervisor, issuer_yaml, ports.issuer_internal)
-            stack.start_envoy(supervisor, envoy_yaml, ports.envoy_admin)
-            yield Demo(supervisor, ports, accounts, password)
+        with echo.serving(service, website.files(accounts), provider.Provider(env["ERP_PROVIDER_KEY"], password)):
+            yield Demo(supervisor, gateway, ready["internal_url"], ready["pids"], accounts, password)
+
+
+def _ready(log: Path) -> dict[str, Any] | None:
+    whole_lines = log.read_text(encoding="utf-8").split("\n")[:-1]
+    return next((json.loads(it) for it in whole_lines if '"event":"ready"' in it), None)
 
 
 def _accounts(database: Path) -> list[website.Account]:

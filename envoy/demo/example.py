@@ -1,17 +1,16 @@
 """Turns the local-login example's two files into the demo's, so that there is no second copy to go stale.
 
-The demo differs in its ports, in signing logins with RS256, in serving a page, and in taking context tokens
+The demo differs in signing logins with RS256, in serving a page, and in taking context tokens
 and a provider's tokens too.
 """
 
 import json
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import provider
-from stack import ROOT, StackError, filter_wasm
+from stack import ROOT, StackError, Supervisor, binary, url
 
 FOLDER = ROOT / "envoy/examples/local-login"
 SAMPLE = ROOT / "envoy/examples/directory.yaml"
@@ -19,16 +18,6 @@ LOGIN_KEY, CONTEXT_KEY = "login.pem", "context.pem"
 
 _CONTEXT_ISSUER, _CONTEXT_AUDIENCE = "https://erp.example.com/context", "erp-services"
 _JWKS_PATH = "/.well-known/jwks.json"
-
-
-@dataclass(frozen=True)
-class Ports:
-    gateway: int
-    envoy_admin: int
-    service: int
-    issuer: int
-    issuer_internal: int
-    redis: int
 
 
 def directory() -> str:
@@ -41,10 +30,8 @@ def directory() -> str:
     return text
 
 
-def issuer_config(ports: Ports, origins: Sequence[str]) -> str:
+def issuer_config(origins: Sequence[str]) -> str:
     text = (FOLDER / "issuer.yaml").read_text(encoding="utf-8")
-    for shipped, port in {8081: ports.issuer, 8082: ports.issuer_internal, 6379: ports.redis}.items():
-        text = _replace(text, rf"(?<=127\.0\.0\.1:){shipped}\b", str(port))
     text = _replace(text, r"\{alg: HS256, secret: \{env: ERP_MASTER_KEY\}\}", json.dumps(_rsa_key(LOGIN_KEY)))
     more = {
         "id_scope": "tenant",
@@ -57,26 +44,12 @@ def issuer_config(ports: Ports, origins: Sequence[str]) -> str:
     return text + "".join(f"{key}: {json.dumps(value)}\n" for key, value in more.items())
 
 
-def envoy_config(ports: Ports, origins: Sequence[str]) -> str:
-    text = (FOLDER / "envoy.yaml").read_text(encoding="utf-8")
-    moved = {9901: ports.envoy_admin, 8080: ports.service, 8081: ports.issuer, 8082: ports.issuer_internal}
-    for shipped, port in {10000: ports.gateway, **moved}.items():
-        # Quoted, so that a chosen port which equals a shipped one is not replaced in its turn.
-        text = _replace(text, rf"(?<=port_value: ){shipped}\b", f'"{port}"')
-    text = _replace(text, r"(?<=host_env_keys: \[)", "ERP_PROVIDER_KEY, ")
-    text = _replace(text, r"(?<=filename: )dist/erp_authz\.wasm", json.dumps(str(filter_wasm()), ensure_ascii=False))
-
-    routes = _find(text, r"(?m)^( +)routes:\n")
-    to_issuer = [{"path_separated_prefix": "/auth/context", "case_sensitive": False}, {"path": _JWKS_PATH}]
-    lines = (
-        f"{routes[1]}  - {json.dumps({'match': it, 'route': {'cluster': 'erp-issuer-public'}})}\n" for it in to_issuer
-    )
-    text = text[: routes.end()] + "".join(lines) + text[routes.end() :]
-
-    start = _find(text, r"value: \|\s+").end()
-    policy, end = json.JSONDecoder().raw_decode(text, start)
+def filter_config(supervisor: Supervisor, service: int, origins: Sequence[str]) -> str:
+    """The policy comes through `render`, since the standard library reads no YAML."""
+    [entry] = json.loads(supervisor.run([binary("erp-authz"), "render", "http-filter", "--json", FOLDER]))
+    policy = json.loads(entry["typed_config"]["config"]["configuration"]["value"])
     _adapt_policy(policy, origins)
-    return text[:start] + json.dumps(policy) + text[end:]
+    return json.dumps({"deploy": {"service": url(service)}, **policy}, indent=2)
 
 
 def _adapt_policy(policy: dict[str, Any], origins: Sequence[str]) -> None:
@@ -109,13 +82,8 @@ def _rsa_key(file: str) -> dict[str, object]:
     return {"alg": "RS256", "private_key": {"file": file}}
 
 
-def _find(text: str, pattern: str) -> re.Match[str]:
-    found = list(re.finditer(pattern, text))
-    if len(found) != 1:
-        raise StackError(f"An example has changed: `{pattern}` matches {len(found)} times, where the demo expects one")
-    return found[0]
-
-
 def _replace(text: str, pattern: str, new: str) -> str:
-    found = _find(text, pattern)
-    return text[: found.start()] + new + text[found.end() :]
+    text, count = re.subn(pattern, lambda _: new, text)
+    if count != 1:
+        raise StackError(f"An example has changed: `{pattern}` matches {count} times, where the demo expects one")
+    return text

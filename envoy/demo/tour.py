@@ -48,7 +48,7 @@ def run(demo: Demo) -> None:
         transcript.request(method, path, headers, body)
         deadline = time.monotonic() + (_PATIENCE_SECONDS if after_change else 0)
         while True:
-            reply = call(method, url(demo.ports.gateway, path), headers, body)
+            reply = call(method, url(demo.port, path), headers, body)
             if Outcome.of(reply) == expected or time.monotonic() >= deadline:
                 break
             time.sleep(0.01)

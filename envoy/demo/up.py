@@ -28,9 +28,7 @@ def run(demo: Demo) -> None:
     """Returns only by a signal, or by an error when a part dies."""
     if not demo.accounts:
         raise StackError("the directory has no user with an email, so nobody could sign in")
-    page = (
-        url(demo.ports.gateway, "/") if website.client_is_built() else "none until `make client` has built client/dist"
-    )
+    page = url(demo.port, "/") if website.client_is_built() else "none until `make client` has built client/dist"
     lines = [
         "",
         f"  Page      {page}",
@@ -54,13 +52,13 @@ def _write_env(demo: Demo) -> Path:
     """A file to source, so that the admin secret and the tokens stay off the screen and out of shell history."""
     first = demo.accounts[0]
     values = {
-        "GATEWAY": url(demo.ports.gateway),
+        "GATEWAY": url(demo.port),
         "TENANT": first.tenant,
         "CREDENTIALS": json.dumps({"email": first.email, "password": demo.password}),
-        "ERP_ISSUER_URL": url(demo.ports.issuer_internal),
+        "ERP_ISSUER_URL": demo.internal_url,
         "ERP_ADMIN_SECRET": demo.supervisor.env["ERP_ADMIN_SECRET"],
         # To stage an outage with `kill -STOP`, and end it with `kill -CONT`.
-        **{f"{it.name.upper()}_PID": str(it.popen.pid) for it in demo.supervisor.processes},
+        **{f"{name.upper()}_PID": str(pid) for name, pid in demo.pids.items()},
     }
     lines = [
         *(f"export {name}={shlex.quote(value)}" for name, value in values.items()),

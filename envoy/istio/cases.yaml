@@ -1,5 +1,5 @@
 # For the other manifests: erp-authz test --config FILE envoy/istio/cases.yaml
-config: wasm-plugin.yaml
+config: filter.yaml
 principals:
   manager: &manager
     tokens: [keycloak, erp]

@@ -1,7 +1,7 @@
 # docs/istio.md says what to change, and how to create the two Secrets.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
-# Also written in the cluster names of the plugin, and in issuer-mesh.yaml.
+# Also written in filter.yaml and issuer-mesh.yaml.
 namespace: erp
 resources:
   - issuer.yaml

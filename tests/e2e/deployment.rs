@@ -13,11 +13,11 @@ fn every_example_passes_check_and_its_cases_with_no_secret_at_hand() {
     let examples: Vec<_> = examples.filter(|it| it.is_dir()).map(|it| it.display().to_string()).collect();
     assert_eq!(examples.len(), 5);
     for example in examples {
-        bare(&["check", "--strict", &format!("{example}/envoy.yaml")]);
-        bare(&["check", "--strict", &format!("{example}/issuer.yaml")]);
+        bare(&["check", "--strict", &example]);
+        Finished::of(command(TOOL, &["check", "--strict", "-"]), &bare(&["render", "envoy", &example])).ok();
         bare(&["test", &format!("{example}/cases.yaml")]);
     }
-    bare(&["check", "--strict", "envoy/istio/issuer.yaml"]);
+    bare(&["check", "--strict", "envoy/istio"]);
     for (manifest, ..) in MANIFESTS {
         bare(&["check", "--strict", manifest]);
         bare(&["test", "envoy/istio/cases.yaml", "--config", manifest]);

@@ -16,8 +16,7 @@ EXAMPLES = stack.ROOT / "envoy/examples"
 LIMITS = "rate_limits: {login: {limit: 60, window: 1m}, login_address: {limit: 60, window: 1m}}\n"
 
 
-def moved(name: str, ports: dict[int, int]) -> str:
-    text = (EXAMPLES / "branch-token" / name).read_text(encoding="utf-8")
+def moved(text: str, ports: dict[int, int]) -> str:
     text = re.sub(r"(port_value: |127\.0\.0\.1:)(\d+)", lambda it: f"{it[1]}{ports[int(it[2])]}", text)
     return text.replace("dist/erp_authz.wasm", json.dumps(str(stack.filter_wasm())))
 
@@ -29,8 +28,10 @@ def main(service: int) -> None:
         ports = {shipped: stack.free_port() for shipped in (10000, 9901, 8081, 8082)}
         ports |= {8080: service, 6379: stack.start_redis(supervisor)}
         issuer, envoy = supervisor.folder / "issuer.yaml", supervisor.folder / "envoy.yaml"
-        issuer.write_text(moved("issuer.yaml", ports) + LIMITS, encoding="utf-8")
-        envoy.write_text(moved("envoy.yaml", ports), encoding="utf-8")
+        example = EXAMPLES / "branch-token"
+        bootstrap = supervisor.run([stack.binary("erp-authz"), "render", "envoy", example])
+        issuer.write_text(moved((example / "issuer.yaml").read_text(encoding="utf-8"), ports) + LIMITS, "utf-8")
+        envoy.write_text(moved(bootstrap, ports), encoding="utf-8")
 
         stack.import_directory(supervisor, issuer, EXAMPLES / "directory.yaml")
         password = secrets.token_hex(8)

@@ -1,4 +1,4 @@
-config: envoy.yaml
+config: filter.yaml
 principals:
   manager: &manager
     tokens: [keycloak, context]

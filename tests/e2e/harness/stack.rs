@@ -187,7 +187,15 @@ impl Stack {
     pub fn example_with(mut plan: Plan, name: &str, keycloak: u16, patch: Value) -> Self {
         let examples = plan.examples.clone();
         let moved = |file: &str, ports: &[(u16, u16)]| {
-            let text = shipped(&format!("{examples}/{name}/{file}"));
+            let folder = format!("{examples}/{name}");
+            // Older releases have only the bootstrap.
+            let is_rendered =
+                file == "envoy.yaml" && std::path::Path::new(ROOT).join(&folder).join("filter.yaml").exists();
+            let text = if is_rendered {
+                tool(&["render", "envoy", &folder]).ok()
+            } else {
+                shipped(&format!("{folder}/{file}"))
+            };
             ports.iter().fold(text, |text, (old, new)| {
                 text.replace(&format!("port_value: {old}}}"), &format!("port_value: {new} }}"))
                     .replace(&format!("127.0.0.1:{old}"), &format!("127.0.0.1:{new}"))
