@@ -9,9 +9,10 @@
 
 mod authenticate;
 mod authorize;
-mod binding;
+mod body;
 mod carriers;
 mod choice;
+mod claims;
 pub mod config;
 mod credential;
 mod decide;
@@ -38,7 +39,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 
 pub use authenticate::Authenticator;
 pub use authorize::Permit;
-pub use binding::bound_body;
+pub use body::{BoundBody, Forward};
 pub use credential::Credential;
 pub use decision::{ALLOWED, Check, Decision, Fetched, Need, Now, Outcome, StatusSource};
 #[cfg(not(target_arch = "wasm32"))]

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{pattern::Pattern, request::query};
+use super::{
+    claims::{Condition, StepUp},
+    pattern::Pattern,
+    request::field_name::Name,
+};
 use crate::settings::keywords;
 
 #[derive(Debug, Default)]
@@ -19,10 +23,16 @@ pub struct Rule {
     pub module: Option<(String, String)>,
     pub permissions: Demand,
     pub roles: Demand,
+    pub claims: Vec<Condition>,
+    pub step_up: Option<StepUp>,
+    pub deny: bool,
     pub branch: Presence,
     pub tenant: Presence,
-    pub body: Vec<(String, Bound)>,
     pub params: Vec<Param>,
+    /// The names that its author has chosen not to check.
+    pub unchecked: Vec<Name>,
+    /// In lower case.
+    pub opaque_bodies: Vec<String>,
     pub tokens_from: Vec<Carrier>,
     pub rate_limit: Option<String>,
     pub forward_tokens: bool,
@@ -36,11 +46,14 @@ pub struct Rule {
 
 impl Rule {
     pub fn needs_no_token(&self) -> bool {
-        [&self.identity, &self.grant].into_iter().flatten().all(|token| token.optional)
+        !self.deny && [&self.identity, &self.grant].into_iter().flatten().all(|token| token.optional)
     }
 
     /// Whether `other` would pass every request that this rule passes, and give the service no less protection.
     pub fn is_as_strict_as(&self, other: &Self) -> bool {
+        if self.deny || other.deny {
+            return self.deny && self.mode <= other.mode;
+        }
         let tokens = [(&self.identity, &other.identity), (&self.grant, &other.grant)].iter().all(|pair| match pair {
             (Some(ours), Some(its)) => ours.optional <= its.optional && is_subset(&ours.sources, &its.sources),
             (_, its) => its.is_none(),
@@ -54,7 +67,8 @@ impl Rule {
             && self.devices <= other.devices
             && self.streams >= other.streams;
         let binds = |its: &Param| {
-            its.segment.is_none() && self.params.iter().any(|it| (&it.in_query, it.bound) == (&its.in_query, its.bound))
+            let is_alike = |it: &Param| (&it.key, it.bound, it.carriers) == (&its.key, its.bound, its.carriers);
+            its.segment.is_none() && self.params.iter().any(is_alike)
         };
         tokens
             && (is_public || handling)
@@ -63,9 +77,12 @@ impl Rule {
             && self.tenant >= other.tenant
             && self.permissions.implies(&other.permissions)
             && self.roles.implies(&other.roles)
+            && is_subset(&other.claims, &self.claims)
+            && (other.step_up.is_none() || self.step_up == other.step_up)
             && other.module.as_ref().is_none_or(|(its, _)| self.module.as_ref().is_some_and(|(ours, _)| ours == its))
             && (other.rate_limit.is_none() || self.rate_limit == other.rate_limit)
-            && is_subset(&other.body, &self.body)
+            && (!other.params.iter().any(|it| it.carriers.has_body())
+                || is_subset(&self.opaque_bodies, &other.opaque_bodies))
             && other.params.iter().all(binds)
     }
 }
@@ -84,14 +101,42 @@ pub struct RequiredToken {
     pub shares_issuer: bool,
 }
 
-/// A parameter of the address that must equal one of the caller's fields.
+/// A name whose values must be the caller's own.
 #[derive(Debug)]
 pub struct Param {
     pub name: String,
+    pub key: Name,
     pub bound: Bound,
     /// Its segment, if it is in the path. It counts in the query too, since some binders let that override the path.
     pub segment: Option<usize>,
-    pub in_query: query::Name,
+    pub carriers: Carriers,
+}
+
+/// The parts of a request in which a parameter is checked.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Carriers {
+    /// `path_params` and `query_params`
+    Address,
+    /// `params`
+    Everywhere,
+    /// `params`, where one of those has the same name.
+    Body,
+    /// `body`: the top of a JSON body, where it is also filled in.
+    JsonTop,
+}
+
+impl Carriers {
+    pub fn has_address(self) -> bool {
+        matches!(self, Self::Address | Self::Everywhere)
+    }
+
+    pub fn has_body(self) -> bool {
+        self != Self::Address
+    }
+
+    pub fn fills(self) -> bool {
+        self == Self::JsonTop
+    }
 }
 
 /// Permissions or roles that a rule asks for. Every clause must be met.
@@ -155,6 +200,15 @@ keywords! {
         Branch = "branch",
         Member = "member",
         EntityId = "entity_id",
+        HeldCompany = "held_company",
+        HeldBranch = "held_branch",
+    }
+}
+
+impl Bound {
+    /// Whether only an ERP or a context token can vouch for it.
+    pub fn is_place(self) -> bool {
+        matches!(self, Self::Company | Self::Branch | Self::HeldCompany | Self::HeldBranch)
     }
 }
 

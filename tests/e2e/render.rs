@@ -109,6 +109,17 @@ fn a_mesh_gets_a_cluster_for_an_outside_provider_and_no_rule_for_the_issuers_pat
 }
 
 #[test]
+fn a_manifest_has_no_null_for_kubernetes_to_drop() {
+    let folder = project(json!({}));
+    let filter =
+        shipped("envoy/istio/filter.yaml").replace("module: Hr", "claims: {act: null}") + "headers: {roles: null}\n";
+    folder.write("filter.yaml", filter);
+    let manifest = render("istio", &folder).ok();
+    assert!(manifest.contains("{act: [null]}") && manifest.contains("{roles: false}"), "{manifest}");
+    Finished::of(command(TOOL, &["check", "--strict", "-"]), &manifest).ok();
+}
+
+#[test]
 fn what_cannot_be_rendered_safely_is_refused_with_its_place() {
     let second = json!({"kind": "identity", "issuer": "x", "audiences": ["a"], "jwks": {"cluster": "keycloak", "uri": "https://example.com/k"}});
     let internal = json!([{"match": {"prefix": "/x"}, "route": {"cluster": "erp-issuer"}}]);

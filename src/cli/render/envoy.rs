@@ -80,7 +80,7 @@ pub fn route_config(project: &Project) -> Value {
 pub fn listener(project: &Project, at: SocketAddr, filter: Value, routes: (&str, Value)) -> anyhow::Result<Value> {
     let mut filters = Vec::from_iter(project.deploy.http_filters.iter().cloned().map(Value::from));
     filters.extend(guarded(project, filter)?);
-    if project.policy.rules.iter().any(|rule| !rule.body.is_empty()) {
+    if project.policy.rules.iter().any(|rule| routes::fills_bodies(rule)) {
         // Holds the headers too until the body has passed, and restores Content-Length. Routes turn it on.
         filters.push(json!({"name": routes::BUFFER, "disabled": true, "typed_config": {
             "@type": "type.googleapis.com/envoy.extensions.filters.http.buffer.v3.Buffer",

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use super::{clusters, envoy, routes::literal_path};
 use crate::{
-    cli::{deploy::Origin, layout, locate::walk, project::Project},
+    cli::{deploy::Origin, layout, project::Project},
     policy::{Keys, Rule},
 };
 
@@ -50,21 +50,18 @@ fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {
     };
     project.issuer_paths().into_iter().any(is_within)
         && !project.deploy.service_paths.iter().any(|it| it.eq_ignore_ascii_case(&path))
-        && project.config.pointer(&format!("/rules/{}/deny", rule.index)).is_none_or(|it| it == false)
+        && !rule.deny
 }
 
 fn plugin_config(project: &Project) -> anyhow::Result<Value> {
     let mut config = project.config.clone();
-    // Kubernetes drops a key whose value is null.
+    // Kubernetes drops a key whose value is null, and with it a demand that a claim be absent.
     let headers = config.get_mut("headers").and_then(Value::as_object_mut).into_iter().flat_map(|it| it.values_mut());
     headers.filter(|it| it.is_null()).for_each(|it| *it = false.into());
-    let is_lost = |(place, value): &(String, &Value)| {
-        value.is_null() && !place.starts_with("tokens.") && place.contains("claims.")
-    };
-    if let Some((place, _)) = walk(&config).into_iter().find(is_lost) {
-        return Err(project.fault(place, "Kubernetes drops a null, and this demand with it"));
-    }
     if let Some(rules) = config.get_mut("rules").and_then(Value::as_array_mut).filter(|it| !it.is_empty()) {
+        let claims =
+            rules.iter_mut().filter_map(|it| it.get_mut("claims")?.as_object_mut()).flat_map(|it| it.values_mut());
+        claims.filter(|it| it.is_null()).for_each(|it| *it = json!([null]));
         let mut loaded = project.policy.rules.iter();
         rules.retain(|_| loaded.next().is_none_or(|rule| !is_for_the_issuer(project, rule)));
         if rules.is_empty() {

@@ -21,6 +21,11 @@ pub fn buffer_size(project: &Project) -> usize {
     project.policy.limits.body_size.0.saturating_mul(4).min(u32::MAX as usize)
 }
 
+/// Filling a field in costs a request its Content-Length.
+pub fn fills_bodies(rule: &Rule) -> bool {
+    rule.params.iter().any(|it| it.carriers.fills())
+}
+
 pub fn all(project: &Project) -> Vec<Value> {
     // In any case, as the rules match: else /API/... would reach the service on the issuer's lighter rule.
     let fixed = |path: &str, is_prefix, cluster| {
@@ -34,9 +39,9 @@ pub fn all(project: &Project) -> Vec<Value> {
     let rules = project.policy.rules.iter().filter_map(|rule| Some((rule, rule.pattern.as_deref()?)));
     let rules = Vec::from_iter(rules.filter(|(_, pattern)| pattern.routes.is_empty()));
     for (n, (rule, pattern)) in rules.iter().enumerate() {
-        let (streams, buffers) = (is_for_streams(project, rule), !rule.body.is_empty());
+        let (streams, buffers) = (is_for_streams(project, rule), fills_bodies(rule));
         // An upload must not be buffered for the sake of a later, wider rule.
-        let shields = rules.iter().skip(n + 1).any(|(later, its)| !later.body.is_empty() && overlap(pattern, its));
+        let shields = rules.iter().skip(n + 1).any(|(later, its)| fills_bodies(later) && overlap(pattern, its));
         if streams || buffers || shields {
             // The default would end a response after 15s. `stream_idle_timeout` still holds.
             let action =

@@ -56,7 +56,7 @@ pub fn word(text: &str) -> String {
 /// Commands that call a route with no token, and then as a user.
 pub fn lines_to_try(inputs: &Inputs, folder: &Path, url: &str) -> Vec<String> {
     let (policy, issuer) = (&inputs.project.policy, &inputs.project.issuer);
-    let guarded = policy.rules.iter().filter(|rule| !rule.needs_no_token()).filter_map(|rule| {
+    let guarded = policy.rules.iter().filter(|rule| !rule.needs_no_token() && !rule.deny).filter_map(|rule| {
         let pattern =
             rule.pattern.as_ref().filter(|it| it.methods.is_empty() || it.methods.iter().any(|it| it == "GET"))?;
         let literal = |it: &Segment| if let Segment::Literal(text) = it { Some(format!("/{text}")) } else { None };
