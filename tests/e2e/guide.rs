@@ -15,7 +15,7 @@ fn the_guide_leads_from_an_openapi_document_to_an_enforced_route() {
     let [init, up, request, check, revoke, render] = blocks(&page, "sh")[..] else {
         panic!("the guide's commands have changed")
     };
-    let [params, rule, shadow] = blocks(&page, "yaml")[..] else { panic!("the guide's edits have changed") };
+    let [rule, params, shadow] = blocks(&page, "yaml")[..] else { panic!("the guide's edits have changed") };
     let token = provider.token(MANAGER, json!({}));
     user.home.write("openapi.yaml", OPENAPI);
     user.home.write("token.txt", &token);

@@ -107,3 +107,35 @@ fn what_is_missing_or_taken_is_named_with_its_mend() {
     let said = user.run("erp-authz up erp").fails(2);
     assert!(said.contains(".env:4: ") && !said.contains("hunter2"), "{said}");
 }
+
+#[test]
+fn the_release_archive_has_every_bootstrap_and_runs_against_a_provider_on_https() {
+    let (user, service, checkout) = (Installed::new(), Mock::service(), Folder::new());
+    // A copy of what is packed, with the programs under test in place of a release build.
+    let pack = r#"cp -R envoy docs scripts README.md LICENSE "$1" && mkdir -p "$1"/{dist,client/dist} &&
+        cp "$2" "$3" dist/erp_authz.wasm "$1/dist" && cd "$1" && git init -q && git add envoy docs scripts README.md LICENSE &&
+        GZIP=-1 scripts/pack && tar -xzf dist/*.tar.gz -C "$4""#;
+    run("bash", &["-c", pack, "pack", &checkout.path(""), TOOL, ISSUER, &user.home.path("")]).ok();
+    drop(checkout);
+    user.run("rm prefix/bin/erp*; ln -s $PWD/erp-authz-*/dist/erp-authz prefix/bin/").ok();
+    let each = "for it in erp-authz-*/envoy/examples/*/envoy.yaml; do erp-authz check --strict $it; done";
+    assert_eq!(user.run(each).ok().matches("errors: 0").count(), 5);
+
+    let (provider, files, port) = (Provider::start(), certificates(), free_port());
+    let issuer = format!("https://127.0.0.1:{port}");
+    files.write("keys", json!({"keys": [provider.key.jwk()]}).to_string());
+    files.write(
+        ".well-known/openid-configuration",
+        json!({"issuer": issuer, "jwks_uri": format!("{issuer}/keys")}).to_string(),
+    );
+    let _server = https_server(&files, port);
+    let init = format!("erp-authz init erp --service {} --provider {issuer} --audience erp-api", service.url(""));
+    assert_has(&user.run(&init).fails(2), "--ca");
+    user.run(&format!("{init} --ca {}", files.path("ca.pem"))).ok();
+    let (_up, port) = user.up("erp-authz up erp");
+    let identity = provider.token(MANAGER, json!({"iss": issuer, "sub": MANAGER}));
+    let grant =
+        call(port, "POST /api/erp/access-token").bearer(&identity).gets_despite_outages("200").field("erpToken");
+    let reply = call(port, "/api/invoices").bearer(&identity).with("x-erp-token", grant).gets_despite_outages("200");
+    assert_eq!(reply.seen("x-user-id").unwrap(), MANAGER);
+}

@@ -126,6 +126,8 @@ async fn serve(arguments: &Arguments, console: Console) -> anyhow::Result<()> {
     std::fs::write(folder.join("envoy.json"), proxy.bootstrap()?.to_string())?;
     let mut command = Command::new(envoy_program);
     command.args(["--disable-hot-restart", "--concurrency", "1", "--file-flush-interval-msec", "100"]);
+    // As a bootstrap from `render` would be read.
+    command.arg("--reject-unknown-dynamic-fields");
     command.args(["--drain-strategy", "immediate", "--config-path"]).arg(folder.join("envoy.json")).current_dir(dir);
     let mut envoy = group.start("Envoy", command, &folder.join("envoy.log"), Some(Stdio::piped()))?;
     let access_log = envoy.child.stdout.take().context("Envoy has no output")?;
