@@ -45,6 +45,24 @@ impl Call {
     }
 }
 
+/// What a group of requests waits for.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Awaited {
+    Keys(JwksAddress),
+    Status(Upstream, Query),
+    /// Never shared: each request is counted.
+    Limit(StreamId),
+}
+
+/// Each lane has room of its own. Anyone can make up a `kid`, a remote token or a tenant, and must not
+/// crowd out real tokens by it.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Lane {
+    Keys,
+    Unverified,
+    Verified,
+}
+
 /// What a call that has ended means to those who wait for it.
 pub enum CallResult {
     /// The key set has the new keys, or knows that there are none to be had. With what is wrong with the keys, if anything.

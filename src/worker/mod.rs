@@ -40,10 +40,10 @@ pub use retries::{Attempt, Callout};
 use self::{
     calls::CallResult,
     fetcher::{Fetcher, Finished},
-    head::Head,
+    head::{Head, PendingRequest},
     metrics::Metrics,
     streams::Streams,
-    waiting::{PendingRequest, Waiting},
+    waiting::Waiting,
     watches::Watches,
 };
 use crate::{
@@ -208,19 +208,23 @@ impl Worker {
     }
 
     pub fn on_reply(&mut self, attempt: Attempt, reply: Reply, now: Now, actions: Actions) {
-        if let Some(finished) = self.fetcher.on_reply(attempt, reply, &self.waiting, now.steady) {
+        if let Some(finished) = self.fetcher.on_reply(attempt, reply, |it| self.waiting.wants(it), now.steady) {
             self.deliver(finished, now, actions);
         }
     }
 
     fn deliver(&mut self, finished: Finished, now: Now, actions: Actions) {
-        self.metrics.callout(&finished.report, actions);
-        if let CallResult::Keys(address, Some(complaint)) = &finished.result {
+        let mut whose = String::new();
+        if let CallResult::Keys(address, complaint) = &finished.result {
             let sources = self.policies.values().flat_map(|policy| &policy.sources);
             let is_its = |it: &&Source| matches!(&it.keys, Keys::Jwks { address: its, .. } if its.uri == address.uri);
             let entry = sources.filter(is_its).map(|source| source.name.as_str()).min().unwrap_or_default();
-            actions(Action::Warn(&format!("tokens.{entry}: the JWKS at {} {complaint}", address.url())));
+            whose = format!(" (tokens.{entry}, at {})", address.url());
+            if let Some(complaint) = complaint {
+                actions(Action::Warn(&format!("tokens.{entry}: the JWKS at {} {complaint}", address.url())));
+            }
         }
+        self.metrics.callout(&finished.report, &whose, actions);
         self.waiting.deliver(&finished.result, &mut self.streams);
         self.watches.deliver(&finished.result, &mut self.streams, now.steady);
     }

@@ -9,12 +9,11 @@ use super::{
     Action, Actions, Flow, HeaderMap, LocalReply, Position, StreamAction, StreamId,
     access_log::Record,
     body::{BodyCheck, Budget},
-    head::Head,
+    head::{Head, PendingRequest},
     metrics::Metrics,
     redirect,
     reply::Responder,
     room::Share,
-    waiting::PendingRequest,
     watch::{Ending, Watch},
 };
 use crate::policy::{
