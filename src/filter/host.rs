@@ -1,4 +1,4 @@
-//! Carries out the worker's actions, and reads what it asks for.
+//! Carries out the worker's actions.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -11,11 +11,11 @@ use proxy_wasm::{
 use super::abi;
 use crate::{
     policy::Edit,
-    worker::{Action, Attribute, StreamAction},
+    worker::{Action, StreamAction},
 };
 
 /// The filter state that holds a request's original headers.
-const ORIGINAL_HEADERS: &str = "erp_authz_original_headers";
+pub const ORIGINAL_HEADERS: &str = "erp_authz_original_headers";
 
 #[derive(Default)]
 pub struct Host {
@@ -91,18 +91,6 @@ impl Host {
             let _ = hostcalls::increment_metric(id, amount);
         }
     }
-}
-
-pub fn read_attribute(attribute: Attribute) -> Option<Vec<u8>> {
-    let path = match attribute {
-        Attribute::RouteRule => vec!["xds", "route_metadata", "filter_metadata", "erp_authz", "rule"],
-        Attribute::RouteName => vec!["xds", "route_name"],
-        Attribute::IsPeerVerified => return super::peers::is_verified().then(Vec::new),
-        Attribute::Peer => vec!["connection", "uri_san_peer_certificate"],
-        Attribute::ClientAddress => vec!["source", "address"],
-        Attribute::OriginalHeaders => vec![ORIGINAL_HEADERS],
-    };
-    property(path)
 }
 
 pub fn property(path: Vec<&str>) -> Option<Vec<u8>> {

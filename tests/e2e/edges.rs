@@ -29,7 +29,7 @@ fn a_new_key_under_the_old_kid_signs_nobody_out() {
 #[test]
 fn a_slow_provider_with_a_compressed_key_set_is_asked_twice_and_waited_for() {
     let plan = Plan::new();
-    let mut gzip = flate2::write::GzEncoder::new(Vec::new(), Default::default());
+    let mut gzip = flate2::GzBuilder::new().filename("keys.json").extra([1, 2]).write(Vec::new(), Default::default());
     gzip.write_all(json!({"keys": [plan.provider.key.jwk()]}).to_string().as_bytes()).unwrap();
     let keys = gzip.finish().unwrap();
     let slow = Mock::start(move |_| {

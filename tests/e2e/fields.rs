@@ -140,6 +140,7 @@ fn what_has_several_readings_is_refused_with_its_cause() {
         (parts(part("name=a", &format!("x\n{other}"))), "separated"),
         (parts(format!("{own}--B--\r\n{other}")), "separated"),
         ((MULTIPART, own.clone()), "separated"),
+        (parts(part(&format!("{}name=\"userIda:a\"", " ".repeat(5077)), CLERK)), "4 KB"),
         (parts(part("name=a; name=userId", CLERK)), "readings"),
         (parts(part("name=a; name*=utf-8''userId", CLERK)), "readings"),
         (parts(part(r#"name="a"; filename="\"; name=\"userId""#, CLERK)), "readings"),
@@ -152,6 +153,9 @@ fn what_has_several_readings_is_refused_with_its_cause() {
         assert!(reply.verdict() == UNREADABLE && reply.body.contains(cause), "{body}: {}", reply.body);
     }
     post("orders", FORM, &format!("a=1;userId={CLERK}")).gets(NOT_OWN);
+    for own in [format!("userId%5B={MANAGER}"), format!("userId[$]={MANAGER}"), format!("userId={MANAGER}\r\n")] {
+        post("orders", FORM, &own).gets(NOT_OWN);
+    }
     post("orders", FORM, "_method=PUT&branchId=").gets("200");
     post("orders", "application/xml", "").gets("200");
     for opaque in ["application/pdf", "IMAGE/png; a=b"] {

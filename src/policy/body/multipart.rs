@@ -14,6 +14,9 @@ use super::{
 };
 use crate::response::Refusal;
 
+/// PHP reads what follows the first 5 KB of a line as another header.
+const MAX_HEADERS: usize = 4 << 10;
+
 pub struct Multipart {
     /// `--` and the boundary.
     delimiter: Vec<u8>,
@@ -76,8 +79,8 @@ impl Multipart {
             }
             State::Headers if bytes.starts_with(b"--") => Some((2, State::Epilogue)),
             State::Headers => match find(b"\r\n\r\n") {
-                end if end.unwrap_or(bytes.len().saturating_sub(3)) > MAX_PIECE => {
-                    return Err(uncheckable("a part's headers are longer than 16 KB"));
+                end if end.unwrap_or(bytes.len().saturating_sub(3)) > MAX_HEADERS => {
+                    return Err(uncheckable("a part's headers are longer than 4 KB"));
                 }
                 None => None,
                 Some(end) => {

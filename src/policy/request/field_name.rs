@@ -55,13 +55,18 @@ impl Name {
             // `filter.id`, `filter[id]` and `[0].id` all reach a model's `id`.
             let parts = reading.split(['[', ']', '.']).map(|part| String::from_iter(letters(part)));
             let parts = Vec::from_iter(parts.filter(|it| !it.is_empty()));
+            // Express makes an object of `id[` and `id[$]` too.
+            let tail = reading.rsplit(char::is_alphabetic).next().unwrap_or_default();
+            let ends_plainly = tail.bytes().all(|byte| b"0123456789[].".contains(&byte))
+                && !tail.ends_with('[')
+                && !tail.contains("[[");
             let after_name = |start: usize| {
                 let (mut rest, mut parts) = (self.0.as_str(), parts.iter().skip(start));
                 while !rest.is_empty() {
                     rest = rest.strip_prefix(parts.next()?.as_str())?;
                 }
                 let are_indexes = parts.all(|index| index.bytes().all(|byte| byte.is_ascii_digit()));
-                Some(if are_indexes { Gives::Value } else { Gives::Part })
+                Some(if are_indexes && ends_plainly { Gives::Value } else { Gives::Part })
             };
             // A name that recurs is bound as part of an object, so two matches tell all.
             Vec::from_iter((0..parts.len()).filter_map(after_name).take(2))
