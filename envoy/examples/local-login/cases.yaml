@@ -11,6 +11,9 @@ principals:
   clerk: {<<: *manager, permissions: ["sales:read"]}
   signed-in: {<<: *manager, tokens: [login]}
   robot: {<<: *manager, tokens: [api-key, erp], permissions: ["sales:read"]}
+  accountant: &accountant {<<: *manager, permissions: ["accounting:write"], claims: {acr: mfa, amr: [pwd, otp, mfa]}}
+  accountant-later: {<<: *accountant, signed_in: 6m}
+  accountant-by-password: {<<: *accountant, claims: {acr: pwd, amr: [pwd]}}
 cases:
   - name: a company alone means its default branch
     principal: manager
@@ -38,6 +41,18 @@ cases:
     state: identity_revoked
     request: {path: /api/sales}
     expect: {status: 498, code: identity_revoked}
+  - name: a recent one-time code approves a payment
+    principal: accountant
+    request: &approve {method: POST, path: /api/accounting/payments/approve}
+    expect: {status: 200, rule: approve-payment}
+  - name: a password alone approves no payment
+    principal: accountant-by-password
+    request: *approve
+    expect: {status: 401, code: step_up_required}
+  - name: an old one-time code approves no payment
+    principal: accountant-later
+    request: *approve
+    expect: {status: 401, code: step_up_required}
   - name: an unlicensed module is refused
     principal: manager
     request: {path: /api/hr/employees}

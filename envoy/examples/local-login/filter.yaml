@@ -31,6 +31,11 @@ rules:
     module: Sales
     tokens_from: [header, query]
     query_params: {companyId: company, branchId: branch}
+  - name: approve-payment
+    match: {path: /api/accounting/payments/approve, methods: [POST]}
+    module: Accounting
+    permissions: {all: ["accounting:write"]}
+    step_up: {acr: [mfa], amr: [otp], max_age: 5m} # a one-time code, in the last five minutes
   - {name: sales, match: {prefix: /api/sales}, module: Sales}
   - {name: accounting, match: {prefix: /api/accounting}, module: Accounting, permissions: {all: ["accounting:read"]}}
   - {name: hr, match: {prefix: /api/hr}, module: Hr}
