@@ -10,7 +10,10 @@ fn plan() -> Plan {
         "require": ["keycloak"], "claim_headers": {"X-Locale": "locale", "X-Actor-Id": "act.sub", "X-Groups": "groups"},
         "cors": {"origins": ["https://app.example.com"], "expose_headers": ["Content-Disposition"]},
     });
-    Plan::new().filter(filter).rules(json!([
+    let mut plan = Plan::new().filter(filter);
+    // A module is in an ERP token, which these rules do not require.
+    plan.listener.filter["rules"].as_array_mut().unwrap().retain(|rule| rule.get("module").is_none());
+    plan.rules(json!([
         {"name": "actuator", "match": {"prefix": "/actuator"}, "deny": true},
         {"name": "export", "match": {"prefix": "/api/export"}, "claims": {"email_verified": true, "org.department": ["finance", "audit"], "act": null}},
         {"name": "pay", "match": {"path": "/api/pay"}, "roles": {"all": ["staff"]}, "step_up": {"acr": ["mfa", 2], "max_age": "5m"}},
