@@ -6,6 +6,7 @@ mod coverage;
 mod deploy;
 mod dry_run;
 mod explain;
+mod exposure;
 mod init;
 mod keys;
 mod layout;

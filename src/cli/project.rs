@@ -17,6 +17,8 @@ pub const FILTER: &str = "filter.yaml";
 pub const ISSUER: &str = "issuer.yaml";
 pub const DIRECTORY: &str = "directory.yaml";
 pub const ENV: &str = ".env";
+/// The filter's name in Envoy.
+pub const FILTER_NAME: &str = "erp_authz";
 const WASM: &str = "erp_authz.wasm";
 
 pub struct Project {
@@ -26,6 +28,7 @@ pub struct Project {
     pub policy: Policy,
     pub deploy: Deploy,
     pub issuer_file: Document,
+    pub issuer_config: Value,
     pub issuer: IssuerConfig,
 }
 
@@ -49,7 +52,8 @@ impl Project {
             found.with_context(|| format!("{}: it is no issuer's configuration", issuer_file.path.display()))?;
         let issuer = settings::read(&found.config)
             .map_err(|it: ConfigError| issuer_file.blame(found.resource.part, [it.under(&found.place)]))?;
-        Ok(Self { file, config, policy, deploy, issuer_file, issuer })
+        let issuer_config = found.config.clone();
+        Ok(Self { file, config, policy, deploy, issuer_file, issuer_config, issuer })
     }
 
     /// An error at a place in `filter.yaml`.
@@ -66,18 +70,18 @@ impl Project {
         std::collections::BTreeSet::from_iter(named).into_iter().collect()
     }
 
-    /// The issuer's public paths, each with whether it is a prefix.
-    pub fn issuer_paths(&self) -> Vec<(&str, bool)> {
+    /// The prefixes of the issuer's public paths.
+    pub fn issuer_paths(&self) -> Vec<&str> {
         let issuer = &self.issuer;
         let has_context = issuer.context_token.is_some();
         let has_public_keys =
             self.issuer_file.parts.iter().flat_map(secrets::all).any(|(at, _)| at.ends_with("private_key"));
         let all = [
-            Some(("/api/erp", true)),
-            issuer.login.as_ref().map(|it| (it.path.as_str(), true)),
-            has_context.then_some(("/auth/context", true)),
-            (has_context || issuer.erp_token.is_some()).then_some(("/auth/tenants", false)),
-            has_public_keys.then_some(("/.well-known/jwks.json", false)),
+            Some("/api/erp"),
+            issuer.login.as_ref().map(|it| it.path.as_str()),
+            has_context.then_some("/auth/context"),
+            (has_context || issuer.erp_token.is_some()).then_some("/auth/tenants"),
+            has_public_keys.then_some("/.well-known/jwks.json"),
         ];
         all.into_iter().flatten().collect()
     }

@@ -65,6 +65,21 @@ impl Pattern {
         self.peers.is_empty() || peer.is_some_and(|peer| self.peers.iter().any(|it| is_peer(it, peer)))
     }
 
+    /// Whether a path and a method may match both.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        let segments = |it: &Pattern| it.segments.clone().unwrap_or_default();
+        let (ours, its) = (segments(self), segments(other));
+        let agree = ours.iter().zip(&its).all(|pair| match pair {
+            (Segment::Literal(ours), Segment::Literal(its)) => ours.eq_ignore_ascii_case(its),
+            _ => true,
+        });
+        let ends_early = self.whole && ours.len() < its.len() || other.whole && its.len() < ours.len();
+        let share_a_method = self.methods.is_empty()
+            || other.methods.is_empty()
+            || self.methods.iter().any(|it| other.methods.contains(it));
+        agree && !ends_early && share_a_method
+    }
+
     /// Whether this matches every request that `later` does.
     pub fn covers(&self, later: &Self) -> bool {
         let within = |ours: &[String], its: &[String], covers: fn(&str, &str) -> bool| {

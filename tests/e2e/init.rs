@@ -45,6 +45,14 @@ fn what_init_writes_passes_check_and_its_cases() {
 }
 
 #[test]
+fn init_names_an_operation_that_the_issuer_would_answer() {
+    let folder = Folder::new();
+    init(&folder, &["--openapi", &folder.write("api.yaml", format!("{OPENAPI}  /api/erp/orders: {{get: {{}}}}"))]).ok();
+    let filter = folder.read("erp/filter.yaml");
+    assert_has(filter.lines().find(|it| it.contains("/api/erp/orders")).unwrap(), "goes to the issuer");
+}
+
+#[test]
 fn init_overwrites_nothing_and_writes_nothing_from_bad_input() {
     let (provider, folder) = (Provider::start(), Folder::new());
     let (issuer, token) = (provider.issuer(), folder.write("token", provider.token(MANAGER, json!({}))));

@@ -91,7 +91,7 @@ fn a_rule_gets_the_buffer_and_the_route_guard_that_it_needs() {
 }
 
 #[test]
-fn a_mesh_gets_a_cluster_for_an_outside_provider_and_no_rule_for_the_issuers_paths() {
+fn a_mesh_gets_a_cluster_for_an_outside_provider_and_refuses_the_issuers_paths() {
     let jwks = json!({"uri": "https://auth.example.com/keys"});
     let folder = project(
         json!({"tokens": {"keycloak": {"jwks": jwks}}, "headers": {"roles": false}, "deploy": {"image": "registry.example.com/erp-authz:1"}}),
@@ -99,13 +99,68 @@ fn a_mesh_gets_a_cluster_for_an_outside_provider_and_no_rule_for_the_issuers_pat
     for target in ["istio", "envoy-gateway"] {
         let manifests = folder.write("out.yaml", render(target, &folder).ok());
         tool(&["check", "--strict", &manifests]).ok();
-        assert_has(&tool(&["explain", &manifests, "/api/erp/backchannel-logout"]).fails(1), "401 identity_missing");
+        assert_has(&tool(&["explain", &manifests, "/api/erp/backchannel-logout"]).fails(1), "403 denied");
         assert_has(&folder.read("out.yaml"), "sni: auth.example.com");
     }
     let objects = yaml(&tool(&["render", "istio", "--json", &folder.path("")]).ok())["items"].clone();
     let cluster = text(&objects[0]["spec"]["pluginConfig"]["tokens"]["keycloak"]["jwks"]["cluster"]);
     assert_eq!(cluster, format!("outbound|80||{}", text(&objects[1]["spec"]["hosts"][0])));
     assert_eq!(objects[2]["spec"]["trafficPolicy"]["tls"]["subjectAltNames"], json!(["auth.example.com"]));
+}
+
+#[test]
+fn no_rule_among_the_issuers_paths_gets_lighter_in_a_mesh() {
+    let rules = json!([
+        {"name": "ledger", "match": {"prefix": "/api/erp/ledger"}, "permissions": {"all": ["ledger:read"]}},
+        {"name": "session", "match": {"path": "/API/erp/sessions/{id}"}, "require": []},
+        {"name": "open", "match": {"prefix": "/"}, "require": []},
+    ]);
+    let folder = project(json!({"rules": rules, "deploy": {"image": "registry.example.com/erp-authz:1"}}));
+    for target in ["istio", "envoy-gateway"] {
+        let manifests = folder.write("out.yaml", render(target, &folder).ok());
+        assert_has(&tool(&["explain", &manifests, "/api/erp/ledger/1"]).fails(1), "401 identity_missing");
+        assert_has(&tool(&["explain", &manifests, "/api/erp/sessions/1"]).fails(1), "403 denied");
+    }
+}
+
+#[test]
+fn no_spelling_of_the_issuers_paths_reaches_the_service() {
+    let mut stack = Plan::new().start_issuers();
+    let token = stack.identity(MANAGER, json!({}));
+    let entry = json!({"issuer": stack.plan.provider.issuer(), "jwks": {"uri": stack.plan.provider.mock.url(CERTS)}});
+    launch(&mut stack, json!({"tokens": {"keycloak": entry}}));
+    stack.call("/api/sales").by(&stack.sign_in(MANAGER)).gets_despite_outages("200");
+    let before = stack.envoy().stat("cluster.service.upstream_rq_total");
+    for path in [
+        "/auth/tenants/",
+        "/AUTH/tenants",
+        "//auth/tenants",
+        "/auth/%74enants",
+        "/auth/tenants;x",
+        "/api/erp(1)/x",
+        "/api/erp;x/y",
+    ] {
+        stack.call(path).bearer(&token).send();
+        assert_eq!(stack.envoy().stat("cluster.service.upstream_rq_total"), before, "{path}");
+    }
+}
+
+#[test]
+fn check_warns_of_what_a_deployment_leaves_open() {
+    let off =
+        json!({"erp_authz": {"@type": "type.googleapis.com/envoy.config.route.v3.FilterConfig", "disabled": true}});
+    let route = json!({"match": {"prefix": "/x"}, "route": {"cluster": "service"}, "typed_per_filter_config": off});
+    let logins = json!([{"name": "auth", "match": {"prefix": "/api/auth"}, "require": []}]);
+    let check = |patch| tool(&["check", "--strict", &project(patch).path("")]);
+    check(json!({"rules": logins, "deploy": {"service_paths": ["/api/auth"]}})).ok();
+    for (patch, said) in [
+        (json!({"deploy": {"admin": "0.0.0.0:9901"}}), "warning: deploy.admin"),
+        (json!({"deploy": {"routes": [route]}}), "with the filter off"),
+        (json!({"rules": logins}), "the issuer does not answer /api/auth"),
+        (json!({"deploy": {"service_paths": ["/api/erp/users"]}}), "error: deploy.service_paths[0]"),
+    ] {
+        assert_has(&check(patch).fails(1), said);
+    }
 }
 
 #[test]
@@ -123,7 +178,11 @@ fn a_manifest_has_no_null_for_kubernetes_to_drop() {
 fn what_cannot_be_rendered_safely_is_refused_with_its_place() {
     let second = json!({"kind": "identity", "issuer": "x", "audiences": ["a"], "jwks": {"cluster": "keycloak", "uri": "https://example.com/k"}});
     let internal = json!([{"match": {"prefix": "/x"}, "route": {"cluster": "erp-issuer"}}]);
-    let only_the_issuers = json!([{"name": "exchange", "match": {"prefix": "/api/erp"}, "require": []}]);
+    let weighted = json!({"weighted_clusters": {"clusters": [{"name": "erp-issuer", "weight": 1}]}});
+    let for_one_method = json!({"deploy": {"service_paths": ["/api/erp/users"]}, "rules": [
+        {"name": "users", "match": {"path": "/api/erp/users", "methods": ["POST"]}},
+        {"name": "exchange", "match": {"prefix": "/api/erp"}, "require": []},
+    ]});
     let cases = [
         (
             "http-filter",
@@ -135,7 +194,10 @@ fn what_cannot_be_rendered_safely_is_refused_with_its_place() {
         ("envoy", json!({"issuer_service": {"cluster": "erp-issuer-public"}}), "issuer_service.cluster: "),
         ("envoy", json!({"tokens": {"second": second}}), "tokens.second.jwks.cluster: "),
         ("istio", json!({}), "give `image`"),
-        ("istio", json!({"rules": only_the_issuers}), "every rule is for the issuer's paths"),
+        ("envoy", json!({"deploy": {"routes": [{"match": {"prefix": "/x"}, "route": weighted}]}}), "internal port"),
+        ("envoy", json!({"deploy": {"service": "http://127.0.0.1:8082"}}), "deploy.service: no route may lead"),
+        ("envoy", json!({"deploy": {"service_paths": ["/api/erp/users"]}}), "`exchange` would open it"),
+        ("envoy", for_one_method, "deploy.service_paths[0]: "),
         ("envoy-gateway", json!({"route_metadata": true}), "route guard"),
     ];
     for (target, patch, message) in cases {

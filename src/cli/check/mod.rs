@@ -7,7 +7,6 @@ mod warnings;
 
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
 use clap::Args;
 use serde::{Serialize, de::IgnoredAny};
 use serde_json::{Value, json};
@@ -15,8 +14,10 @@ use serde_json::{Value, json};
 use super::{
     Report,
     deploy::Deploy,
+    exposure,
     locate::{self, Located, Program},
-    project, secrets,
+    project::{self, Project},
+    secrets,
 };
 use crate::{
     files::{self, Document},
@@ -56,7 +57,7 @@ struct Outcome {
 }
 
 impl Outcome {
-    fn of(path: &Path) -> anyhow::Result<(Self, Option<Document>)> {
+    fn of(path: &Path) -> anyhow::Result<Self> {
         let (mut checked, parsed) = (Vec::new(), Document::parse(path, files::read_text(path)?));
         let findings = match &parsed {
             Ok(file) => examine(file, &mut checked),
@@ -69,7 +70,7 @@ impl Outcome {
                 }]
             }
         };
-        Ok((Self { path: path.into(), findings, checked }, parsed.ok()))
+        Ok(Self { path: path.into(), findings, checked })
     }
 
     fn told(&self, finding: &Finding) -> String {
@@ -80,15 +81,16 @@ impl Outcome {
 
 /// A folder's two files, each alone and then against the other.
 fn examine_folder(folder: &Path) -> anyhow::Result<Vec<Outcome>> {
-    let (mut filter, filter_file) = Outcome::of(&folder.join(project::FILTER))?;
-    let (issuer, issuer_file) = Outcome::of(&folder.join(project::ISSUER))?;
+    let mut filter = Outcome::of(&folder.join(project::FILTER))?;
+    let issuer = Outcome::of(&folder.join(project::ISSUER))?;
     let loads = filter.findings.iter().chain(&issuer.findings).all(|it| it.severity != "error");
-    if let Some((file, issuer_file)) = filter_file.zip(issuer_file).filter(|_| loads) {
-        let ((config, part, place), resources) = (locate::filter(&file)?, locate::resources(&issuer_file));
-        let found = locate::configurations(&resources).into_iter().find(|it| it.program == Program::Issuer);
-        let found = found.with_context(|| format!("{}: it is no issuer's configuration", issuer.path.display()))?;
-        let lines = file.lines();
-        for (severity, remark) in agreement::check(&config, &found.config) {
+    if loads {
+        let project = Project::load(folder)?;
+        let ((_, part, place), lines) = (locate::filter(&project.file)?, project.file.lines());
+        let mut remarks = agreement::check(&project.config, &project.issuer_config);
+        remarks.extend(exposure::check(&project).err().map(|it| ("error", it)));
+        remarks.extend(exposure::warnings(&project).into_iter().map(|it| ("warning", it)));
+        for (severity, remark) in remarks {
             let ConfigError { path: place, message } = remark.under(&place);
             filter.findings.push(Finding { line: lines.find(part, &place), severity, place, message });
         }
@@ -109,7 +111,7 @@ pub fn objections(folder: &Path) -> Vec<String> {
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
     let path = &arguments.file;
-    let mut files = if path.is_dir() { examine_folder(path)? } else { vec![Outcome::of(path)?.0] };
+    let mut files = if path.is_dir() { examine_folder(path)? } else { vec![Outcome::of(path)?] };
     let (mut lines, mut findings, mut checked) = (Vec::new(), Vec::new(), Vec::new());
     files.iter_mut().for_each(|file| file.findings.sort_by_key(|it| it.line));
     for file in &files {

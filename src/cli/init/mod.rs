@@ -145,8 +145,14 @@ fn draft(answers: &Answers, openapi: &Path) -> anyhow::Result<(String, String, S
     let remarks = drafted.lines.iter().skip(drafted.lines.len().saturating_sub(rules.len()));
     let remarks = remarks.map(|line| line.rsplit_once("} #").map(|(_, it)| format!(" #{it}")).unwrap_or_default());
     let (mut lines, mut sample) = (String::new(), None);
-    // Only the rules for the issuer's paths have a `require`, and those are written already.
-    for (mut rule, remark) in rules.into_iter().zip(remarks).filter(|(rule, _)| rule.get("require").is_none()) {
+    for (mut rule, remark) in rules.into_iter().zip(remarks) {
+        // Only the rules for the issuer's paths have a `require`. The issuer's own name no method, and are written already.
+        if rule.get("require").is_some() {
+            if let Some(operation) = rule.get("match").filter(|it| it.get("methods").is_some()) {
+                lines += &format!("  # {} goes to the issuer: see `deploy.service_paths`.\n", flow(operation));
+            }
+            continue;
+        }
         sample = sample.or_else(|| request_to(&rule, answers));
         for key in ["path_params", "query_params"] {
             let is_covered = |(name, bound): (&String, &Value)| PARAMS.iter().any(|it| name == it.0 && bound == it.1);

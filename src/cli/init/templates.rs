@@ -82,7 +82,8 @@ tokens:
 {entry}  # Which companies, branches and modules they hold.
   erp: {{kind: erp, issuer: \"https://erp.example.com\", keys: [{{alg: HS256, secret: {{env: ERP_SIGNING_KEY}}}}]}}
 require: [{identity}, erp]
-streams: until_revoked # a revocation also ends open WebSockets and downloads
+# A revocation also ends open WebSockets and downloads. Repeat this on a rule whose responses last over 15 s.
+streams: until_revoked
 access_log: true
 
 # Ids of these names must be the caller's own, in a path, a query or a body. Put in your service's names: an id under

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::{
-    cli::{deploy::Origin, project::Project},
+    cli::{deploy::Origin, exposure, project::Project},
     policy::Keys,
     settings::unknown,
 };
@@ -17,6 +17,7 @@ pub const SYSTEM_CA: &str = "/etc/ssl/certs/ca-certificates.crt";
 
 /// The issuer's two clusters, each provider's, and those in `deploy.clusters`.
 pub fn origins(project: &Project, public: Origin, internal: Origin) -> anyhow::Result<BTreeMap<String, Origin>> {
+    exposure::check(project).map_err(|it| project.file.blame(0, [it]))?;
     let internal_name = &*project.policy.issuer.cluster;
     if [SERVICE, ISSUER_PUBLIC].contains(&internal_name) {
         return Err(project.fault("issuer_service.cluster", "routes lead to a cluster of this name; write erp-issuer"));
@@ -37,13 +38,18 @@ pub fn origins(project: &Project, public: Origin, internal: Origin) -> anyhow::R
             }
         }
     }
+    let mut routed = Vec::from_iter(all.contains_key(SERVICE).then(|| ("deploy.service".to_owned(), SERVICE)));
     for (n, route) in project.deploy.routes.iter().enumerate() {
-        let Some(name) = route.get("route").and_then(|it| it.get("cluster")?.as_str()) else { continue };
-        let place = format!("deploy.routes[{n}].route.cluster");
-        if name == internal_name {
-            return Err(project.fault(place, "no route may lead to the issuer's internal port"));
-        } else if !all.contains_key(name) {
+        let Some(action) = route.get("route") else { continue };
+        let weighted = action.pointer("/weighted_clusters/clusters").and_then(Value::as_array).into_iter().flatten();
+        let names = weighted.map(|it| it.get("name")).chain([action.get("cluster")]).filter_map(|it| it?.as_str());
+        routed.extend(names.map(|name| (format!("deploy.routes[{n}].route"), name)));
+    }
+    for (place, name) in routed {
+        if !all.contains_key(name) {
             return Err(project.fault(place, unknown("cluster", name, all.keys().map(String::as_str))));
+        } else if all.get(name) == all.get(internal_name) {
+            return Err(project.fault(place, "no route may lead to the issuer's internal port"));
         }
     }
     Ok(all)

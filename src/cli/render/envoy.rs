@@ -10,11 +10,14 @@ use super::{
     routes,
 };
 use crate::{
-    cli::{deploy::Origin, layout, project::Project},
+    cli::{
+        deploy::Origin,
+        layout,
+        project::{FILTER_NAME, Project},
+    },
     files,
 };
 
-pub const FILTER_NAME: &str = "erp_authz";
 const EDGE: &str = include_str!("edge.yaml");
 const ROUTE_GUARD: &str = include_str!("../../../envoy/route-guard.yaml");
 /// How deep the policy stands in a bootstrap.

@@ -4,10 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use super::{clusters, envoy, routes::literal_path};
+use super::{clusters, envoy};
 use crate::{
-    cli::{deploy::Origin, layout, project::Project},
-    policy::{Keys, Rule},
+    cli::{
+        deploy::Origin,
+        exposure, layout,
+        project::{FILTER_NAME, Project},
+    },
+    policy::Keys,
 };
 
 const NAME: &str = "erp-authz";
@@ -42,37 +46,27 @@ fn callouts(project: &Project) -> anyhow::Result<BTreeMap<String, Origin>> {
     Ok(all)
 }
 
-/// Only the service stands behind this filter, so a lighter rule for the issuer's paths would open the service.
-fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {
-    let Some(path) = rule.pattern.as_deref().and_then(literal_path).map(|it| it.to_lowercase()) else { return false };
-    let is_within = |(its, is_prefix): (&str, bool)| {
-        path.strip_prefix(&its.to_lowercase()).is_some_and(|rest| rest.is_empty() || is_prefix && rest.starts_with('/'))
-    };
-    project.issuer_paths().into_iter().any(is_within)
-        && !project.deploy.service_paths.iter().any(|it| it.eq_ignore_ascii_case(&path))
-        && !rule.deny
-}
-
-fn plugin_config(project: &Project) -> anyhow::Result<Value> {
+fn plugin_config(project: &Project) -> Value {
     let mut config = project.config.clone();
     // Kubernetes drops a key whose value is null, and with it a demand that a claim be absent.
     let headers = config.get_mut("headers").and_then(Value::as_object_mut).into_iter().flat_map(|it| it.values_mut());
     headers.filter(|it| it.is_null()).for_each(|it| *it = false.into());
-    if let Some(rules) = config.get_mut("rules").and_then(Value::as_array_mut).filter(|it| !it.is_empty()) {
+    if let Some(rules) = config.get_mut("rules").and_then(Value::as_array_mut) {
         let claims =
             rules.iter_mut().filter_map(|it| it.get_mut("claims")?.as_object_mut()).flat_map(|it| it.values_mut());
         claims.filter(|it| it.is_null()).for_each(|it| *it = json!([null]));
-        let mut loaded = project.policy.rules.iter();
-        rules.retain(|_| loaded.next().is_none_or(|rule| !is_for_the_issuer(project, rule)));
-        if rules.is_empty() {
-            return Err(project.fault("rules", "every rule is for the issuer's paths; add one for the service"));
+        // Only the service stands behind this filter. Left out, such a rule would hand its paths to a later one.
+        for (written, rule) in rules.iter_mut().zip(&project.policy.rules) {
+            if exposure::is_for_the_issuer(project, rule) {
+                *written = json!({"name": &*rule.name, "match": written.get("match"), "deny": true});
+            }
         }
     }
-    Ok(config)
+    config
 }
 
 pub fn istio(project: &Project, as_traffic_extension: bool, is_base: bool) -> anyhow::Result<Vec<Value>> {
-    let (mut config, mut objects) = (plugin_config(project)?, Vec::new());
+    let (mut config, mut objects) = (plugin_config(project), Vec::new());
     let mut renamed = BTreeMap::new();
     for (name, origin) in callouts(project)?.into_iter().filter(|(name, _)| !name.starts_with("outbound|")) {
         let (host, port) = if origin.host.ends_with(IN_CLUSTER) && !origin.tls {
@@ -168,8 +162,8 @@ pub fn envoy_gateway(project: &Project) -> anyhow::Result<Vec<Value>> {
     let policy = json!({
         "targetRefs": [{"group": "gateway.networking.k8s.io", "kind": "HTTPRoute", "name": project.deploy.http_route}],
         "wasm": [{
-            "name": envoy::FILTER_NAME, "code": {"type": "Image", "image": {"url": image(project)?}},
-            "failOpen": false, "env": {"hostKeys": variables}, "config": plugin_config(project)?,
+            "name": FILTER_NAME, "code": {"type": "Image", "image": {"url": image(project)?}},
+            "failOpen": false, "env": {"hostKeys": variables}, "config": plugin_config(project),
         }],
     });
     // Envoy Gateway makes a cluster for each route rule, and no route may lead to the internal port.

@@ -74,7 +74,8 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
         Target::EnvoyGateway => (
             kubernetes::envoy_gateway(&project)?,
             "Name the EnvoyProxy in the Gateway's spec.infrastructure.parametersRef, and put the Secret erp-authz\n\
-             # where the proxies run. Give the issuer's paths an HTTPRoute of their own."
+             # where the proxies run. Give the issuer's paths an HTTPRoute of their own. To the\n\
+             # NetworkPolicy, add your Prometheus and whatever revokes tokens."
                 .into(),
         ),
     };

@@ -27,13 +27,13 @@ pub fn fills_bodies(rule: &Rule) -> bool {
 }
 
 pub fn all(project: &Project) -> Vec<Value> {
-    // In any case, as the rules match: else /API/... would reach the service on the issuer's lighter rule.
+    // In any case and with a final slash, as the rules match: else /API/... would reach the service on the issuer's lighter rule.
     let fixed = |path: &str, is_prefix, cluster| {
         let key = if is_prefix { "path_separated_prefix" } else { "path" };
         json!({"match": {key: path, "case_sensitive": false}, "route": {"cluster": cluster}})
     };
     let mut routes = Vec::from_iter(project.deploy.service_paths.iter().map(|path| fixed(path, false, SERVICE)));
-    routes.extend(project.issuer_paths().into_iter().map(|(path, is_prefix)| fixed(path, is_prefix, ISSUER_PUBLIC)));
+    routes.extend(project.issuer_paths().into_iter().map(|path| fixed(path, true, ISSUER_PUBLIC)));
     routes.extend(project.deploy.routes.iter().cloned().map(Value::from));
 
     let rules = project.policy.rules.iter().filter_map(|rule| Some((rule, rule.pattern.as_deref()?)));
@@ -41,7 +41,7 @@ pub fn all(project: &Project) -> Vec<Value> {
     for (n, (rule, pattern)) in rules.iter().enumerate() {
         let (streams, buffers) = (is_for_streams(project, rule), fills_bodies(rule));
         // An upload must not be buffered for the sake of a later, wider rule.
-        let shields = rules.iter().skip(n + 1).any(|(later, its)| fills_bodies(later) && overlap(pattern, its));
+        let shields = rules.iter().skip(n + 1).any(|(later, its)| fills_bodies(later) && pattern.overlaps(its));
         if streams || buffers || shields {
             // The default would end a response after 15s. `stream_idle_timeout` still holds.
             let action =
@@ -64,21 +64,8 @@ fn is_for_streams(project: &Project, rule: &Rule) -> bool {
     rule.tokens_from.contains(&Carrier::Query) || is_own && rule.streams != Streams::Keep
 }
 
-fn overlap(a: &Pattern, b: &Pattern) -> bool {
-    let segments = |it: &Pattern| it.segments.clone().unwrap_or_default();
-    let (ours, its) = (segments(a), segments(b));
-    let agree = ours.iter().zip(&its).all(|pair| match pair {
-        (Segment::Literal(ours), Segment::Literal(its)) => ours.eq_ignore_ascii_case(its),
-        _ => true,
-    });
-    let ends_early = a.whole && ours.len() < its.len() || b.whole && its.len() < ours.len();
-    let share_a_method =
-        a.methods.is_empty() || b.methods.is_empty() || a.methods.iter().any(|it| b.methods.contains(it));
-    agree && !ends_early && share_a_method
-}
-
 /// The path, if it has no parameter.
-pub fn literal_path(pattern: &Pattern) -> Option<String> {
+fn literal_path(pattern: &Pattern) -> Option<String> {
     let literal = |segment: &Segment| match segment {
         Segment::Literal(text) => Some(format!("/{}", utf8_percent_encode(text, ENCODED))),
         _ => None,
@@ -89,11 +76,8 @@ pub fn literal_path(pattern: &Pattern) -> Option<String> {
 fn matcher(pattern: &Pattern) -> Value {
     let mut settings = match literal_path(pattern) {
         Some(path) if path.is_empty() => vec![(if pattern.whole { "path" } else { "prefix" }, json!("/"))],
-        Some(path) => vec![
-            (if pattern.whole { "path" } else { "path_separated_prefix" }, json!(path)),
-            ("case_sensitive", json!(false)),
-        ],
-        None => {
+        Some(path) if !pattern.whole => vec![("path_separated_prefix", json!(path)), ("case_sensitive", json!(false))],
+        _ => {
             let text = |text| escaped(&utf8_percent_encode(text, ENCODED).to_string());
             let segments = pattern.segments.iter().flatten().map(|segment| match segment {
                 Segment::Literal(it) => format!("/{}", text(it)),

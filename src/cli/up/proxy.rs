@@ -12,7 +12,7 @@ use anyhow::bail;
 use serde_json::{Value, json};
 
 use super::{inputs::Inputs, processes::Process};
-use crate::cli::render::envoy::{self, FILTER_NAME};
+use crate::cli::{project::FILTER_NAME, render::envoy};
 
 /// Each file in the order in which it is replaced, with its resources' type and its statistics' prefix.
 const FEEDS: [(&str, &str, &str); 4] = [

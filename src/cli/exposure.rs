@@ -1,0 +1,73 @@
+//! The rules for the issuer's paths ask for less than the others, so they must never lead to the service.
+
+use super::project::{FILTER_NAME, Project};
+use crate::{
+    policy::{
+        Rule,
+        pattern::{Pattern, Segment},
+    },
+    settings::ConfigError,
+};
+
+/// Where an issuer answers by default, if it has the feature.
+const OPTIONAL_PATHS: [&str; 3] = ["/api/auth", "/auth/context", "/auth/tenants"];
+
+fn pattern(path: &str, whole: bool) -> Pattern {
+    let segments = path.split('/').filter(|it| !it.is_empty()).map(|it| Segment::Literal(it.into()));
+    let (methods, hosts, routes, peers) = Default::default();
+    Pattern { segments: Some(segments.collect()), whole, case_sensitive: false, methods, hosts, routes, peers }
+}
+
+fn is_within(rule: &Rule, path: &str, whole: bool) -> bool {
+    rule.pattern.as_deref().is_some_and(|its| pattern(path, whole).covers(its))
+}
+
+/// It has a `require` of its own, and is not for one of `deploy.service_paths`.
+fn is_lighter(project: &Project, rule: &Rule) -> bool {
+    project.config.pointer(&format!("/rules/{}/require", rule.index)).is_some_and(|it| !it.is_null())
+        && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, true))
+}
+
+pub fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {
+    is_lighter(project, rule) && project.issuer_paths().iter().any(|path| is_within(rule, path, false))
+}
+
+/// Each of `deploy.service_paths` needs a rule of its own, ahead of the issuer's.
+pub fn check(project: &Project) -> Result<(), ConfigError> {
+    for (n, path) in project.deploy.service_paths.iter().enumerate() {
+        let wanted = pattern(path, true);
+        for rule in &project.policy.rules {
+            let Some(its) = rule.pattern.as_deref() else { continue };
+            if its.overlaps(&wanted) && is_for_the_issuer(project, rule) {
+                let why = format!("the issuer's rule `{}` would open it; put one for all its methods first", rule.name);
+                return Err(ConfigError::new(format!("deploy.service_paths[{n}]"), why));
+            } else if its.covers(&wanted) {
+                break;
+            }
+        }
+    }
+    Ok(())
+}
+
+pub fn warnings(project: &Project) -> Vec<ConfigError> {
+    let mut found = Vec::new();
+    if !project.deploy.admin.ip().is_loopback() {
+        found.push(ConfigError::new("deploy.admin", "whoever reaches it can read Envoy's configuration and stop it"));
+    }
+    for (n, route) in project.deploy.routes.iter().enumerate() {
+        if route.get("typed_per_filter_config").is_some_and(|it| it.get(FILTER_NAME).is_some()) {
+            let why = "with the filter off, a client can forge the trusted headers; write a public rule";
+            found.push(ConfigError::new(format!("deploy.routes[{n}].typed_per_filter_config"), why));
+        }
+    }
+    let is_listed = |path: &str| project.deploy.service_paths.iter().any(|it| it.eq_ignore_ascii_case(path));
+    for rule in project.policy.rules.iter().filter(|it| is_lighter(project, it) && !is_for_the_issuer(project, it)) {
+        if let Some(path) = OPTIONAL_PATHS.iter().find(|path| is_within(rule, path, false) && !is_listed(path)) {
+            let why = format!(
+                "the issuer does not answer {path}, so this opens the service; if it should, list the path in `deploy.service_paths`"
+            );
+            found.push(ConfigError::new(format!("rules[{}].require", rule.index), why));
+        }
+    }
+    found
+}
