@@ -75,7 +75,8 @@ test("an address works with no header, or beside the bearer token's, and its tok
   assert.deepEqual([await status(whole), await status(partial, bearer), await status(whole, bearer)], [200, 200, 400]);
 
   await status(`${GATEWAY}/${id}`);
-  const log = () => readFileSync(join(demo.folder, "envoy.log"), "utf8");
+  const log = () => readFileSync(join(demo.folder, "up.log"), "utf8");
   await until("Envoy to write its log", () => log().includes(id));
-  assert.ok(!log().includes("eyJ"));
+  const { folder } = JSON.parse(log().match(/^.*"event":"ready".*$/m)[0]);
+  assert.ok(!(log() + readFileSync(join(folder, "envoy.log"), "utf8")).includes("eyJ"));
 });

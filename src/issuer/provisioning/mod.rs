@@ -10,6 +10,7 @@ pub mod file;
 mod id_scope;
 mod import;
 mod outbox;
+mod pending;
 mod reader;
 mod stored;
 mod tables;

@@ -7,16 +7,15 @@ use serde_json::json;
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
-use super::change::Change;
+use super::{change::Change, pending};
 use crate::{
     issuer::{
         directory::{Database, DirectoryError, Transaction},
         finding::{Finding, Severity},
         status::Revoker,
-        store::{List, Receipt, Revocation, Scope},
+        store::{List, Receipt, Revocation},
     },
     response::Refusal,
-    token::Id,
 };
 
 /// Revocations in one entry, so that Redis is never held for long.
@@ -65,12 +64,10 @@ impl Outbox {
             (change.revocations(), change.withdraws_subdomain, change.revoked_users.len());
         while announces_tenants || !rest.is_empty() {
             let revocations = rest.split_off(rest.len().saturating_sub(BATCH));
-            let entry =
-                json!(Entry { revocations, announces_tenants, by: by.into(), tenant: tenant.map(Into::into), users })
-                    .to_string();
-            transaction
-                .execute("INSERT INTO authz_outbox VALUES ($1, $2)", &[&Uuid::new_v4().to_string(), &entry])
-                .await?;
+            let id = Uuid::new_v4().to_string();
+            pending::copy(transaction, &id, &revocations).await?;
+            let entry = Entry { revocations, announces_tenants, by: by.into(), tenant: tenant.map(Into::into), users };
+            transaction.execute("INSERT INTO authz_outbox VALUES ($1, $2)", &[&id, &json!(entry).to_string()]).await?;
             (announces_tenants, users) = (false, 0);
         }
         Ok(())
@@ -78,24 +75,19 @@ impl Outbox {
 
     async fn entries(&self) -> Result<Vec<(Source, Entry)>, DirectoryError> {
         let (mut snapshot, mut entries) = (self.database.snapshot().await?, Vec::new());
-        let pending = "SELECT import, user_id, with_identity FROM authz_pending_revocations ORDER BY import";
-        for rows in snapshot.rows::<3>(pending, &[]).await?.chunk_by(|[a, ..], [b, ..]| a == b) {
-            let Some([number, ..]) = rows.first() else { continue };
-            let revocations = rows.iter().filter_map(|[_, user, with_identity]| {
-                let scope = if with_identity == "1" { Scope::SignIns } else { Scope::Grants };
-                Id::new(user).map(|id| Revocation::UserId { id, tenant: None, scope })
-            });
-            let revocations = revocations.collect();
-            let entry =
-                Entry { revocations, announces_tenants: false, by: "import".into(), tenant: None, users: rows.len() };
-            entries.push((Source::Pending(number.clone()), entry));
-        }
+        let mut pending = pending::read(&mut snapshot).await?;
         if snapshot.can_read("authz_outbox").await? {
             for [id, entry] in snapshot.rows("SELECT id, entry FROM authz_outbox", &[]).await? {
                 // What a later release wrote may have to wait for an issuer of that release.
-                entries.extend(serde_json::from_str(&entry).map(|entry| (Source::Outbox(id), entry)));
+                let Ok(entry) = serde_json::from_str(&entry) else { continue };
+                pending.remove(&pending::number_of(&id));
+                entries.push((Source::Outbox(id), entry));
             }
         }
+        entries.extend(pending.into_iter().map(|(number, revocations)| {
+            let (users, by) = (revocations.len(), "import".into());
+            (Source::Pending(number), Entry { revocations, announces_tenants: false, by, tenant: None, users })
+        }));
         Ok(entries)
     }
 
@@ -113,15 +105,7 @@ impl Outbox {
             if *announces_tenants {
                 self.revoker.store.announce(List::Tenants).await?;
             }
-            let (mut receipt, (delete, key)) = (
-                Receipt::default(),
-                match source {
-                    Source::Outbox(id) => ("DELETE FROM authz_outbox WHERE id = $1", id),
-                    Source::Pending(number) => {
-                        ("DELETE FROM authz_pending_revocations WHERE import = CAST($1 AS BIGINT)", number)
-                    }
-                },
-            );
+            let mut receipt = Receipt::default();
             for batch in revocations.chunks(BATCH) {
                 receipt = receipt.and(match source {
                     Source::Outbox(id) => self.revoker.revoke_once(id, batch, by).await?,
@@ -129,13 +113,24 @@ impl Outbox {
                 });
             }
             if receipt.refusal.is_none()
-                && let Err(cause) = self.database.execute(delete, &[key]).await
+                && let Err(cause) = self.delete(source).await
             {
                 tracing::warn!(%cause, "revocations were sent, and stay in the outbox for now");
             }
             sent = Sent { receipt: sent.receipt.and(receipt), users: sent.users + users };
         }
         Ok(sent)
+    }
+
+    async fn delete(&self, source: &Source) -> Result<u64, DirectoryError> {
+        match source {
+            Source::Pending(number) => pending::delete(&self.database, number).await,
+            Source::Outbox(id) => {
+                // The copy goes first, since one that is left alone counts as a change of its own.
+                pending::delete(&self.database, &pending::number_of(id)).await?;
+                self.database.execute("DELETE FROM authz_outbox WHERE id = $1", &[id]).await
+            }
+        }
     }
 
     /// Sends what others left behind. Runs for as long as the issuer does.
