@@ -1,6 +1,7 @@
 # Written by `erp-authz render`. Edit filter.yaml, and render it again.
 # Name the EnvoyProxy in the Gateway's spec.infrastructure.parametersRef, and put the Secret erp-authz
-# where the proxies run. Give the issuer's paths an HTTPRoute of their own.
+# where the proxies run. Give the issuer's paths an HTTPRoute of their own. To the
+# NetworkPolicy, add your Prometheus and whatever revokes tokens.
 apiVersion: gateway.envoyproxy.io/v1alpha1
 kind: EnvoyExtensionPolicy
 metadata: {name: erp-authz, namespace: erp}

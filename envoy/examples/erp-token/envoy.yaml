@@ -68,10 +68,10 @@ static_resources:
                       routes:
                         - match: {path_separated_prefix: /api/erp, case_sensitive: false}
                           route: {cluster: erp-issuer-public}
-                        - {match: {path: /auth/tenants, case_sensitive: false}, route: {cluster: erp-issuer-public}}
+                        - match: {path_separated_prefix: /auth/tenants, case_sensitive: false}
+                          route: {cluster: erp-issuer-public}
                         - match:
-                            path: /api/feed
-                            case_sensitive: false
+                            safe_regex: {regex: "(?i)/api/feed/?"}
                             headers: [{name: ":method", string_match: {safe_regex: {regex: GET|HEAD}}}]
                           route: {cluster: service, timeout: 0s}
                         - {match: {prefix: /}, route: {cluster: service}}
