@@ -37,6 +37,7 @@ pub fn is_verified() -> bool {
             return age < LIFETIME;
         }
         let kept = others.get(..BUCKET_SIZE - 1).unwrap_or(&others).as_flattened();
+        #[expect(clippy::disallowed_methods, reason = "the buckets are fixed in number and size")]
         let _ = hostcalls::set_shared_data(&key, Some(&[&id[..], &now.to_le_bytes(), kept].concat()), version);
     }
     true
