@@ -30,7 +30,7 @@ def wasm(name: str, file: Path, config: Json) -> Json:
 def _rule(name: str, prefix: str) -> Json:
     return {
         "name": name,
-        "match": {"prefix": prefix, "methods": ["GET"]},
+        "match": {"prefix": prefix, "methods": ["GET", "POST"]},
         "module": "Sales",
         "permissions": {"all": ["sales:read"]},
         "branch": "required",
