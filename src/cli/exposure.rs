@@ -22,10 +22,10 @@ fn is_within(rule: &Rule, path: &str, whole: bool) -> bool {
     rule.pattern.as_deref().is_some_and(|its| pattern(path, whole).covers(its))
 }
 
-/// It has a `require` of its own, and is not for one of `deploy.service_paths`.
+/// It has a `require` or an `optional` of its own, and is not for one of `deploy.service_paths`.
 fn is_lighter(project: &Project, rule: &Rule) -> bool {
-    project.config.pointer(&format!("/rules/{}/require", rule.index)).is_some_and(|it| !it.is_null())
-        && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, true))
+    let has = |key| project.config.pointer(&format!("/rules/{}/{key}", rule.index)).is_some_and(|it| !it.is_null());
+    (has("require") || has("optional")) && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, true))
 }
 
 pub fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {
@@ -39,7 +39,10 @@ pub fn check(project: &Project) -> Result<(), ConfigError> {
         for rule in &project.policy.rules {
             let Some(its) = rule.pattern.as_deref() else { continue };
             if its.overlaps(&wanted) && is_for_the_issuer(project, rule) {
-                let why = format!("the issuer's rule `{}` would open it; put one for all its methods first", rule.name);
+                let why = format!(
+                    "the issuer's rule `{}` would open it; put a rule with this `path` and no `methods` first",
+                    rule.name
+                );
                 return Err(ConfigError::new(format!("deploy.service_paths[{n}]"), why));
             } else if its.covers(&wanted) {
                 break;
@@ -66,7 +69,7 @@ pub fn warnings(project: &Project) -> Vec<ConfigError> {
             let why = format!(
                 "the issuer does not answer {path}, so this opens the service; if it should, list the path in `deploy.service_paths`"
             );
-            found.push(ConfigError::new(format!("rules[{}].require", rule.index), why));
+            found.push(ConfigError::new(format!("rules[{}]", rule.index), why));
         }
     }
     found

@@ -112,14 +112,18 @@ fn a_mesh_gets_a_cluster_for_an_outside_provider_and_refuses_the_issuers_paths()
 fn no_rule_among_the_issuers_paths_gets_lighter_in_a_mesh() {
     let rules = json!([
         {"name": "ledger", "match": {"prefix": "/api/erp/ledger"}, "permissions": {"all": ["ledger:read"]}},
-        {"name": "session", "match": {"path": "/API/erp/sessions/{id}"}, "require": []},
+        {"name": "session", "match": {"path": "/API/erp/sessions/{id}"}, "require": [], "mode": "enforce"},
+        {"name": "guest", "match": {"path": "/api/erp/guest"}, "optional": ["keycloak", "erp"]},
         {"name": "open", "match": {"prefix": "/"}, "require": []},
     ]);
     let folder = project(json!({"rules": rules, "deploy": {"image": "registry.example.com/erp-authz:1"}}));
     for target in ["istio", "envoy-gateway"] {
         let manifests = folder.write("out.yaml", render(target, &folder).ok());
         assert_has(&tool(&["explain", &manifests, "/api/erp/ledger/1"]).fails(1), "401 identity_missing");
-        assert_has(&tool(&["explain", &manifests, "/api/erp/sessions/1"]).fails(1), "403 denied");
+        for path in ["/api/erp/sessions/1", "/api/erp/guest"] {
+            assert_has(&tool(&["explain", &manifests, path]).fails(1), "403 denied");
+        }
+        assert_has(&folder.read("out.yaml"), "mode: enforce");
     }
 }
 

@@ -58,7 +58,9 @@ fn plugin_config(project: &Project) -> Value {
         // Only the service stands behind this filter. Left out, such a rule would hand its paths to a later one.
         for (written, rule) in rules.iter_mut().zip(&project.policy.rules) {
             if exposure::is_for_the_issuer(project, rule) {
-                *written = json!({"name": &*rule.name, "match": written.get("match"), "deny": true});
+                let kept =
+                    ["name", "match", "mode"].into_iter().filter_map(|key| Some((key, written.get(key)?.clone())));
+                *written = Value::from_iter(kept.chain([("deny", true.into())]));
             }
         }
     }

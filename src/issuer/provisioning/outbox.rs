@@ -10,6 +10,7 @@ use uuid::Uuid;
 use super::{change::Change, pending};
 use crate::{
     issuer::{
+        config::IdScope,
         directory::{Database, DirectoryError, Transaction},
         finding::{Finding, Severity},
         status::Revoker,
@@ -38,7 +39,7 @@ struct Entry {
 #[derive(Clone, PartialEq)]
 enum Source {
     Outbox(String),
-    /// The number of a change in `authz_pending_revocations`, which older issuers write.
+    /// The number of an older issuer's change in `authz_pending_revocations`.
     Pending(String),
 }
 
@@ -65,7 +66,10 @@ impl Outbox {
         while announces_tenants || !rest.is_empty() {
             let revocations = rest.split_off(rest.len().saturating_sub(BATCH));
             let id = Uuid::new_v4().to_string();
-            pending::copy(transaction, &id, &revocations).await?;
+            // Older issuers cannot run with any other scope.
+            if change.id_scope == IdScope::Global {
+                pending::copy(transaction, &id, &revocations).await?;
+            }
             let entry = Entry { revocations, announces_tenants, by: by.into(), tenant: tenant.map(Into::into), users };
             transaction.execute("INSERT INTO authz_outbox VALUES ($1, $2)", &[&id, &json!(entry).to_string()]).await?;
             (announces_tenants, users) = (false, 0);
@@ -78,10 +82,9 @@ impl Outbox {
         let mut pending = pending::read(&mut snapshot).await?;
         if snapshot.can_read("authz_outbox").await? {
             for [id, entry] in snapshot.rows("SELECT id, entry FROM authz_outbox", &[]).await? {
-                // What a later release wrote may have to wait for an issuer of that release.
-                let Ok(entry) = serde_json::from_str(&entry) else { continue };
                 pending.remove(&pending::number_of(&id));
-                entries.push((Source::Outbox(id), entry));
+                // What a later release wrote may have to wait for an issuer of that release.
+                entries.extend(serde_json::from_str(&entry).map(|entry| (Source::Outbox(id), entry)));
             }
         }
         entries.extend(pending.into_iter().map(|(number, revocations)| {
