@@ -19,6 +19,7 @@ import importing
 import machine
 import memory
 import pausing
+import rest
 import revocation
 import scale
 import size
@@ -33,6 +34,7 @@ from report import Findings, figure_table, progress, table
 PARTS: dict[str, tuple[str, Callable[[Plan], Findings]]] = {
     "pausing": ("Users who pause", pausing.run),
     "slices": ("CPU for each request, under load", slices.run),
+    "rest": ("At rest, ms of CPU a second", rest.run),
     "revocation": ("Revocation", revocation.run),
     "streams": (f"{STREAMS:,} open streams", streams.run),
     "scale": (f"{SCALE_USERS:,} users in a mesh", scale.run),
@@ -88,14 +90,10 @@ def run_part(name: str, plan: Plan) -> Findings:
 
 
 def markdown(setup: Mapping[str, str], results: Mapping[str, Findings], plan: Plan) -> str:
-    """The tables of docs/performance.md, in its order."""
-    headlines = [it for findings in results.values() for it in findings.figures if it.headline]
     blocks = ["A quick run has fewer users than these tables say, and its figures mean nothing."] * (plan.shrink > 1)
-    blocks += [figure_table("Figure", headlines)] if headlines else []
     blocks.append(table(["Setup", ""], list(setup.items())))
     for name, findings in results.items():
-        others = [it for it in findings.figures if not it.headline]
-        blocks += [figure_table(PARTS[name][0], others)] if others else []
+        blocks += [figure_table(PARTS[name][0], findings.figures)] if findings.figures else []
         blocks += [*findings.tables, *(f"INVALID, {name}: {fault}" for fault in findings.faults)]
     return "\n\n".join(blocks) + "\n"
 

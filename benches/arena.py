@@ -35,8 +35,7 @@ def started(users: Mapping[Chain, int]) -> Iterator[Arena]:
         listeners = [bootstrap.listener(it.name, ports[it], routes, it.filters(servers)) for it in chains]
         envoy = servers.start_envoy(listeners, [issuer.internal], machine.own_core())
         for chain in chains:
-            # The last caller, so that those who come first are still new to the caches.
-            checks.check(chain, ports[chain], people[chain][-1])
+            checks.check(chain, ports[chain], people[chain])
         envoy.wait_for_heartbeats(sum(chain.ours for chain in chains))
         yield Arena(servers, envoy, ports, people)
 

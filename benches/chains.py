@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Literal
 
 import filters
 import stack
@@ -19,7 +20,9 @@ class Chain:
     name: str
     ours: bool = False
     jwt_authn: bool = False
+    rbac: Literal["full", "lean"] | None = None
     ext_authz: bool = False
+    floor: bool = False
     grant: Grant = ERP
     warm: bool = True
     users: int = USERS
@@ -38,9 +41,13 @@ class Chain:
             plain = filters.PARAMS if self.params else plain
             policy = filters.policy(rig, self.grant, self.rules, [filters.TEMPLATE if self.template else plain])
             return [filters.wasm(self.name, self.build or stack.filter_wasm(), policy)]
-        # Its cache evicts before it is quite full.
-        jwt = [filters.jwt_authn(rig, self.grant, 2 * self.users if self.warm else None)] if self.jwt_authn else []
-        return jwt + ([filters.ext_authz(rig, self.grant)] if self.ext_authz else [])
+        used = [filters.floor(rig, self.name)] if self.floor else []
+        if self.jwt_authn:
+            # Its cache evicts before it is quite full.
+            used.append(filters.jwt_authn(rig, self.grant, 2 * self.users if self.warm else None, bool(self.rbac)))
+        if self.rbac:
+            used.append(filters.rbac(self.rules, self.rbac == "full"))
+        return used + ([filters.ext_authz(rig, self.grant)] if self.ext_authz else [])
 
 
 @dataclass(frozen=True)
@@ -52,10 +59,14 @@ class Ratio:
     share: float  # of the plan's slices: a ratio that is far from its target needs fewer
 
 
-JWT, JWT_AND_AUTHZ = "cached jwt_authn", "cached jwt_authn + ext_authz"
+JWT, JWT_AND_RBAC, JWT_AND_AUTHZ = "jwt_authn", "jwt_authn + rbac", "jwt_authn + ext_authz"
+LEAN_RBAC, FLOOR = f"{JWT_AND_RBAC} on a module and a permission alone", "the floor of a Wasm filter"
 
 CHAINS = [
     Chain("jwt", jwt_authn=True),
+    Chain("floor", floor=True),
+    Chain("jwt-rbac", jwt_authn=True, rbac="full"),
+    Chain("jwt-lean-rbac", jwt_authn=True, rbac="lean"),
     Chain("warm", ours=True),
     Chain("jwt-authz", jwt_authn=True, ext_authz=True),
     Chain("context-jwt", jwt_authn=True, grant=CONTEXT),
@@ -75,9 +86,12 @@ CHAINS = [
 ]
 
 RATIOS = [
-    Ratio(f"Warm, ERP token, against {JWT}", "warm", "jwt", 1.22, 1),
+    Ratio(f"Warm, ERP token, against {JWT_AND_RBAC}", "warm", "jwt-rbac", 1.0, 1),
+    Ratio(f"Warm, ERP token, against {LEAN_RBAC}", "warm", "jwt-lean-rbac", 1.0, 1),
+    Ratio(f"Warm, ERP token, against {FLOOR}", "warm", "floor", None, 0.5),
+    Ratio(f"Warm, ERP token, against {JWT}", "warm", "jwt", 1.22, 0.5),
     Ratio(f"Warm, ERP token, against {JWT_AND_AUTHZ}", "warm", "jwt-authz", 0.7, 0.5),
-    Ratio(f"Warm, context token, against {JWT}", "context", "context-jwt", 1.22, 1),
+    Ratio(f"Warm, context token, against {JWT}", "context", "context-jwt", 1.22, 0.5),
     Ratio(f"Warm, context token, against {JWT_AND_AUTHZ}", "context", "context-jwt-authz", 0.7, 0.5),
     Ratio("Every token new, against uncached jwt_authn + ext_authz", "new", "new-jwt-authz", 1.15, 0.2),
     Ratio("A template rule with two bound ids, against a plain rule", "template", "plain", 1.05, 1),

@@ -21,7 +21,7 @@ text { font: 13px system-ui, sans-serif; fill: #1f2328 }
   .peer { fill: #6e7681 }
 }
 """
-_TITLE = "CPU time for each request, as a ratio to cached jwt_authn (less is better)"
+_TITLE = "CPU time for each request, as a ratio to jwt_authn + rbac (less is better)"
 
 
 def draw(bars: Sequence[Bar]) -> str:
@@ -30,7 +30,7 @@ def draw(bars: Sequence[Bar]) -> str:
     for group, members in groupby(bars, lambda bar: bar.group):
         y += _ROW + 10
         shapes.append(f'<text class="heading" x="20" y="{y}">{escape(group)}</text>')
-        for bar in members:
+        for bar in sorted(members, key=lambda bar: bar.ratio):
             y += _ROW
             length, kind = round(bar.ratio * scale), "ours" if bar.title.startswith("erp-authz") else "peer"
             shapes += [

@@ -1,39 +1,53 @@
 """Evidence that a chain does what its name says."""
 
 from collections import Counter
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 
 import population
 from callers import PATH, Caller
 from chains import Chain
+from filters import FORBIDDEN
 from rig import ECHO_HEADER, Envoy, ensure
 from stack import call, url
 
 # A pause of the machine can let some answers lapse. Their lookups count against us.
 _LOOKUPS_WHILE_WARM = 0.01
+_FLOOR_USER = "00000000-0000-4000-8000-000000000000"
 
 
-def check(chain: Chain, port: int, caller: Caller) -> None:
-    """Good tokens pass and name their user to the service; a wrong signature on either token is refused."""
+def check(chain: Chain, port: int, people: Sequence[Caller]) -> None:
+    """Good tokens pass and name their user to the service, and the chain refuses what it is meant to."""
+    # The last callers, so that those who come first are still new to the caches.
+    *_, other, caller = people
     address, good = url(port, caller.path(chain.path)), {**caller.headers(), ECHO_HEADER: "1"}
+
+    def refuses(what: str, statuses: Container[int], headers: Mapping[str, str], address: str = address) -> None:
+        status = call("GET", address, headers).status
+        ensure(status in statuses, f"{chain.name} answered {what} with {status}")
+
     reply = call("GET", address, good)
     ensure(reply.status == 200, f"{chain.name} answered good tokens with {reply.status}: {reply.body.decode()}")
-    user = population.user_id(caller.identity.user)
+    checks_tokens = chain.ours or chain.jwt_authn
+    user = population.user_id(caller.identity.user) if checks_tokens else _FLOOR_USER if chain.floor else None
     ensure(reply.headers.get("x-seen-user") == user, f"{chain.name} did not tell the service who called")
-    for header in ("Authorization", caller.grant.header):
+    for header in ("Authorization", caller.grant.header) if checks_tokens else ():
         signed, _, signature = good[header].rpartition(".")
         forged = f"{signed}.{'B' if signature[0] == 'A' else 'A'}{signature[1:]}"
-        status = call("GET", address, {**good, header: forged}).status
-        ensure(status == 401, f"{chain.name} answered a wrong signature in {header} with {status}")
+        refuses(f"a wrong signature in {header}", [401], {**good, header: forged})
+    for rule in FORBIDDEN if chain.ours or chain.rbac else ():
+        refuses(f"a request for {rule['name']}", [403], good, url(port, rule["match"]["prefix"]))
+    if chain.ours and chain.warm or chain.rbac == "full":
+        refuses("two users' tokens", [401, 403], {**good, caller.grant.header: other.token})
+    if chain.rbac == "full":
+        refuses("a request with no branch", [403], {name: it for name, it in good.items() if name != "X-Branch-Id"})
     if chain.params:
         another = population.user_id(caller.identity.user + 1)
-        status = call("GET", url(port, f"{PATH}&userId={another}"), good).status
-        ensure(status == 403, f"{chain.name} answered another user in the query with {status}")
+        refuses("another user in the query", [403], good, url(port, f"{PATH}&userId={another}"))
     if chain.template:
         # The next user works in another branch.
         neighbour = replace(caller, identity=replace(caller.identity, user=caller.identity.user + 1))
-        status = call("GET", url(port, neighbour.path(chain.path)), good).status
-        ensure(status == 403, f"{chain.name} answered another branch in the address with {status}")
+        refuses("another branch in the address", [403], good, url(port, neighbour.path(chain.path)))
 
 
 def counters(envoy: Envoy, chain: Chain) -> Counter[str]:
@@ -49,7 +63,7 @@ def counters(envoy: Envoy, chain: Chain) -> Counter[str]:
     prefix = f"http.{chain.name}."
     stats = Counter({name.removeprefix(prefix): value for name, value in envoy.stats(prefix).items()})
     return Counter(
-        passed=stats["jwt_authn.allowed"],
+        passed=stats["rbac.allowed" if chain.rbac else "jwt_authn.allowed" if chain.jwt_authn else "downstream_rq_2xx"],
         signatures=stats["jwt_authn.jwt_cache_miss"],
         lookups=stats["ext_authz.ok"],
     )

@@ -14,6 +14,8 @@ from stack import url
 
 ISSUER_SERVICE = {"cluster": "erp-issuer", "secret": {"env": "ERP_INTERNAL_SECRET"}}
 SHARED_KEY = [{"alg": "HS256", "secret": {"env": "ERP_SIGNING_KEY"}}]
+_JWT_METADATA = "envoy.filters.http.jwt_authn"
+_MODULE_IDS = {"Hr": 2, "Sales": 5}
 
 
 def wasm(name: str, file: Path, config: Json) -> Json:
@@ -27,12 +29,18 @@ def wasm(name: str, file: Path, config: Json) -> Json:
     return http_filter("erp_authz", "wasm.v3.Wasm", config={"name": name, "vm_config": vm, "configuration": text})
 
 
-def _rule(name: str, prefix: str) -> Json:
+def floor(rig: Rig, name: str) -> Json:
+    module = rig.folder / "floor.wasm"
+    rig.supervisor.run(["wasm-as", Path(__file__).resolve().with_name("floor.wat"), "-o", module])
+    return wasm(name, module, {})
+
+
+def _rule(name: str, prefix: str, module: str = "Sales", permission: str = "sales:read") -> Json:
     return {
         "name": name,
         "match": {"prefix": prefix, "methods": ["GET", "POST"]},
-        "module": "Sales",
-        "permissions": {"all": ["sales:read"]},
+        "module": module,
+        "permissions": {"all": [permission]},
         "branch": "required",
     }
 
@@ -45,10 +53,20 @@ TEMPLATE = {
     **_rule("companies", "/api/companies/{companyId}/branches/{branchId}"),
     "path_params": {"companyId": "company", "branchId": "branch"},
 }
+# No user meets these rules' demands.
+FORBIDDEN = [
+    _rule("payroll", "/api/sales/payroll", module="Hr"),
+    _rule("refunds", "/api/sales/refunds", permission="sales:refund"),
+]
+
+
+def _rules(count: int, matched: Sequence[Json]) -> list[Json]:
+    """The rules that the requests match come last, after others that share their first segments."""
+    others = range(count - len(matched) - len(FORBIDDEN))
+    return [*FORBIDDEN, *(_rule(f"resource-{it}", f"/api/sales/resource-{it}") for it in others), *matched]
 
 
 def policy(rig: Rig, grant: Grant, rules: int, matched: Sequence[Json] = (INVOICES,)) -> Json:
-    """The rules that the requests match come last, after others that share their first segments."""
     entries: dict[Grant, Json] = {
         ERP: {"issuer": ERP_ISSUER, "keys": SHARED_KEY},
         CONTEXT: {
@@ -57,16 +75,15 @@ def policy(rig: Rig, grant: Grant, rules: int, matched: Sequence[Json] = (INVOIC
             "jwks": {"cluster": "service", "uri": url(rig.service_port, "/jwks/context")},
         },
     }
-    others = [_rule(f"resource-{it}", f"/api/sales/resource-{it}") for it in range(rules - len(matched))]
     return {
         "issuer_service": ISSUER_SERVICE,
         "tokens": {"keycloak": rig.identity_entry, grant.name: {"kind": grant.name, **entries[grant]}},
         "require": ["keycloak", grant.name],
-        "rules": [*others, *matched],
+        "rules": _rules(rules, matched),
     }
 
 
-def jwt_authn(rig: Rig, grant: Grant, cache_size: int | None) -> Json:
+def jwt_authn(rig: Rig, grant: Grant, cache_size: int | None, for_rbac: bool) -> Json:
     def provider(issuer: str, audiences: list[str], jwks: str, claims: dict[str, str]) -> Json:
         return {
             "issuer": issuer,
@@ -90,9 +107,48 @@ def jwt_authn(rig: Rig, grant: Grant, cache_size: int | None) -> Json:
         "keycloak": {**first, "from_headers": [{"name": "Authorization", "value_prefix": "Bearer "}]},
         grant.name: {**second, "from_headers": [{"name": grant.header}]},
     }
+    if for_rbac:
+        providers = {name: {**it, "payload_in_metadata": name} for name, it in providers.items()}
     both = {"requires_all": {"requirements": [{"provider_name": name} for name in providers]}}
     rules = [{"match": {"prefix": "/"}, "requires": both}]
     return http_filter("jwt_authn", "jwt_authn.v3.JwtAuthentication", providers=providers, rules=rules)
+
+
+def rbac(rules: int, in_full: bool) -> Json:
+    """Our rules' modules and permissions. In full, it also demands a branch header and two tokens of one user.
+
+    It cannot search the ERP token for that branch: its matchers see no object in a list, and its CEL has no loops.
+    """
+
+    def holds(token: str, claim: str, item: Json) -> Json:
+        path = [{"key": token}, {"key": claim}]
+        matcher = {"filter": _JWT_METADATA, "path": path, "value": {"list_match": {"one_of": item}}}
+        return {"sourced_metadata": {"metadata_matcher": matcher}}
+
+    def claim_of(token: str, claim: str) -> Json:
+        expression: Json = {"ident_expr": {"name": "metadata"}}
+        for field in ("filter_metadata", _JWT_METADATA, token, claim):
+            expression = {"select_expr": {"operand": expression, "field": field}}
+        return expression
+
+    def of_rule(rule: Json) -> Json:
+        methods = [{"header": {"name": ":method", "string_match": {"exact": it}}} for it in rule["match"]["methods"]]
+        request = [{"url_path": {"path": {"prefix": rule["match"]["prefix"]}}}, {"or_rules": {"rules": methods}}]
+        demands = [
+            holds(ERP.name, "modules", {"double_match": {"exact": _MODULE_IDS[rule["module"]]}}),
+            *(holds("keycloak", "permissions", {"string_match": {"exact": it}}) for it in rule["permissions"]["all"]),
+        ]
+        condition: Json = {}
+        if in_full:
+            demands.append({"header": {"name": "x-branch-id", "present_match": True}})
+            users = [claim_of("keycloak", "erp_id"), claim_of(ERP.name, "sub")]
+            condition = {"condition": {"call_expr": {"function": "_==_", "args": users}}}
+        permissions, principals = [{"and_rules": {"rules": request}}], [{"and_ids": {"ids": demands}}]
+        return {"permissions": permissions, "principals": principals, **condition}
+
+    # It tries them in the order of their names, so the one that the requests match comes first.
+    policies = {it["name"]: of_rule(it) for it in _rules(rules, [INVOICES])}
+    return http_filter("rbac", "rbac.v3.RBAC", rules={"action": "ALLOW", "policies": policies})
 
 
 def ext_authz(rig: Rig, grant: Grant) -> Json:

@@ -1,13 +1,14 @@
 """Users who pause for longer than `max_staleness`: what checking them costs Envoy, the issuer and Redis together.
 
-Three Envoys get the same requests side by side. Three issuers run beside them, each with a Redis of its own: one serves
+An Envoy for each chain gets the same requests. Three issuers run beside them, each with a Redis of its own: one serves
 the filter and the exchanges, one serves only the same exchanges, and one rests. The difference between the last two is
 what the exchanges cost, and nothing else is taken off our bill.
 """
 
 import json
+import random
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
@@ -22,15 +23,23 @@ import machine
 import rig
 import stack
 from callers import ERP, Caller, Identity
-from chains import JWT, JWT_AND_AUTHZ, Chain
+from chains import CHAINS, FLOOR, JWT, JWT_AND_AUTHZ, JWT_AND_RBAC, LEAN_RBAC, Chain
 from connections import Connection
 from plan import PAUSING_USERS, RULES, Plan
-from report import Bar, Figure, Findings, Target, at_most, table
+from report import Bar, Figure, Findings, Target, at_most, percentile, table
 from rig import Envoy, Issuer, Rig
 from stack import Process
 
-_OURS = Chain("ours", ours=True)
-_CHAINS = [_OURS, Chain("jwt", jwt_authn=True), Chain("jwt-authz", jwt_authn=True, ext_authz=True)]
+_TITLES = {
+    "none": "no filter",
+    "floor": FLOOR,
+    "jwt": JWT,
+    "jwt-lean-rbac": LEAN_RBAC,
+    "jwt-rbac": JWT_AND_RBAC,
+    "jwt-authz": JWT_AND_AUTHZ,
+    "warm": "erp-authz",
+}
+_CHAINS = [Chain("none"), *(it for it in CHAINS if it.name in _TITLES)]
 # By other users. At this rate every poll already returns as early as the issuer lets it, and a higher rate would only
 # add noise, since the exchanges' cost is subtracted.
 _EXCHANGES_PER_SECOND = 4
@@ -40,6 +49,8 @@ _REQUESTS_PER_EXCHANGE = 514
 _SLOWEST = 1.05
 
 Cpu = Mapping[str, float]
+# By chain, in µs.
+RoundTrips = Mapping[str, Sequence[float]]
 
 
 @dataclass
@@ -49,20 +60,22 @@ class _Traffic:
     people: list[Caller]
     renewed: Sequence[Identity]
     others: Sequence[Identity]
-    proxies: Sequence[Connection]
+    proxies: Mapping[str, Connection]
     exchanging: Sequence[Connection]  # The first leads to the filter's issuer.
 
     def __post_init__(self) -> None:
-        self.proxy_orders, self.issuer_orders = cycle(permutations(self.proxies)), cycle(permutations(self.exchanging))
+        self.random, self.issuer_orders = random.Random(0), cycle(permutations(self.exchanging))
+        self.round_trips: dict[str, list[float]] = defaultdict(list)
         self.next_other = cycle(self.others)
         self.counts: Counter[str] = Counter()
-        self.seen_at: dict[tuple[int, Connection], float] = {}
+        self.seen_at: dict[tuple[int, str], float] = {}
         self.shortest_pause = float("inf")
 
     def lap(self, number: int, seconds: float) -> None:
         """Every user makes one request. The sends are spread evenly, so that each finds its Envoy asleep."""
         users, exchanges = len(self.people), round(seconds * _EXCHANGES_PER_SECOND)
-        visits = [partial(self._visit, number, user, it) for user in range(users) for it in next(self.proxy_orders)]
+        orders = [self.random.sample(list(self.proxies), len(self.proxies)) for _ in range(users)]
+        visits = [partial(self._visit, number, user, it) for user, order in enumerate(orders) for it in order]
         background = [
             partial(issuer.ask, ERP.request(identity))
             for identity in islice(self.next_other, exchanges)
@@ -75,15 +88,18 @@ class _Traffic:
             time.sleep(max(0.0, began + due - time.monotonic()))
             step()
 
-    def _visit(self, lap: int, user: int, proxy: Connection) -> None:
-        # A user's tokens change before the first of the three Envoys sees the request.
+    def _visit(self, lap: int, user: int, chain: str) -> None:
+        # A user's tokens change before the first of the Envoys sees the request.
         if self.counts["sends"] % len(self.proxies) == 0:
             self._change_tokens(lap, user)
         self.counts["sends"] += 1
         now = time.monotonic()
-        self.shortest_pause = min(self.shortest_pause, now - self.seen_at.get((user, proxy), float("-inf")))
-        self.seen_at[user, proxy] = now
-        proxy.ask(self.people[user].request())
+        self.shortest_pause = min(self.shortest_pause, now - self.seen_at.get((user, chain), float("-inf")))
+        self.seen_at[user, chain] = now
+        request = self.people[user].request()
+        sent = time.perf_counter()
+        self.proxies[chain].ask(request)
+        self.round_trips[chain].append((time.perf_counter() - sent) * 1e6)
 
     def _change_tokens(self, lap: int, user: int) -> None:
         caller = self.people[user]
@@ -104,10 +120,11 @@ def run(plan: Plan) -> Findings:
         identities, renewed = callers.sign_in(servers, range(2 * users)), callers.sign_in(servers, range(users), 1)
         core = machine.own_core()
         issuers = {it: servers.start_issuer(core, servers.start_redis(core)) for it in ("ours", "exchanges", "resting")}
-        callers.exchange(issuers["exchanges"], identities[:users], ERP)
-        people = callers.exchange(issuers["ours"], identities[:users], ERP)
+        # Two more, for the checks.
+        callers.exchange(issuers["exchanges"], identities[: users + 2], ERP)
+        people = callers.exchange(issuers["ours"], identities[: users + 2], ERP)
         ports = {chain: stack.free_port() for chain in _CHAINS}
-        envoys = {it: _start_proxy(servers, it, ports[it], issuers["ours"], people[0], plan) for it in _CHAINS}
+        envoys = {it: _start_proxy(servers, it, ports[it], issuers["ours"], people[users:], plan) for it in _CHAINS}
         processes = {chain.name: envoy.process for chain, envoy in envoys.items()}
         for name, issuer in issuers.items():
             processes |= {f"{name} issuer": issuer.process, f"{name} redis": issuer.redis.process}
@@ -116,41 +133,42 @@ def run(plan: Plan) -> Findings:
             return connections.enter_context(closing(Connection(port)))
 
         exchanging = [connect(issuers[it].public) for it in ("ours", "exchanges")]
-        traffic = _Traffic(people, renewed, identities[users:], [connect(it) for it in ports.values()], exchanging)
+        proxies = {chain.name: connect(port) for chain, port in ports.items()}
+        traffic = _Traffic(people[:users], renewed, identities[users:], proxies, exchanging)
         with machine.on_other_cores():
             # The first lap fills the caches.
             traffic.lap(0, plan.pause_seconds)
             before = {chain: checks.counters(envoy, chain) for chain, envoy in envoys.items()}
             traffic.counts.clear()
+            first, traffic.round_trips = traffic.round_trips, defaultdict(list)
             began = time.monotonic()
             laps = [_measure(processes, partial(traffic.lap, it + 1, plan.pause_seconds)) for it in range(plan.laps)]
             pause = (time.monotonic() - began) / plan.laps
         counts = {chain.name: checks.counters(envoy, chain) - before[chain] for chain, envoy in envoys.items()}
 
     requests = users * plan.laps
-    findings = _report([{name: it / users * 1e6 for name, it in lap.items()} for lap in laps], counts["ours"], requests)
+    findings = _report([{name: it / users * 1e6 for name, it in lap.items()} for lap in laps], counts["warm"], requests)
+    findings.tables.append(_latencies(traffic.round_trips, first))
     findings.raw |= {"counts": counts, "traffic": traffic.counts, "shortest_pause": traffic.shortest_pause}
     if traffic.shortest_pause <= plan.staleness_seconds:
         findings.faults.append(f"the machine stalled, and a user paused for only {traffic.shortest_pause:.1f} s")
     # Slower laps would charge each request with more of the work at rest.
     if pause > _SLOWEST * plan.pause_seconds:
         findings.faults.append(f"the machine could not keep the pace, and a lap took {pause:.1f} s")
-    new_tokens = traffic.counts["renewals"] + traffic.counts["exchanges"]
-    findings.faults += [
-        f"{name} should have passed {requests} requests and checked {new_tokens} signatures, but counted {dict(it)}"
-        for name, it in counts.items()
-        if (it["passed"], it["signatures"]) != (requests, new_tokens)
-    ]
+    for chain in _CHAINS:
+        new = traffic.counts["renewals"] + traffic.counts["exchanges"] if chain.ours or chain.jwt_authn else 0
+        if ((it := counts[chain.name])["passed"], it["signatures"]) != (requests, new):
+            findings.faults.append(f"{chain.name} should pass {requests} and check {new} signatures: {dict(it)}")
     return findings
 
 
-def _start_proxy(servers: Rig, chain: Chain, port: int, issuer: Issuer, caller: Caller, plan: Plan) -> Envoy:
+def _start_proxy(servers: Rig, chain: Chain, port: int, issuer: Issuer, people: Sequence[Caller], plan: Plan) -> Envoy:
     policy = filters.policy(servers, ERP, RULES)
     policy["issuer_service"] = {**filters.ISSUER_SERVICE, "max_staleness": f"{plan.staleness_seconds}s"}
     used = [filters.wasm(chain.name, stack.filter_wasm(), policy)] if chain.ours else chain.filters(servers)
     listener = bootstrap.listener(chain.name, port, [bootstrap.forward("service")], used)
     envoy = servers.start_envoy([listener], [issuer.internal], machine.own_core())
-    checks.check(chain, port, caller)
+    checks.check(chain, port, people)
     if chain.ours:
         envoy.wait_for_heartbeats(1)
     return envoy
@@ -172,45 +190,52 @@ def _caused(cpu: Cpu) -> float:
 
 
 def _all_three(cpu: Cpu) -> float:
-    return cpu["ours"] + _caused(cpu) + _both(cpu, "resting")
+    return cpu["warm"] + _caused(cpu) + _both(cpu, "resting")
 
 
 def _report(laps: Sequence[Cpu], counts: Counter[str], requests: int) -> Findings:
     """`laps` are in µs for each request. A ratio is of the totals, so that rare work counts in full."""
     mean = {name: sum(lap[name] for lap in laps) / len(laps) for name in laps[0]}
 
-    def ratio(title: str, cost: Callable[[Cpu], float], peer: str, target: Target | None = None) -> Figure:
+    def ratio(whose: str, cost: Callable[[Cpu], float], peer: str, target: Target | None = None) -> Figure:
         each = [cost(lap) / lap[peer] for lap in laps]
-        spread = f"laps {min(each):.2f} to {max(each):.2f}"
-        return Figure(title, cost(mean) / mean[peer], 3, target, spread, headline=target is not None)
+        title, spread = f"CPU of {whose}, against {_TITLES[peer]}", f"laps {min(each):.2f} to {max(each):.2f}"
+        return Figure(title, cost(mean) / mean[peer], 3, target, spread)
 
     def envoy(cpu: Cpu) -> float:
-        return cpu["ours"]
+        return cpu["warm"]
 
     figures = [
-        ratio(f"Users who pause: CPU of Envoy, the issuer and Redis, against {JWT}", _all_three, "jwt", at_most(1.2)),
-        ratio(f"Users who pause: CPU of Envoy, against {JWT_AND_AUTHZ}", envoy, "jwt-authz", at_most(0.75)),
-        ratio(f"CPU of Envoy, against {JWT}", envoy, "jwt"),
+        ratio("Envoy", envoy, "jwt-rbac", at_most(1.0)),
+        ratio("Envoy", envoy, "jwt-lean-rbac", at_most(1.0)),
+        ratio("Envoy", envoy, "jwt-authz", at_most(0.75)),
+        ratio("Envoy, the issuer and Redis", _all_three, "jwt-rbac", at_most(1.05)),
         # A background refresh is a callout for which no request waits.
         Figure("Lookups for each request", max(counts["lookups"], counts["callouts"]) / requests, 4),
     ]
-    costs = {
-        f"Envoy with {JWT}": mean["jwt"],
-        f"Envoy with {JWT_AND_AUTHZ}": mean["jwt-authz"],
-        "Envoy with erp-authz": mean["ours"],
-        "The issuer and Redis: lookups and polls": _caused(mean),
-        "The issuer and Redis: work at rest, heartbeats included": _both(mean, "resting"),
+    costs = {f"Envoy with {title}": mean[name] for name, title in _TITLES.items()} | {
+        "The issuer and Redis: lookups, polls and heartbeats": _caused(mean),
+        "The issuer and Redis: work at rest": _both(mean, "resting"),
         "The issuer and Redis: exchanges, which are not counted": _both(mean, "exchanges") - _both(mean, "resting"),
     }
-    lengths = {
-        JWT: mean["jwt"],
-        "erp-authz: Envoy": mean["ours"],
-        "erp-authz: Envoy, issuer and Redis": _all_three(mean),
-        JWT_AND_AUTHZ: mean["jwt-authz"],
-    }
+    peer = mean["jwt-rbac"]
+    rows = [[name, f"{it:,.0f}", f"{it / peer:.3f}"] for name, it in costs.items()]
+    lengths = {title: mean[name] for name, title in _TITLES.items() if title != LEAN_RBAC}
+    lengths["erp-authz, with the issuer and Redis"] = _all_three(mean)
     return Findings(
         figures,
         {"cpu_us_by_lap": laps},
-        tables=[table(["CPU time for each request", "µs"], [[name, f"{it:,.0f}"] for name, it in costs.items()])],
-        bars=[Bar("Users who pause", title, it / mean["jwt"]) for title, it in lengths.items()],
+        tables=[table(["CPU time for each request", "µs", f"Against {JWT_AND_RBAC}"], rows)],
+        bars=[Bar("Users who pause", title, it / peer) for title, it in lengths.items()],
     )
+
+
+def _latencies(warm: RoundTrips, first: RoundTrips) -> str:
+    """Each chain's percentile of the round trips, less that of no filter."""
+
+    def added(name: str) -> list[str]:
+        pairs = [(trips, percent) for trips in (warm, first) for percent in (50, 99)]
+        return [f"{percentile(trips[name], it) - percentile(trips['none'], it):,.0f}" for trips, it in pairs]
+
+    header = ["Latency added, µs", "Warm, p50", "Warm, p99", "A user's first, p50", "A user's first, p99"]
+    return table(header, [[_TITLES[it], *added(it)] for it in ("warm", "jwt-rbac", "jwt-authz", "floor")])

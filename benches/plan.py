@@ -25,6 +25,7 @@ class Plan:
     slices: int  # of each chain, for the ratios that are nearest to their targets
     seconds: float  # of each load on the issuer
     scale_seconds: int  # of the mesh's load
+    rest_seconds: float
     revocations: int  # of each kind
     distinct_tokens: int
     imports: tuple[int, int]
@@ -40,6 +41,7 @@ FULL = Plan(
     slices=500,
     seconds=2.5,
     scale_seconds=30,
+    rest_seconds=30,
     revocations=200,
     distinct_tokens=400_000,
     imports=(10_000, 100_000),
@@ -54,6 +56,7 @@ QUICK = Plan(
     slices=5,
     seconds=0.3,
     scale_seconds=2,
+    rest_seconds=1,
     revocations=5,
     distinct_tokens=2_000,
     imports=(100, 1_000),

@@ -38,7 +38,6 @@ class Figure:
     decimals: int
     target: Target | None = None
     spread: str = ""
-    headline: bool = False  # It stands in the first table, and not in its part's.
 
     def cells(self) -> list[str]:
         judged = self.target.cells(self.value) if self.target else ["", ""]
@@ -47,7 +46,7 @@ class Figure:
 
 @dataclass(frozen=True)
 class Bar:
-    """Of the chart: CPU time per request, as a ratio to cached jwt_authn."""
+    """Of the chart: CPU time per request, as a ratio to jwt_authn + rbac."""
 
     group: str
     title: str

@@ -55,12 +55,9 @@ def run(plan: Plan) -> Findings:
         _, _, deaf = _start_proxy(servers, [_without_feed(servers, issuers[0])], connections)
         control = _revoke(servers, issuers[0], next(victims), deaf)
 
-    headlines = [
+    figures = [
         _p99("Revocation to last request passed", [it.last_pass_ms for it in own], under(25)),
         _p99("Revocation to stream closed", [it.closed_ms for it in own], under(100)),
-    ]
-    figures = [
-        *(replace(it, headline=True) for it in headlines),
         _p99("Another program's `DEL` to last request passed", [it.last_pass_ms for it in foreign], under(100)),
         _p99("Another program's `DEL` to stream closed", [it.closed_ms for it in foreign], under(100)),
         _p99("Revocation sent to every worker refusing", [it.all_refuse_ms for it in own]),

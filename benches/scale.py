@@ -51,7 +51,7 @@ def run(plan: Plan) -> Findings:
     real_seconds = counts.lookups / (SCALE_USERS * LOOKUPS_PER_USER)
     scaled = f"for {SCALE_USERS:,} users in a mesh, cores, scaled from the run"
     figures = [
-        Figure(f"Redis {scaled}", redis_cpu / real_seconds, 3, under(_TARGET_CORES), headline=True),
+        Figure(f"Redis {scaled}", redis_cpu / real_seconds, 3, under(_TARGET_CORES)),
         Figure(f"Issuers {scaled}", sum(issuer_cpu) / real_seconds, 2),
         Figure("Lookups a second", counts.lookups / seconds, 0),
         Figure("Exchanges a second", counts.exchanges / seconds, 0),

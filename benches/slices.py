@@ -10,7 +10,7 @@ from statistics import median
 import arena
 import checks
 import machine
-from chains import JWT, JWT_AND_AUTHZ, Chain, Ratio, choose
+from chains import FLOOR, JWT, JWT_AND_AUTHZ, JWT_AND_RBAC, Chain, Ratio, choose
 from connections import Burst
 from plan import CONNECTIONS, Plan
 from report import Bar, Figure, Findings, Json, at_most, median_interval, progress
@@ -67,9 +67,9 @@ def _warm_up(chain: Chain, users: int, plan: Plan) -> int:
 def _users(chain: Chain, ratios: Sequence[Ratio], plan: Plan) -> int:
     if chain.warm:
         return chain.users // plan.shrink
-    # A short run signs in only as many as it will use, and one for the checks.
+    # A short run signs in only as many as it will use, and two for the checks.
     slices = [_slices(it, plan) for it in ratios if chain.name in (it.chain, it.base)]
-    return min(chain.users, 1 + sum(_warm_up(chain, 0, plan) + it * (_LEAD_IN + _SLICE) for it in slices))
+    return min(chain.users, 2 + sum(_warm_up(chain, 0, plan) + it * (_LEAD_IN + _SLICE) for it in slices))
 
 
 def _alternate(at: arena.Arena, bursts: Mapping[Chain, Burst], slices: int, plan: Plan) -> Json:
@@ -96,10 +96,10 @@ def _alternate(at: arena.Arena, bursts: Mapping[Chain, Burst], slices: int, plan
 
 
 def _bars(medians: Mapping[tuple[str, str], float]) -> list[Bar]:
-    bars = []
-    for token, ours, peer in [("ERP", "warm", "jwt"), ("context", "context", "context-jwt")]:
-        if {(ours, peer), (ours, f"{peer}-authz")} <= medians.keys():
-            ratio = medians[ours, peer]
-            lengths = {JWT: 1, "erp-authz": ratio, JWT_AND_AUTHZ: ratio / medians[ours, f"{peer}-authz"]}
-            bars += [Bar(f"Under load, {token} token: Envoy", *it) for it in lengths.items()]
-    return bars
+    """Each peer was measured against us."""
+    peers = {"floor": FLOOR, "jwt": JWT, "jwt-rbac": JWT_AND_RBAC, "jwt-authz": JWT_AND_AUTHZ}
+    if not all(("warm", it) in medians for it in peers):
+        return []
+    ours = medians["warm", "jwt-rbac"]
+    lengths = {"erp-authz": ours} | {title: ours / medians["warm", name] for name, title in peers.items()}
+    return [Bar("Under load: Envoy", *it) for it in lengths.items()]
