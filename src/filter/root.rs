@@ -1,11 +1,11 @@
 //! The root context: one for each configuration on each worker thread.
 
 use proxy_wasm::{
-    traits::{Context, HttpContext, RootContext},
-    types::{ContextType, LogLevel},
+    traits::{Context, RootContext},
+    types::LogLevel,
 };
 
-use super::{host, stream::Stream, vm};
+use super::{host, vm};
 use crate::{
     policy::Policy,
     settings::{ConfigError, Secret},
@@ -51,14 +51,6 @@ impl RootContext for Root {
     /// Reached through [`super::abi::run_root`].
     fn on_queue_ready(&mut self, _: u32) {
         vm::enter(self.id, |vm| vm.dispatch(self.id));
-    }
-
-    fn get_type(&self) -> Option<ContextType> {
-        Some(ContextType::HttpContext)
-    }
-
-    fn create_http_context(&self, id: u32) -> Option<Box<dyn HttpContext>> {
-        Some(Box::new(Stream { id, root: self.id }))
     }
 }
 

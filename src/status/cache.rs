@@ -50,6 +50,17 @@ struct Entry {
     next_refresh: Duration,
 }
 
+impl Entry {
+    /// When to ask again about an answer that was true at `true_at`. Never, unless it has been used since.
+    fn refresh_at(&self, true_at: Duration) -> Duration {
+        if self.used_at > true_at {
+            self.next_refresh.max(true_at + self.staleness.refresh_age())
+        } else {
+            Duration::MAX
+        }
+    }
+}
+
 pub struct StatusCache {
     entries: BoundedCache<Query, Entry>,
     /// The latest renewable answer for each [`Session`], by its hash.
@@ -58,6 +69,8 @@ pub struct StatusCache {
     revoked: BoundedCache<Query, Option<Duration>>,
     hasher: RandomState,
     heard: Heard,
+    /// No answer is due for a refresh before this time, so no tick needs to look through them.
+    first_refresh: Duration,
 }
 
 /// All of a query that stays the same when its identity token is renewed.
@@ -81,6 +94,7 @@ impl StatusCache {
             by_session: HashMap::default(),
             hasher: RandomState::default(),
             heard: Heard::default(),
+            first_refresh: Duration::MAX,
         };
         cache.set_budget(budget);
         cache
@@ -114,8 +128,9 @@ impl StatusCache {
         };
         (entry.used_at, entry.staleness) = (now, staleness);
         let limit = staleness.max + if entry.failures > 0 { staleness.grace } else { Duration::ZERO };
-        let age = now.saturating_sub(self.heard.true_at(&entry.status).ok()?);
-        (age < limit).then(|| entry.status.clone())
+        let true_at = self.heard.true_at(&entry.status).ok()?;
+        self.first_refresh = self.first_refresh.min(entry.refresh_at(true_at));
+        (now.saturating_sub(true_at) < limit).then(|| entry.status.clone())
     }
 
     /// Gives a renewed identity token the answer that an earlier token of its session got. Only a revocation
@@ -208,12 +223,10 @@ impl StatusCache {
         }
         let (used_at, staleness) =
             self.entries.get(&status.query).map(|it| (it.used_at, it.staleness)).unwrap_or((Duration::ZERO, staleness));
-        let (query, weight) = (status.query.clone(), status.weight());
-        self.entries.insert(
-            query,
-            Entry { status, used_at, staleness, failures: 0, next_refresh: Duration::ZERO },
-            weight,
-        );
+        let entry = Entry { status, used_at, staleness, failures: 0, next_refresh: Duration::ZERO };
+        self.first_refresh = self.first_refresh.min(entry.refresh_at(entry.status.asked_at));
+        let (query, weight) = (entry.status.query.clone(), entry.status.weight());
+        self.entries.insert(query, entry, weight);
     }
 
     /// The issuer could not be asked, so `grace` applies to this query's answer.
@@ -221,21 +234,28 @@ impl StatusCache {
         if let Some(entry) = self.entries.get(query) {
             entry.failures = entry.failures.saturating_add(1);
             entry.next_refresh = Staleness::retry_at(entry.failures, now);
+            self.first_refresh = self.first_refresh.min(entry.next_refresh);
         }
     }
 
     /// Offers `ask` each answer that is in use and will soon lapse. `ask` says whether it has asked again.
     pub fn refresh(&mut self, now: Duration, mut ask: impl FnMut(&Query) -> bool) {
+        if now < self.first_refresh {
+            return;
+        }
+        self.first_refresh = Duration::MAX;
         for (query, entry) in self.entries.newest_first() {
             let longest = entry.staleness.max + entry.staleness.grace;
             if entry.used_at.max(entry.status.asked_at) + longest <= now {
                 return;
             }
-            let Ok(true_at) = self.heard.true_at(&entry.status) else { continue };
-            let due = (entry.staleness.refresh_age()..longest).contains(&now.saturating_sub(true_at));
-            if due && entry.used_at > true_at && entry.next_refresh <= now && ask(query) {
+            let Some(true_at) = self.heard.true_at(&entry.status).ok().filter(|it| now < *it + longest) else {
+                continue;
+            };
+            if entry.refresh_at(true_at) <= now && ask(query) {
                 entry.next_refresh = Duration::MAX;
             }
+            self.first_refresh = self.first_refresh.min(entry.refresh_at(true_at));
         }
     }
 

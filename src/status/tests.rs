@@ -72,3 +72,27 @@ fn a_cursor_from_before_a_gap_is_told_to_forget_everything() {
         ["e.0", "e.1", "e.2"].map(|cursor| matches!(log.since(cursor), Since::News { changes, .. } if changes.reset));
     assert_eq!(resets, [true, true, false]);
 }
+
+#[test]
+fn each_use_answer_and_failure_brings_the_next_refresh_forward() {
+    let (mut cache, staleness) = (StatusCache::new(1 << 20), Staleness { max: time(4000), grace: time(9000) });
+    let first_refresh = |cache: &mut StatusCache, from: u64| {
+        (from..from + 5000).find(|step| {
+            let mut asked = false;
+            cache.refresh(time(*step), |_| !std::mem::replace(&mut asked, true));
+            asked
+        })
+    };
+    cache.store(&status(0), staleness);
+    assert_eq!(first_refresh(&mut cache, 0), None);
+    cache.get(&query(), staleness, time(1));
+    assert_eq!(first_refresh(&mut cache, 1), Some(3000));
+
+    cache.note_failure(&query(), time(3010));
+    assert_eq!(first_refresh(&mut cache, 3010).map(time), Some(Staleness::retry_at(1, time(3010))));
+
+    // It was used while this answer was on its way.
+    cache.get(&query(), staleness, time(4100));
+    cache.store(&status(4050), staleness);
+    assert_eq!(first_refresh(&mut cache, 4100), Some(7050));
+}

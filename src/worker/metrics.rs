@@ -50,6 +50,8 @@ pub struct Metrics {
     failing: HashSet<(Upstream, Kind)>,
     /// This worker's share of each gauge.
     shares: HashMap<&'static str, usize>,
+    /// The last flush had decisions to report.
+    had_decisions: bool,
 }
 
 impl Metrics {
@@ -91,12 +93,13 @@ impl Metrics {
         actions(Action::Time(&format!("callout_ms.kind.{kind}"), *took));
     }
 
-    /// Whether anything has been counted since the last flush.
-    pub fn has_counts(&self) -> bool {
-        !(self.decisions.is_empty() && self.ended.is_empty() && self.callouts.is_empty())
+    /// Whether a flush is wanted. It is while requests keep coming, so that they need not restart the timer.
+    pub fn is_counting(&self) -> bool {
+        self.had_decisions || !(self.decisions.is_empty() && self.ended.is_empty() && self.callouts.is_empty())
     }
 
     pub fn flush(&mut self, fetcher: &mut Fetcher, gauges: &[(&'static str, usize)], actions: Actions) {
+        self.had_decisions = !self.decisions.is_empty();
         for (family, counts) in [("decisions", &mut self.decisions), ("streams_ended", &mut self.ended)] {
             for ((RuleKey(rule), code), count) in counts.drain() {
                 let (shadow, code) =
@@ -127,7 +130,10 @@ impl Metrics {
     }
 
     fn share(&mut self, name: &'static str, value: usize, actions: Actions) {
-        actions(Action::Gauge(name, value as i64 - self.shares.insert(name, value).unwrap_or(0) as i64));
+        let before = self.shares.insert(name, value);
+        if before != Some(value) {
+            actions(Action::Gauge(name, value as i64 - before.unwrap_or(0) as i64));
+        }
     }
 
     /// A worker that has no configuration left takes its share of the gauges with it.

@@ -268,7 +268,7 @@ impl Worker {
         if self.waiting.has_woken() || self.watches.is_behind(now.steady) {
             return SOON;
         }
-        let is_busy = self.waiting.len() > 0 || !self.watches.is_empty() || self.metrics.has_counts();
+        let is_busy = self.waiting.len() > 0 || !self.watches.is_empty() || self.metrics.is_counting();
         if is_busy { TICK } else { self.fetcher.rest().clamp(TICK, LONGEST_REST) }
     }
 }

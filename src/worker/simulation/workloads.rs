@@ -95,3 +95,19 @@ fn when_heartbeats_stop_streams_take_turns_to_ask() {
     }));
     assert!(asked.iter().sum::<usize>() >= 400 && asked.iter().all(|it| *it < 150), "{asked:?}");
 }
+
+#[test]
+fn without_heartbeats_a_user_who_keeps_calling_never_waits_again() {
+    let (mut envoy, mut random) = (Envoy::new(1), Rng::with_seed(1));
+    envoy.add_config(&config(json!([{"name": "page"}]), json!({})));
+    envoy.issuer.toggle_tracking(envoy.now);
+    let logins = Vec::from_iter((0..3).map(|n| Login::new(&n.to_string(), ms(0))));
+    for lap in 0..200 {
+        for login in &logins {
+            let stream = envoy.request("/page", &login.headers());
+            // The first poll voids the first answers.
+            assert!(lap < 3 || envoy.fates.contains(&(stream, Fate::Passed)), "a wait at {:?}", envoy.now);
+            envoy.run_until(envoy.now + ms(random.u64(10..1200)));
+        }
+    }
+}
