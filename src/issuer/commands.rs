@@ -150,13 +150,17 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let services = config.load()?;
             tokio::spawn(services.http.secrets.clone().reload_on(hangup, config.config));
             if let Some(tokens) = services.accounts.as_ref().map(|it| it.tokens.clone()) {
+                let activity = services.activity.clone();
                 tokio::spawn(async move {
-                    tokens.tenant_keys.as_ref()?.keep_fresh().await;
+                    tokens.tenant_keys.as_ref()?.keep_fresh(&activity).await;
                     Some(())
                 });
             }
             if let Some(editor) = services.editor.clone() {
-                tokio::spawn(async move { tokio::join!(editor.outbox.keep_draining(), editor.follow_edits_by_sql()) });
+                let activity = services.activity.clone();
+                tokio::spawn(async move {
+                    tokio::join!(editor.outbox.keep_draining(&activity), editor.follow_edits_by_sql(&activity))
+                });
             }
             http::serve(services).await
         }

@@ -3,7 +3,7 @@
 //!
 //! Each module uses only those in the groups before it:
 //!
-//! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`, `user`: settings and small tools.
+//! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`, `user`, `activity`: settings and small tools.
 //! 2. `store` (Redis), `directory` (grants), `providers` (identity providers), `metrics`: the outside world.
 //! 3. `caller`, `status`, `exchange`: the services that every deployment runs.
 //! 4. `accounts`: local login, API keys and tenant keys. It is optional.
@@ -11,6 +11,7 @@
 //! 6. `services` builds all of these from the configuration, for `http`, `doctor` and `commands`.
 
 mod accounts;
+mod activity;
 mod bearer_secrets;
 mod caller;
 mod commands;

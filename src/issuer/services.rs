@@ -6,6 +6,7 @@ use axum::http::HeaderName;
 
 use super::{
     accounts::{AccountTables, Accounts, EncryptionKeys},
+    activity::Activity,
     bearer_secrets::BearerSecrets,
     caller::Authenticator,
     config::IssuerConfig,
@@ -36,6 +37,7 @@ pub struct Services {
     pub(super) editor: Option<Arc<Editor>>,
     pub(super) providers: Arc<Providers>,
     pub(super) metrics: Arc<Metrics>,
+    pub(super) activity: Arc<Activity>,
     pub(super) authenticator: Arc<Authenticator>,
     pub(super) lookup: Arc<StatusLookup>,
     pub(super) feed: Arc<Feed>,
@@ -164,6 +166,7 @@ impl Services {
             editor,
             providers,
             metrics,
+            activity: Arc::default(),
             authenticator,
             lookup,
             feed,

@@ -242,6 +242,11 @@ impl<K: Clone + Eq + Hash> KeySets<K> {
         evicted.filter(|(_, set)| !set.is_untried_realm()).count() > 0
     }
 
+    #[cfg(not(target_arch = "wasm32"))]
+    pub fn has_realms(&self) -> bool {
+        self.sets.values().any(|set| set.used_at.is_some())
+    }
+
     pub fn is_untried_realm(&self, key: &K) -> bool {
         self.sets.get(key).is_none_or(KeySet::is_untried_realm)
     }

@@ -118,8 +118,58 @@ fn a_steady_stream_of_foreign_revocations_wakes_a_filter_ten_times_a_second_at_m
     assert!(polls <= 25 + 11 * began.elapsed().as_millis() / 1000, "{polls} polls");
 }
 
+#[test]
+fn an_issuer_that_nobody_calls_leaves_redis_alone_and_still_tells_of_the_next_write() {
+    let stack = with_issuers(1);
+    let cursor = call_cursor(stack.issuer());
+    let calls = || -> u64 {
+        let stats: String = stack.plan.redis.ask(&["INFO", "commandstats"]);
+        let of = |name| stats.split_once(&format!("cmdstat_{name}:calls="))?.1.split(',').next()?.parse::<u64>().ok();
+        of("evalsha").unwrap() + of("xread").unwrap()
+    };
+    let (began, before) = (Instant::now(), calls());
+    thread::sleep(Duration::from_secs(6));
+    // Each periodic check runs once more after the last request, and then every ten seconds.
+    let made = calls() - before;
+    assert!(made <= 9 + began.elapsed().as_secs(), "{made} calls");
+
+    let events = || stack.plan.redis.ask::<usize>(&["XLEN", "erp:feed"]);
+    let before = events();
+    stack.plan.redis.tell(&["SET", "revoked:by-another", "1"]);
+    until("it is published with no poll open", || events() > before);
+    let changes = since(stack.issuer(), &cursor);
+    assert_eq!((changes["topics"].as_array().unwrap().len(), &changes["reset"]), (1, &json!(false)));
+}
+
+#[test]
+fn a_long_read_of_the_feed_that_hangs_is_given_up_once_a_round_has_seen_more() {
+    static HAS_HUNG: AtomicBool = AtomicBool::new(false);
+    let plan = Plan::new();
+    let port = proxy(plan.redis.port, |sent| {
+        let is_long_read = has(sent, "BLOCK\r\n$5\r\n");
+        HAS_HUNG.fetch_or(is_long_read, Ordering::SeqCst);
+        is_long_read.then_some("")
+    });
+    let stack = plan.issuer(json!({"redis": {"url": format!("redis://127.0.0.1:{port}")}})).start_issuers();
+    settle(&stack);
+    until("a read hangs", || HAS_HUNG.load(Ordering::SeqCst));
+    let cursor = call_cursor(stack.issuer());
+    stack.issuer().revoke(json!({"session": "one"}));
+    until("it is told", || since(stack.issuer(), &cursor)["topics"] != json!([]));
+    assert!(!stack.issuer().log().contains("cannot follow the feed"));
+}
+
+fn has(bytes: &[u8], text: &str) -> bool {
+    bytes.windows(text.len()).any(|it| it == text.as_bytes())
+}
+
 /// A proxy that says OK to `CLIENT TRACKING` itself, so that Redis never pushes.
 fn deaf_proxy(redis: u16) -> u16 {
+    proxy(redis, |sent| has(sent, "TRACKING").then_some("+OK\r\n"))
+}
+
+/// Passes on every command but those to which `answer` gives a reply of its own.
+fn proxy(redis: u16, answer: fn(&[u8]) -> Option<&'static str>) -> u16 {
     let listener = TcpListener::bind(("127.0.0.1", free_port())).unwrap();
     let port = listener.local_addr().unwrap().port();
     thread::spawn(move || {
@@ -130,8 +180,10 @@ fn deaf_proxy(redis: u16) -> u16 {
             thread::spawn(move || {
                 let mut bytes = vec![0; 1 << 16];
                 while let Ok(count @ 1..) = client.read(&mut bytes) {
-                    let is_tracking = bytes[..count].windows(8).any(|it| it == b"TRACKING");
-                    drop(if is_tracking { client.write_all(b"+OK\r\n") } else { server.write_all(&bytes[..count]) });
+                    let sent = &bytes[..count];
+                    drop(
+                        answer(sent).map_or_else(|| server.write_all(sent), |reply| client.write_all(reply.as_bytes())),
+                    );
                 }
             });
         }

@@ -8,6 +8,7 @@ use serde_json::Value;
 use super::tables::AccountTables;
 use crate::{
     issuer::{
+        activity::Activity,
         caller::invalid_identity,
         directory::{Cached, DirectoryError, Tenants},
         outage,
@@ -68,9 +69,9 @@ impl TenantKeys {
     }
 
     /// Runs for as long as the issuer does, so that an idle one also has a copy when an outage begins.
-    pub async fn keep_fresh(&self) {
+    pub async fn keep_fresh(&self, activity: &Activity) {
         loop {
-            tokio::time::sleep(Duration::from_secs(if self.ring.get().await.is_ok() { 1 } else { 5 })).await;
+            activity.pause(Duration::from_secs(if self.ring.get().await.is_ok() { 1 } else { 5 })).await;
         }
     }
 

@@ -32,7 +32,6 @@ use tower_http::{
 
 use super::{
     accounts::Accounts,
-    metrics::Metrics,
     provisioning::progress_of,
     services::{HttpSettings, Services},
     status::NameRevoker,
@@ -79,8 +78,7 @@ fn public(services: &Services) -> Router {
     if let Some(accounts) = &services.accounts {
         router = router.merge(account_routes(accounts, &services.http));
     }
-    let router =
-        with_common_layers(router, &services.metrics, MAX_PUBLIC_BODY).layer(Extension(services.authenticator.clone()));
+    let router = with_common_layers(router, services, MAX_PUBLIC_BODY).layer(Extension(services.authenticator.clone()));
     let cors = &services.http.cors;
     if cors.is_enabled() { router.layer(cors_layer(cors.clone())) } else { router }
 }
@@ -136,17 +134,17 @@ fn internal(services: &Services) -> Router {
         Some(editor) => router.merge(admin::routes(editor.clone()).route_layer(admins_only)),
         None => router,
     };
-    with_common_layers(router, metrics, MAX_INTERNAL_BODY)
+    with_common_layers(router, services, MAX_INTERNAL_BODY)
 }
 
-fn with_common_layers(router: Router, metrics: &Arc<Metrics>, max_body: usize) -> Router {
+fn with_common_layers(router: Router, services: &Services, max_body: usize) -> Router {
     router
         .fallback(async || Refusal::new(Code::NotFound, "There is no such endpoint, or its feature is not configured."))
         .method_not_allowed_fallback(async || {
             Refusal::new(Code::MethodNotAllowed, "This endpoint takes another method.")
         })
         .layer(DefaultBodyLimit::max(max_body))
-        .layer(from_fn_with_state(metrics.clone(), observe::observe))
+        .layer(from_fn_with_state((services.metrics.clone(), services.activity.clone()), observe::observe))
         .layer(SetResponseHeaderLayer::overriding(header::CACHE_CONTROL, HeaderValue::from_static("no-store")))
 }
 

@@ -13,7 +13,7 @@ use axum::{
 use tracing::Instrument;
 
 use crate::{
-    issuer::metrics::Metrics,
+    issuer::{activity::Activity, metrics::Metrics},
     response::{Code, REFUSAL_HEADER, Refusal},
     status::protocol::{CHANGES_PATH, POLL_SECONDS},
 };
@@ -21,11 +21,12 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn observe(
-    metrics: State<Arc<Metrics>>,
+    State((metrics, activity)): State<(Arc<Metrics>, Arc<Activity>)>,
     matched: Option<MatchedPath>,
     request: Request,
     next: Next,
 ) -> Response {
+    activity.note_request();
     // The pattern, since a path is the caller's text and may hold anything.
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
     let id = request.headers().get("x-request-id").and_then(|it| it.to_str().ok()).filter(|it| it.len() <= 128);

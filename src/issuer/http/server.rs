@@ -36,7 +36,8 @@ pub async fn serve(services: Services) -> anyhow::Result<()> {
     tracing::info!(public = %public.local_addr()?, internal = %internal.local_addr()?, "listening");
 
     let (feed, store, providers) = (services.feed.clone(), services.store.clone(), services.providers.clone());
-    tokio::spawn(async move { tokio::join!(feed.follow(), store.monitor(), providers.keep_keys_fresh()) });
+    let activity = services.activity.clone();
+    tokio::spawn(async move { tokio::join!(feed.follow(), store.monitor(&activity), providers.keep_keys_fresh()) });
     let graceful = GracefulShutdown::new();
     let max_head = 2 * services.authenticator.max_token_size + (64 << 10);
     tokio::select! {

@@ -91,12 +91,13 @@ impl FetchedKeys {
             let now = self.started.elapsed();
             let (due, next_due) = self.with_sets(|sets| {
                 sets.evict(now);
-                (sets.begin_fetches(now), sets.next_due())
+                let next_eviction = if sets.has_realms() { now + EVICTION_INTERVAL } else { Duration::MAX };
+                (sets.begin_fetches(now), sets.next_due().min(next_eviction))
             });
             fetches.extend(due.into_iter().map(|realm| async move { (realm.clone(), now, fetch(realm).await) }));
             tokio::select! {
                 Some((realm, asked_at, fetched)) = fetches.next() => self.finish(entry, &realm, asked_at, fetched),
-                () = sleep(next_due.saturating_sub(now).min(EVICTION_INTERVAL)) => {}
+                () = sleep(next_due.saturating_sub(now)) => {}
                 () = self.wake.notified() => {}
             }
         }

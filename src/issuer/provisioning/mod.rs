@@ -28,6 +28,7 @@ use std::{sync::Arc, time::Duration};
 
 use super::{
     accounts::AccountTables,
+    activity::Activity,
     config::{IdFormat, IdScope, IssuerConfig},
     directory::{Database, TenantCache, Tenants},
     status::Revoker,
@@ -75,12 +76,12 @@ impl Editor {
     }
 
     /// Announces a tenant that was changed straight in the database. Runs for as long as the issuer does.
-    pub async fn follow_edits_by_sql(&self) {
+    pub async fn follow_edits_by_sql(&self, activity: &Activity) {
         let mut last = None;
         loop {
             // Whoever needs the tenants reports a failure.
             last = self.announce_edits(&last).await.ok().or(last);
-            tokio::time::sleep(FOLLOW_EVERY).await;
+            activity.pause(FOLLOW_EVERY).await;
         }
     }
 

@@ -10,6 +10,7 @@ use uuid::Uuid;
 use super::{change::Change, pending};
 use crate::{
     issuer::{
+        activity::Activity,
         config::IdScope,
         directory::{Database, DirectoryError, Transaction},
         finding::{Finding, Severity},
@@ -137,7 +138,7 @@ impl Outbox {
     }
 
     /// Sends what others left behind. Runs for as long as the issuer does.
-    pub async fn keep_draining(&self) {
+    pub async fn keep_draining(&self, activity: &Activity) {
         let (mut waiting, mut unconfirmed) = (Vec::new(), Vec::new());
         loop {
             // Whoever needs the database or the store reports their failures.
@@ -157,7 +158,7 @@ impl Outbox {
             {
                 unconfirmed.clear();
             }
-            sleep(LOOK_EVERY).await;
+            if waiting.is_empty() { activity.pause(LOOK_EVERY).await } else { sleep(LOOK_EVERY).await }
         }
     }
 

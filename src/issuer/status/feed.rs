@@ -58,7 +58,7 @@ impl Feed {
     /// Runs for as long as the issuer does.
     pub async fn follow(&self) {
         let Self { store, follower, tracker, .. } = self;
-        tokio::join!(follower.run(), tracker.run(), keep_revoked_ids(store, follower, tracker), self.start());
+        tokio::join!(follower.run(tracker), tracker.run(), keep_revoked_ids(store, follower, tracker), self.start());
     }
 
     /// A rolling restart stops the old issuer once this one is ready, so this one must be tracking by then.

@@ -1,11 +1,15 @@
-//! Copies the stream of changes from Redis into this replica's log.
+//! Copies the stream of changes from Redis into this issuer's log.
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::{sync::watch, time::sleep};
 
+use super::tracker::{Phase, Progress, Tracker};
 use crate::{
-    issuer::store::{ReadMode, Store, StoreError},
+    issuer::{
+        activity::LONGEST_REST,
+        store::{Store, StoreError},
+    },
     status::{
         RevokedIds,
         log::{ChangeLog, Event},
@@ -13,6 +17,8 @@ use crate::{
 };
 
 const RETRY: Duration = Duration::from_millis(100);
+/// How long a read waits for an event where no tracker would tell that Redis has failed or was emptied.
+const SHORT_BLOCK: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 pub struct State {
@@ -52,10 +58,10 @@ impl Follower {
     }
 
     /// Runs for as long as the issuer does.
-    pub async fn run(&self) {
+    pub async fn run(&self, tracker: &Tracker) {
         let mut warned = false;
         loop {
-            match self.read_once().await {
+            match self.read_once(tracker).await {
                 Ok(()) => warned = false,
                 Err(cause) => {
                     if !std::mem::replace(&mut warned, true) {
@@ -70,7 +76,7 @@ impl Follower {
         }
     }
 
-    async fn read_once(&self) -> Result<(), StoreError> {
+    async fn read_once(&self, tracker: &Tracker) -> Result<(), StoreError> {
         let (epoch, head) = self.store.feed_position().await?;
         // Another epoch or a head that went back means that Redis lost data: start from what it has.
         let (lost, ours) = {
@@ -80,8 +86,10 @@ impl Follower {
         };
         let after = if lost { 0 } else { ours };
         let current = !lost && self.is_following();
-        let mode = if current && head == ours { ReadMode::Blocking } else { ReadMode::Immediate };
-        let events = self.store.feed_after(after, mode).await?;
+        let events = match current && head == ours {
+            true => self.next_events(tracker, &epoch, head).await?,
+            false => self.store.feed_after(after, None).await?,
+        };
         let trimmed = events.is_empty() && head > after;
         if current && events.is_empty() && !trimmed {
             return Ok(());
@@ -102,6 +110,25 @@ impl Follower {
             self.state.send_modify(append)
         }
         Ok(())
+    }
+
+    /// Waits long while the tracker finds Redis where the log is. Gives no events once it has not for a while.
+    async fn next_events(&self, tracker: &Tracker, epoch: &str, head: u64) -> Result<Vec<Event>, StoreError> {
+        let is_in_doubt = |it: &Progress| {
+            it.phase != Phase::Joined || it.rounds.front().is_none_or(|round| round.epoch != epoch || round.head > head)
+        };
+        let mut progress = tracker.progress.subscribe();
+        if is_in_doubt(&progress.borrow()) {
+            return self.store.feed_after(head, Some(SHORT_BLOCK)).await;
+        }
+        let doubt = async {
+            drop(progress.wait_for(is_in_doubt).await);
+            sleep(SHORT_BLOCK).await;
+        };
+        tokio::select! {
+            events = self.store.feed_after(head, Some(LONGEST_REST)) => events,
+            () = doubt => Ok(Vec::new()),
+        }
     }
 
     fn update_urgently(&self, change: impl FnOnce(&mut State)) {

@@ -14,10 +14,12 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use crate::issuer::store::{Round, Store, StoreError, Tracking};
+use crate::issuer::{
+    activity::LONGEST_REST,
+    store::{Round, Store, StoreError, Tracking},
+};
 
-/// The longest and the shortest time from one round to the next.
-const ROUND_EVERY: Duration = Duration::from_secs(1);
+/// The shortest time from one round to the next. A round runs when a poll, a write or another issuer asks for one.
 const ROUND_SPACING: Duration = Duration::from_millis(8);
 /// While another issuer publishes, ours only has to drop what that one has covered.
 const STANDBY_SPACING: Duration = Duration::from_millis(250);
@@ -127,9 +129,10 @@ impl Tracker {
                 tracking.due().await;
             };
             tokio::select! {
-                () = sleep_until(began + if has_ended { ROUND_EVERY } else { ROUND_SPACING }) => {}
+                () = sleep_until(began + if has_ended { LONGEST_REST } else { ROUND_SPACING }) => {}
                 () = self.wanted.notified() => sleep_until(earliest).await,
                 () = has_work => {}
+                () = self.store.until_retired(tracking) => {}
             }
         }
         Ok(())

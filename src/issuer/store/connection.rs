@@ -1,7 +1,7 @@
 //! A connection to the master, made again whenever it fails or the master moves.
 
 use std::{
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
     time::Duration,
 };
 
@@ -32,6 +32,20 @@ impl Connector {
         self.run(|link| async move { link.command(command).await }).await
     }
 
+    /// Sends a command that Redis holds for up to `blocks_for`, once. If the caller stops waiting, the connection is
+    /// closed, since any later command would queue behind this one.
+    pub async fn blocking_command<T: FromRedisValue>(
+        &self,
+        command: &Cmd,
+        blocks_for: Duration,
+    ) -> Result<T, StoreError> {
+        let alone = |link: Link| async move {
+            *self.slot() = None;
+            link.command(command).await.inspect(|_| *self.slot() = Some(link))
+        };
+        self.attempt(&alone, self.timeout + blocks_for).await
+    }
+
     /// Every operation is safe to send twice, so one that meets a dead connection is sent again on a new one.
     pub async fn run<T, F>(&self, operation: impl Fn(Link) -> F) -> Result<T, StoreError>
     where
@@ -59,9 +73,12 @@ impl Connector {
         result
     }
 
+    fn slot(&self) -> MutexGuard<'_, Option<Link>> {
+        self.current.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
     async fn link(&self) -> Result<Link, StoreError> {
-        let slot = || self.current.lock().unwrap_or_else(PoisonError::into_inner);
-        let current = || slot().clone().filter(|link| self.master.is_current(link));
+        let current = || self.slot().clone().filter(|link| self.master.is_current(link));
         if let Some(link) = current() {
             return Ok(link);
         }
@@ -69,9 +86,9 @@ impl Connector {
         if let Some(link) = current() {
             return Ok(link);
         }
-        *slot() = None;
+        *self.slot() = None;
         let link = self.master.connect(ProtocolVersion::RESP2, AsyncConnectionConfig::new()).await?;
-        *slot() = Some(link.clone());
+        *self.slot() = Some(link.clone());
         Ok(link)
     }
 }

@@ -8,6 +8,7 @@ use serde_json::json;
 use tokio::time::sleep;
 
 use super::{Store, StoreError, script};
+use crate::issuer::activity::Activity;
 
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
@@ -26,8 +27,8 @@ pub(super) struct Probe {
 
 impl Store {
     /// Follows the master, and keeps the gauges true. Runs for as long as the issuer does.
-    pub async fn monitor(&self) {
-        tokio::join!(self.master.follow(), self.keep_probing());
+    pub async fn monitor(&self, activity: &Activity) {
+        tokio::join!(self.master.follow(), self.keep_probing(activity));
     }
 
     /// Whether the connection that lookups use reached the master when it was last tried.
@@ -35,7 +36,7 @@ impl Store {
         self.reachable.load(Ordering::Relaxed)
     }
 
-    async fn keep_probing(&self) {
+    async fn keep_probing(&self, activity: &Activity) {
         let (mut probes, mut policy_hidden) = (0u64, false);
         loop {
             let probe = self.probe().await;
@@ -61,7 +62,7 @@ impl Store {
                 }
             }
             probes += 1;
-            sleep(PROBE_EVERY).await;
+            activity.pause(PROBE_EVERY).await;
         }
     }
 

@@ -48,7 +48,6 @@ pub use records::{Checkpoint, Issuance, NewToken};
 pub use revocation::{Issued, Revocation, Scope};
 use script::script;
 pub use snapshot::{MICROS, Snapshot};
-pub use stream::ReadMode;
 pub use topic::{List, Topic};
 use topology::Servers;
 pub use tracking::{Round, Tracking};
@@ -89,7 +88,7 @@ impl Store {
         let has_records_by_tenant = config.id_scope == IdScope::Tenant || picks_tenant;
         Ok(Self {
             commands: Connector::new(&master, Duration::ZERO),
-            blocking: Connector::new(&master, stream::BLOCK),
+            blocking: Connector::new(&master, Duration::ZERO),
             confirmer: Confirmer::new(entry.on_unconfirmed, Connector::new(&master, confirm::WAIT)),
             master,
             reachable: AtomicBool::new(false),

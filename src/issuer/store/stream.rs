@@ -8,9 +8,6 @@ use serde_json::json;
 use super::{Store, StoreError, link::Link, script};
 use crate::status::log::Event;
 
-/// How long one read waits for an event, and so how soon an emptied Redis is noticed.
-pub const BLOCK: Duration = Duration::from_millis(250);
-
 /// Roughly the keys that one step of a scan looks at.
 const SCAN_STEP: usize = 1000;
 
@@ -21,27 +18,30 @@ pub struct RevokedIdScan {
     cursor: Option<u64>,
 }
 
-/// What a read of the feed does when there is no event.
-#[derive(PartialEq, Eq)]
-pub enum ReadMode {
-    /// Waits for one, for up to [`BLOCK`].
-    Blocking,
-    Immediate,
-}
-
 impl Store {
     /// The epoch, and the stamp of the last event.
     pub async fn feed_position(&self) -> Result<(String, u64), StoreError> {
         self.blocking.script(&self.call(script!("position")).with(json!({}))).await
     }
 
-    pub async fn feed_after(&self, stamp: u64, mode: ReadMode) -> Result<Vec<Event>, StoreError> {
-        let mut command = redis::cmd("XREAD");
-        if mode == ReadMode::Blocking {
-            command.arg("BLOCK").arg(BLOCK.as_millis() as u64);
-        }
-        command.arg("STREAMS").arg(self.keys.feed()).arg(format!("{stamp}-0"));
-        let reply: Option<StreamReadReply> = self.blocking.command(&command).await?;
+    /// If there is no event yet, it waits for one for up to `block`.
+    pub async fn feed_after(&self, stamp: u64, block: Option<Duration>) -> Result<Vec<Event>, StoreError> {
+        let read = |block: Option<Duration>| {
+            let mut command = redis::cmd("XREAD");
+            command.arg(block.map(|it| ("BLOCK", it.as_millis() as u64)));
+            command.arg("STREAMS").arg(self.keys.feed()).arg(format!("{stamp}-0"));
+            command
+        };
+        let reply: Option<StreamReadReply> = match block {
+            Some(limit) => match self.blocking.blocking_command(&read(block), limit).await {
+                // The next server may have another history, so it is not waited on before its position is known.
+                Err(error) if error.needs_new_connection() && !matches!(error, StoreError::TimedOut(_)) => {
+                    self.blocking.command(&read(None)).await?
+                }
+                reply => reply?,
+            },
+            None => self.blocking.command(&read(None)).await?,
+        };
         // An entry that cannot be read shows as a gap.
         let event = |entry: StreamId| {
             let stamp = entry.id.strip_suffix("-0")?.parse().ok()?;
