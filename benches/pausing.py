@@ -14,6 +14,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import cycle, islice, permutations
+from statistics import fmean
 
 import bootstrap
 import callers
@@ -28,7 +29,6 @@ from connections import Connection
 from plan import PAUSING_USERS, RULES, Plan
 from report import Bar, Figure, Findings, Target, at_most, percentile, table
 from rig import Envoy, Issuer, Rig
-from stack import Process
 
 _TITLES = {
     "none": "no filter",
@@ -113,7 +113,25 @@ class _Traffic:
         self.people[user] = caller
 
 
+@dataclass(frozen=True)
+class _Round:
+    cpu: Cpu  # in µs for each request
+    lookups: float  # for each request
+    first: RoundTrips
+    warm: RoundTrips
+    faults: list[str]
+
+
 def run(plan: Plan) -> Findings:
+    """Two Envoys of one configuration differ by a few hundredths for as long as they run, so there are several rounds."""
+    rounds = [_run_round(plan) for _ in range(plan.rounds)]
+    findings = _report(rounds)
+    findings.tables.append(_latencies(rounds))
+    findings.faults += [fault for it in rounds for fault in it.faults]
+    return findings
+
+
+def _run_round(plan: Plan) -> _Round:
     users = PAUSING_USERS // plan.shrink
     with rig.started() as servers, ExitStack() as connections:
         servers.import_users(range(2 * users))
@@ -141,25 +159,26 @@ def run(plan: Plan) -> Findings:
             before = {chain: checks.counters(envoy, chain) for chain, envoy in envoys.items()}
             traffic.counts.clear()
             first, traffic.round_trips = traffic.round_trips, defaultdict(list)
-            began = time.monotonic()
-            laps = [_measure(processes, partial(traffic.lap, it + 1, plan.pause_seconds)) for it in range(plan.laps)]
+            began, used = time.monotonic(), {name: machine.cpu_seconds(it) for name, it in processes.items()}
+            for lap in range(plan.laps):
+                traffic.lap(lap + 1, plan.pause_seconds)
+            used = {name: machine.cpu_seconds(it) - used[name] for name, it in processes.items()}
             pause = (time.monotonic() - began) / plan.laps
         counts = {chain.name: checks.counters(envoy, chain) - before[chain] for chain, envoy in envoys.items()}
 
-    requests = users * plan.laps
-    findings = _report([{name: it / users * 1e6 for name, it in lap.items()} for lap in laps], counts["warm"], requests)
-    findings.tables.append(_latencies(traffic.round_trips, first))
-    findings.raw |= {"counts": counts, "traffic": traffic.counts, "shortest_pause": traffic.shortest_pause}
+    requests, faults = users * plan.laps, []
     if traffic.shortest_pause <= plan.staleness_seconds:
-        findings.faults.append(f"the machine stalled, and a user paused for only {traffic.shortest_pause:.1f} s")
+        faults.append(f"the machine stalled, and a user paused for only {traffic.shortest_pause:.1f} s")
     # Slower laps would charge each request with more of the work at rest.
     if pause > _SLOWEST * plan.pause_seconds:
-        findings.faults.append(f"the machine could not keep the pace, and a lap took {pause:.1f} s")
+        faults.append(f"the machine could not keep the pace, and a lap took {pause:.1f} s")
     for chain in _CHAINS:
         new = traffic.counts["renewals"] + traffic.counts["exchanges"] if chain.ours or chain.jwt_authn else 0
         if ((it := counts[chain.name])["passed"], it["signatures"]) != (requests, new):
-            findings.faults.append(f"{chain.name} should pass {requests} and check {new} signatures: {dict(it)}")
-    return findings
+            faults.append(f"{chain.name} should pass {requests} and check {new} signatures: {dict(it)}")
+    # A background refresh is a callout for which no request waits.
+    lookups = max(counts["warm"]["lookups"], counts["warm"]["callouts"]) / requests
+    return _Round({name: it / requests * 1e6 for name, it in used.items()}, lookups, first, traffic.round_trips, faults)
 
 
 def _start_proxy(servers: Rig, chain: Chain, port: int, issuer: Issuer, people: Sequence[Caller], plan: Plan) -> Envoy:
@@ -172,12 +191,6 @@ def _start_proxy(servers: Rig, chain: Chain, port: int, issuer: Issuer, people: 
     if chain.ours:
         envoy.wait_for_heartbeats(1)
     return envoy
-
-
-def _measure(processes: Mapping[str, Process], work: Callable[[], None]) -> Cpu:
-    before = {name: machine.cpu_seconds(it) for name, it in processes.items()}
-    work()
-    return {name: machine.cpu_seconds(it) - before[name] for name, it in processes.items()}
 
 
 def _both(cpu: Cpu, name: str) -> float:
@@ -193,13 +206,13 @@ def _all_three(cpu: Cpu) -> float:
     return cpu["warm"] + _caused(cpu) + _both(cpu, "resting")
 
 
-def _report(laps: Sequence[Cpu], counts: Counter[str], requests: int) -> Findings:
-    """`laps` are in µs for each request. A ratio is of the totals, so that rare work counts in full."""
-    mean = {name: sum(lap[name] for lap in laps) / len(laps) for name in laps[0]}
+def _report(rounds: Sequence[_Round]) -> Findings:
+    """A ratio is of the totals, so that rare work counts in full."""
+    mean = {name: fmean(it.cpu[name] for it in rounds) for name in rounds[0].cpu}
 
     def ratio(whose: str, cost: Callable[[Cpu], float], peer: str, target: Target | None = None) -> Figure:
-        each = [cost(lap) / lap[peer] for lap in laps]
-        title, spread = f"CPU of {whose}, against {_TITLES[peer]}", f"laps {min(each):.2f} to {max(each):.2f}"
+        each = [cost(it.cpu) / it.cpu[peer] for it in rounds]
+        title, spread = f"CPU of {whose}, against {_TITLES[peer]}", f"rounds {min(each):.2f} to {max(each):.2f}"
         return Figure(title, cost(mean) / mean[peer], 3, target, spread)
 
     def envoy(cpu: Cpu) -> float:
@@ -210,8 +223,7 @@ def _report(laps: Sequence[Cpu], counts: Counter[str], requests: int) -> Finding
         ratio("Envoy", envoy, "jwt-lean-rbac", at_most(1.0)),
         ratio("Envoy", envoy, "jwt-authz", at_most(0.75)),
         ratio("Envoy, the issuer and Redis", _all_three, "jwt-rbac", at_most(1.05)),
-        # A background refresh is a callout for which no request waits.
-        Figure("Lookups for each request", max(counts["lookups"], counts["callouts"]) / requests, 4),
+        Figure("Lookups for each request", fmean(it.lookups for it in rounds), 4),
     ]
     costs = {f"Envoy with {title}": mean[name] for name, title in _TITLES.items()} | {
         "The issuer and Redis: lookups, polls and heartbeats": _caused(mean),
@@ -224,18 +236,21 @@ def _report(laps: Sequence[Cpu], counts: Counter[str], requests: int) -> Finding
     lengths["erp-authz, with the issuer and Redis"] = _all_three(mean)
     return Findings(
         figures,
-        {"cpu_us_by_lap": laps},
+        {"cpu_us_by_round": [it.cpu for it in rounds]},
         tables=[table(["CPU time for each request", "µs", f"Against {JWT_AND_RBAC}"], rows)],
         bars=[Bar("Users who pause", title, it / peer) for title, it in lengths.items()],
     )
 
 
-def _latencies(warm: RoundTrips, first: RoundTrips) -> str:
+def _latencies(rounds: Sequence[_Round]) -> str:
     """Each chain's percentile of the round trips, less that of no filter."""
 
     def added(name: str) -> list[str]:
-        pairs = [(trips, percent) for trips in (warm, first) for percent in (50, 99)]
-        return [f"{percentile(trips[name], it) - percentile(trips['none'], it):,.0f}" for trips, it in pairs]
+        def at(percent: int, samples: Sequence[RoundTrips], chain: str) -> float:
+            return percentile([trip for it in samples for trip in it[chain]], percent)
+
+        kinds = [it.warm for it in rounds], [it.first for it in rounds]
+        return [f"{at(percent, it, name) - at(percent, it, 'none'):,.0f}" for it in kinds for percent in (50, 99)]
 
     header = ["Latency added, µs", "Warm, p50", "Warm, p99", "A user's first, p50", "A user's first, p99"]
     return table(header, [[_TITLES[it], *added(it)] for it in ("warm", "jwt-rbac", "jwt-authz", "floor")])

@@ -21,7 +21,8 @@ class Plan:
     shrink: int  # divides the numbers of users, polls and streams above
     pause_seconds: float
     staleness_seconds: int  # of the users who pause
-    laps: int  # in each, every user who pauses makes one request
+    rounds: int  # each with new processes
+    laps: int  # of a round; in each, every user who pauses makes one request
     slices: int  # of each chain, for the ratios that are nearest to their targets
     seconds: float  # of each load on the issuer
     scale_seconds: int  # of the mesh's load
@@ -37,7 +38,8 @@ FULL = Plan(
     shrink=1,
     pause_seconds=7,
     staleness_seconds=5,
-    laps=10,
+    rounds=5,
+    laps=4,
     slices=500,
     seconds=2.5,
     scale_seconds=30,
@@ -52,6 +54,7 @@ QUICK = Plan(
     shrink=20,
     pause_seconds=1.5,
     staleness_seconds=1,
+    rounds=1,
     laps=3,
     slices=5,
     seconds=0.3,
