@@ -37,7 +37,7 @@ def check(chain: Chain, port: int, people: Sequence[Caller]) -> None:
         refuses(f"a wrong signature in {header}", [401], {**good, header: forged})
     for rule in FORBIDDEN if chain.ours or chain.rbac else ():
         refuses(f"a request for {rule['name']}", [403], good, url(port, rule["match"]["prefix"]))
-    if chain.ours and chain.warm or chain.rbac == "full":
+    if (chain.ours and chain.warm) or chain.rbac == "full":
         refuses("two users' tokens", [401, 403], {**good, caller.grant.header: other.token})
     if chain.rbac == "full":
         refuses("a request with no branch", [403], {name: it for name, it in good.items() if name != "X-Branch-Id"})

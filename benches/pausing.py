@@ -123,7 +123,7 @@ class _Round:
 
 
 def run(plan: Plan) -> Findings:
-    """Two Envoys of one configuration differ by a few hundredths for as long as they run, so there are several rounds."""
+    """In rounds, since two Envoys of one configuration differ by a few hundredths for as long as they run."""
     rounds = [_run_round(plan) for _ in range(plan.rounds)]
     findings = _report(rounds)
     findings.tables.append(_latencies(rounds))

@@ -132,7 +132,6 @@ impl Tracker {
                 () = sleep_until(began + if has_ended { LONGEST_REST } else { ROUND_SPACING }) => {}
                 () = self.wanted.notified() => sleep_until(earliest).await,
                 () = has_work => {}
-                () = self.store.until_retired(tracking) => {}
             }
         }
         Ok(())

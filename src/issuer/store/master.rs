@@ -1,7 +1,7 @@
 //! Where the master is. All of the issuer's connections share this, so that they move together.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering},
     time::Duration,
 };
 
@@ -30,7 +30,7 @@ pub struct Master {
     discovery: Mutex<(Discovery, Option<(ConnectionInfo, Instant)>)>,
     has_replicas: AtomicBool,
     /// A connection of an earlier generation may lead to a former master, and is replaced.
-    generation: watch::Sender<u64>,
+    generation: AtomicU64,
     moved: watch::Sender<()>,
 }
 
@@ -61,11 +61,11 @@ impl Master {
     /// The master, and the generation in which it is so.
     pub async fn locate(&self) -> Result<(ConnectionInfo, u64), StoreError> {
         if let Topology::Single = self.servers.topology {
-            return Ok((self.servers.template.clone(), *self.generation.borrow()));
+            return Ok((self.servers.template.clone(), self.generation.load(Ordering::SeqCst)));
         }
         let (discovery, last) = &mut *self.discovery.lock().await;
         if let Some((server, _)) = last.as_ref().filter(|(_, found)| found.elapsed() < REUSE) {
-            return Ok((server.clone(), *self.generation.borrow()));
+            return Ok((server.clone(), self.generation.load(Ordering::SeqCst)));
         }
         // Half, so that there is time to connect even if every seed is frozen.
         let claim = discovery.find_master(&self.servers, self.timeout / 2).await?;
@@ -73,10 +73,10 @@ impl Master {
         let former = last.replace((claim.master.clone(), Instant::now()));
         if former.is_some_and(|(former, _)| former.addr() != claim.master.addr()) {
             tracing::warn!(master = %claim.master.addr(), "Redis has a new master");
-            self.generation.send_modify(|it| *it += 1);
+            self.generation.fetch_add(1, Ordering::SeqCst);
             self.moved.send_replace(());
         }
-        Ok((claim.master, *self.generation.borrow()))
+        Ok((claim.master, self.generation.load(Ordering::SeqCst)))
     }
 
     /// Ends `operation` when its time is up, or when the master moves.
@@ -93,16 +93,12 @@ impl Master {
     }
 
     pub fn is_current(&self, link: &Link) -> bool {
-        link.generation == *self.generation.borrow()
-    }
-
-    pub async fn until_retired(&self, link: &Link) {
-        let _ = self.generation.subscribe().wait_for(|it| *it != link.generation).await;
+        link.generation == self.generation.load(Ordering::SeqCst)
     }
 
     /// Retires every connection, since one address may lead to another server by now.
     pub fn note_failure(&self, link: &Link) {
-        self.generation.send_modify(|it| *it = (link.generation + 1).max(*it));
+        self.generation.fetch_max(link.generation + 1, Ordering::SeqCst);
     }
 
     /// Whether the seeds know of a replica, connected or not.

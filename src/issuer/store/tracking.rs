@@ -107,10 +107,6 @@ impl Store {
         self.master.is_current(&tracking.link)
     }
 
-    pub async fn until_retired(&self, tracking: &Tracking) {
-        self.master.until_retired(&tracking.link).await;
-    }
-
     /// Ends once Redis has told of the round's own write, the canary. That proves that the pushes of its earlier turns
     /// have arrived: a proxy may say OK to tracking and pass on none.
     async fn begin_round(&self, tracking: &Tracking) -> Result<Clock, StoreError> {
