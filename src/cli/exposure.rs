@@ -1,5 +1,7 @@
 //! The rules for the issuer's paths ask for less than the others, so they must never lead to the service.
 
+use serde_json::Value;
+
 use super::project::{FILTER_NAME, Project};
 use crate::{
     policy::{
@@ -24,8 +26,9 @@ fn is_within(rule: &Rule, path: &str, whole: bool) -> bool {
 
 /// It has a `require` or an `optional` of its own, and is not for one of `deploy.service_paths`.
 fn is_lighter(project: &Project, rule: &Rule) -> bool {
-    let has = |key| project.config.pointer(&format!("/rules/{}/{key}", rule.index)).is_some_and(|it| !it.is_null());
-    (has("require") || has("optional")) && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, true))
+    let own = |key| project.config.pointer(&format!("/rules/{}/{key}", rule.index)).and_then(Value::as_array);
+    (own("require").is_some() || own("optional").is_some_and(|it| !it.is_empty()))
+        && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, true))
 }
 
 pub fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {

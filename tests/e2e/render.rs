@@ -114,16 +114,23 @@ fn no_rule_among_the_issuers_paths_gets_lighter_in_a_mesh() {
         {"name": "ledger", "match": {"prefix": "/api/erp/ledger"}, "permissions": {"all": ["ledger:read"]}},
         {"name": "session", "match": {"path": "/API/erp/sessions/{id}"}, "require": [], "mode": "enforce"},
         {"name": "guest", "match": {"path": "/api/erp/guest"}, "optional": ["keycloak", "erp"]},
+        {"name": "trial", "match": {"path": "/api/erp/trial"}, "require": [], "mode": "shadow"},
+        {"name": "strict", "match": {"path": "/api/erp/strict"}, "optional": []},
         {"name": "open", "match": {"prefix": "/"}, "require": []},
     ]);
-    let folder = project(json!({"rules": rules, "deploy": {"image": "registry.example.com/erp-authz:1"}}));
     for target in ["istio", "envoy-gateway"] {
-        let manifests = folder.write("out.yaml", render(target, &folder).ok());
-        assert_has(&tool(&["explain", &manifests, "/api/erp/ledger/1"]).fails(1), "401 identity_missing");
-        for path in ["/api/erp/sessions/1", "/api/erp/guest"] {
-            assert_has(&tool(&["explain", &manifests, path]).fails(1), "403 denied");
-        }
-        assert_has(&folder.read("out.yaml"), "mode: enforce");
+        let explain = |mode: &str, paths: &[&str], answer: &str| {
+            let deploy = json!({"image": "registry.example.com/erp-authz:1"});
+            let folder = project(json!({"rules": rules, "mode": mode, "deploy": deploy}));
+            let manifests = folder.write("out.yaml", render(target, &folder).ok());
+            for path in paths {
+                let told = tool(&["explain", &manifests, path]).fails(1);
+                assert!(told.contains(answer) && !told.contains("shadow"), "{told}");
+            }
+        };
+        explain("enforce", &["/api/erp/ledger/1", "/api/erp/strict"], "401 identity_missing");
+        explain("enforce", &["/api/erp/sessions/1", "/api/erp/guest", "/api/erp/trial"], "403 denied");
+        explain("shadow", &["/api/erp/sessions/1"], "403 denied");
     }
 }
 

@@ -58,9 +58,10 @@ fn plugin_config(project: &Project) -> Value {
         // Only the service stands behind this filter. Left out, such a rule would hand its paths to a later one.
         for (written, rule) in rules.iter_mut().zip(&project.policy.rules) {
             if exposure::is_for_the_issuer(project, rule) {
-                let kept =
-                    ["name", "match", "mode"].into_iter().filter_map(|key| Some((key, written.get(key)?.clone())));
-                *written = Value::from_iter(kept.chain([("deny", true.into())]));
+                // `enforce` outranks a `shadow` at the top level. A rule's own `shadow` would let the request through.
+                let mode = written.get("mode").filter(|it| *it == "enforce").map(|it| ("mode", it.clone()));
+                let kept = ["name", "match"].into_iter().filter_map(|key| Some((key, written.get(key)?.clone())));
+                *written = Value::from_iter(kept.chain(mode).chain([("deny", true.into())]));
             }
         }
     }
