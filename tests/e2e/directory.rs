@@ -7,6 +7,7 @@ on_both!(
     an_import_revokes_exactly_those_who_changed,
     a_faulty_import_writes_nothing,
     accounts_work_and_outlive_imports,
+    the_copy_of_a_later_releases_revocation_is_sent,
     an_older_schema_is_migrated,
     another_programs_migrations_are_left_alone
 );
@@ -114,6 +115,15 @@ fn accounts_work_and_outlive_imports(plan: Plan) {
     }
     let with_code = json!({"email": "clerk@example.com", "password": PASSWORD, "totp": one_time_code(&address, 0)});
     stack.logging_in("clerk").json(with_code).gets("200");
+}
+
+fn the_copy_of_a_later_releases_revocation_is_sent(plan: Plan) {
+    let stack = plan.start_issuers();
+    let tokens = stack.sign_in(MANAGER);
+    let entry = "INSERT INTO authz_outbox VALUES ('00000000-0000-0000-0000-000000000000', '{\"unknown\": 1}')";
+    sql(&stack.database(), &format!("{entry}; INSERT INTO authz_pending_revocations VALUES (-1, '{MANAGER}', 0)"));
+    until("the user is revoked", || stack.grant_status(&tokens.grant) == "revoked");
+    assert_eq!(sql(&stack.database(), "SELECT id FROM authz_outbox").len(), 1);
 }
 
 fn an_older_schema_is_migrated(plan: Plan) {

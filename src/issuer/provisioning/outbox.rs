@@ -83,9 +83,10 @@ impl Outbox {
         let mut pending = pending::read(&mut snapshot).await?;
         if snapshot.can_read("authz_outbox").await? {
             for [id, entry] in snapshot.rows("SELECT id, entry FROM authz_outbox", &[]).await? {
+                // What a later release wrote waits for an issuer of that release. Its copy is sent meanwhile.
+                let Ok(entry) = serde_json::from_str(&entry) else { continue };
                 pending.remove(&pending::number_of(&id));
-                // What a later release wrote may have to wait for an issuer of that release.
-                entries.extend(serde_json::from_str(&entry).map(|entry| (Source::Outbox(id), entry)));
+                entries.push((Source::Outbox(id), entry));
             }
         }
         entries.extend(pending.into_iter().map(|(number, revocations)| {
