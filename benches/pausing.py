@@ -1,7 +1,7 @@
 """Users who pause for longer than `max_staleness`: what checking them costs Envoy, the issuer and Redis together.
 
 An Envoy for each chain gets the same requests. Three issuers run beside them, each with a Redis of its own: one serves
-the filter and the exchanges, one serves only the same exchanges, and one rests. The difference between the last two is
+the filter and the exchanges, one serves only the same exchanges, and one only does its periodic checks. The difference between the last two is
 what the exchanges cost, and nothing else is taken off our bill.
 """
 
@@ -23,6 +23,7 @@ import filters
 import machine
 import rig
 import stack
+import wrk
 from callers import ERP, Caller, Identity
 from chains import CHAINS, FLOOR, JWT, JWT_AND_AUTHZ, JWT_AND_RBAC, LEAN_RBAC, Chain
 from connections import Connection
@@ -62,6 +63,7 @@ class _Traffic:
     others: Sequence[Identity]
     proxies: Mapping[str, Connection]
     exchanging: Sequence[Connection]  # The first leads to the filter's issuer.
+    resting: Connection
 
     def __post_init__(self) -> None:
         self.random, self.issuer_orders = random.Random(0), cycle(permutations(self.exchanging))
@@ -69,7 +71,7 @@ class _Traffic:
         self.next_other = cycle(self.others)
         self.counts: Counter[str] = Counter()
         self.seen_at: dict[tuple[int, str], float] = {}
-        self.shortest_pause = float("inf")
+        self.shortest_pause, self.has_new_token = float("inf"), False
 
     def lap(self, number: int, seconds: float) -> None:
         """Every user makes one request. The sends are spread evenly, so that each finds its Envoy asleep."""
@@ -81,7 +83,9 @@ class _Traffic:
             for identity in islice(self.next_other, exchanges)
             for issuer in next(self.issuer_orders)
         ]
-        groups: list[Sequence[Callable[[], object]]] = [visits, background]
+        # An issuer that nobody calls would skip the checks that a filter's polls keep going.
+        nudges = [partial(self.resting.ask, wrk.request("GET", "/healthz", {}))] * round(seconds)
+        groups: list[Sequence[Callable[[], object]]] = [visits, background, nudges]
         steps = [(seconds * at / len(group), step) for group in groups for at, step in enumerate(group)]
         began = time.monotonic()
         for due, step in [*sorted(steps, key=lambda it: it[0]), (seconds, lambda: None)]:
@@ -91,7 +95,9 @@ class _Traffic:
     def _visit(self, lap: int, user: int, chain: str) -> None:
         # A user's tokens change before the first of the Envoys sees the request.
         if self.counts["sends"] % len(self.proxies) == 0:
+            before = self.people[user]
             self._change_tokens(lap, user)
+            self.has_new_token = lap > 0 and self.people[user] is not before
         self.counts["sends"] += 1
         now = time.monotonic()
         self.shortest_pause = min(self.shortest_pause, now - self.seen_at.get((user, chain), float("-inf")))
@@ -99,7 +105,9 @@ class _Traffic:
         request = self.people[user].request()
         sent = time.perf_counter()
         self.proxies[chain].ask(request)
-        self.round_trips[chain].append((time.perf_counter() - sent) * 1e6)
+        # Such a request is neither warm nor a user's first.
+        if not self.has_new_token:
+            self.round_trips[chain].append((time.perf_counter() - sent) * 1e6)
 
     def _change_tokens(self, lap: int, user: int) -> None:
         caller = self.people[user]
@@ -152,7 +160,9 @@ def _run_round(plan: Plan) -> _Round:
 
         exchanging = [connect(issuers[it].public) for it in ("ours", "exchanges")]
         proxies = {chain.name: connect(port) for chain, port in ports.items()}
-        traffic = _Traffic(people[:users], renewed, identities[users:], proxies, exchanging)
+        traffic = _Traffic(
+            people[:users], renewed, identities[users:], proxies, exchanging, connect(issuers["resting"].internal)
+        )
         with machine.on_other_cores():
             # The first lap fills the caches.
             traffic.lap(0, plan.pause_seconds)
@@ -227,7 +237,7 @@ def _report(rounds: Sequence[_Round]) -> Findings:
     ]
     costs = {f"Envoy with {title}": mean[name] for name, title in _TITLES.items()} | {
         "The issuer and Redis: lookups, polls and heartbeats": _caused(mean),
-        "The issuer and Redis: work at rest": _both(mean, "resting"),
+        "The issuer and Redis: periodic checks, and Redis's own timer": _both(mean, "resting"),
         "The issuer and Redis: exchanges, which are not counted": _both(mean, "exchanges") - _both(mean, "resting"),
     }
     peer = mean["jwt-rbac"]
