@@ -1,27 +1,35 @@
 //! Paces the issuer's periodic checks, so that an issuer which nobody calls costs next to nothing.
 
-use std::time::Duration;
+use std::{sync::Arc, time::Duration};
 
 use tokio::{
     sync::watch,
     time::{sleep, timeout},
 };
 
-/// How often a check still runs while no request arrives.
+/// How often a check still runs while there is no request.
 pub const LONGEST_REST: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
-pub struct Activity(watch::Sender<()>);
+pub struct Activity {
+    arrivals: watch::Sender<()>,
+    /// Each request that is under way, such as a poll, holds a copy.
+    open: Arc<()>,
+}
 
 impl Activity {
-    pub fn note_request(&self) {
-        self.0.send_replace(());
+    pub async fn during<T>(&self, request: impl Future<Output = T>) -> T {
+        let _open = self.open.clone();
+        self.arrivals.send_replace(());
+        request.await
     }
 
-    /// Waits for `period` and, if no request has arrived meanwhile, for the next one.
+    /// Waits for `period` and then, if the issuer has had no request in that time, for the next one.
     pub async fn pause(&self, period: Duration) {
-        let mut requests = self.0.subscribe();
+        let mut arrivals = self.arrivals.subscribe();
         sleep(period).await;
-        let _ = timeout(LONGEST_REST.saturating_sub(period), requests.changed()).await;
+        if Arc::strong_count(&self.open) == 1 {
+            let _ = timeout(LONGEST_REST.saturating_sub(period), arrivals.changed()).await;
+        }
     }
 }

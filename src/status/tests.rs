@@ -86,6 +86,8 @@ fn each_use_answer_and_failure_brings_the_next_refresh_forward() {
     cache.store(&status(0), staleness);
     assert_eq!(first_refresh(&mut cache, 0), None);
     cache.get(&query(), staleness, time(1));
+    // One that finds no room is offered again.
+    cache.refresh(time(3000), |_| false);
     assert_eq!(first_refresh(&mut cache, 1), Some(3000));
 
     cache.note_failure(&query(), time(3010));

@@ -134,11 +134,14 @@ fn an_issuer_that_nobody_calls_leaves_redis_alone_and_still_tells_of_the_next_wr
     assert!(made <= 9 + began.elapsed().as_secs(), "{made} calls");
 
     let events = || stack.plan.redis.ask::<usize>(&["XLEN", "erp:feed"]);
-    let before = events();
-    stack.plan.redis.tell(&["SET", "revoked:by-another", "1"]);
-    until("it is published with no poll open", || events() > before);
+    // The round for the first write starts a rest, so only Redis's push can publish the second in time.
+    for key in ["revoked:first", "revoked:second"] {
+        let before = events();
+        stack.plan.redis.tell(&["SET", key, "1"]);
+        until_within(Duration::from_secs(8), "it is published with no poll open", || events() > before);
+    }
     let changes = since(stack.issuer(), &cursor);
-    assert_eq!((changes["topics"].as_array().unwrap().len(), &changes["reset"]), (1, &json!(false)));
+    assert_eq!((changes["topics"].as_array().unwrap().len(), &changes["reset"]), (2, &json!(false)));
 }
 
 #[test]
@@ -157,6 +160,22 @@ fn a_long_read_of_the_feed_that_hangs_is_given_up_once_a_round_has_seen_more() {
     stack.issuer().revoke(json!({"session": "one"}));
     until("it is told", || since(stack.issuer(), &cursor)["topics"] != json!([]));
     assert!(!stack.issuer().log().contains("cannot follow the feed"));
+}
+
+#[test]
+fn an_issuer_with_a_long_poll_open_does_not_rest() {
+    let plan = Plan::new();
+    let link = Forwarder::to(plan.redis.port);
+    let stack = plan.issuer(json!({"redis": {"url": link.url()}})).start_issuers();
+    let (issuer, cursor) = (stack.issuer(), text(&stack.issuer().until_heartbeat()["cursor"]));
+    let round = || stack.plan.redis.ask::<u64>(&["HGET", "erp:clock", "round"]);
+    thread::scope(|scope| {
+        // The filter then turns to another issuer.
+        scope.spawn(|| issuer.protocol(&format!("{CHANGES}?cursor={cursor}")).gets("503 unavailable"));
+        let before = round();
+        until_within(Duration::from_secs(10), "rounds go on", || round() > before + 2);
+        link.stall();
+    });
 }
 
 fn has(bytes: &[u8], text: &str) -> bool {

@@ -26,14 +26,13 @@ pub async fn observe(
     request: Request,
     next: Next,
 ) -> Response {
-    activity.note_request();
     // The pattern, since a path is the caller's text and may hold anything.
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
     let id = request.headers().get("x-request-id").and_then(|it| it.to_str().ok()).filter(|it| it.len() <= 128);
     let span = tracing::info_span!("request", request_id = id, actor = tracing::field::Empty);
     let limit = if route == CHANGES_PATH { TIMEOUT + Duration::from_secs(POLL_SECONDS) } else { TIMEOUT };
     let began = Instant::now();
-    let response = tokio::time::timeout(limit, next.run(request)).instrument(span.clone()).await;
+    let response = tokio::time::timeout(limit, activity.during(next.run(request))).instrument(span.clone()).await;
     let response =
         response.unwrap_or_else(|_| Refusal::new(Code::Unavailable, "The request took too long.").into_response());
 

@@ -37,7 +37,9 @@ pub async fn serve(services: Services) -> anyhow::Result<()> {
 
     let (feed, store, providers) = (services.feed.clone(), services.store.clone(), services.providers.clone());
     let activity = services.activity.clone();
-    tokio::spawn(async move { tokio::join!(feed.follow(), store.monitor(&activity), providers.keep_keys_fresh()) });
+    tokio::spawn(
+        async move { tokio::join!(feed.follow(&activity), store.monitor(&activity), providers.keep_keys_fresh()) },
+    );
     let graceful = GracefulShutdown::new();
     let max_head = 2 * services.authenticator.max_token_size + (64 << 10);
     tokio::select! {

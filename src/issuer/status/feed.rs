@@ -19,7 +19,7 @@ use super::{
     tracker::{Phase, Tracker},
 };
 use crate::{
-    issuer::store::Store,
+    issuer::{activity::Activity, store::Store},
     response::{Code, Refusal},
     status::{
         log::Since,
@@ -56,9 +56,14 @@ impl Feed {
     }
 
     /// Runs for as long as the issuer does.
-    pub async fn follow(&self) {
+    pub async fn follow(&self, activity: &Activity) {
         let Self { store, follower, tracker, .. } = self;
-        tokio::join!(follower.run(tracker), tracker.run(), keep_revoked_ids(store, follower, tracker), self.start());
+        tokio::join!(
+            follower.run(tracker),
+            tracker.run(activity),
+            keep_revoked_ids(store, follower, tracker),
+            self.start()
+        );
     }
 
     /// A rolling restart stops the old issuer once this one is ready, so this one must be tracking by then.

@@ -15,11 +15,13 @@ use tokio::{
 };
 
 use crate::issuer::{
-    activity::LONGEST_REST,
+    activity::Activity,
     store::{Round, Store, StoreError, Tracking},
 };
 
-/// The shortest time from one round to the next. A round runs when a poll, a write or another issuer asks for one.
+/// The longest and the shortest time from one round to the next, while the issuer is in use. The longest is just over
+/// what a poll takes by default, so the round that its heartbeat asks for is the only one.
+const ROUND_EVERY: Duration = Duration::from_millis(1400);
 const ROUND_SPACING: Duration = Duration::from_millis(8);
 /// While another issuer publishes, ours only has to drop what that one has covered.
 const STANDBY_SPACING: Duration = Duration::from_millis(250);
@@ -73,7 +75,7 @@ impl Tracker {
     }
 
     /// Runs for as long as the issuer does.
-    pub async fn run(&self) {
+    pub async fn run(&self, activity: &Activity) {
         let (mut previous, mut warned) = (None::<Tracking>, false);
         loop {
             let outcome = async {
@@ -84,7 +86,7 @@ impl Tracker {
                     let _ = timeout(LAST_ROUND, self.store.round(&mut old)).await;
                 }
                 warned = false;
-                self.run_rounds(previous.insert(tracking)).await
+                self.run_rounds(previous.insert(tracking), activity).await
             };
             match outcome.await {
                 Ok(()) => {}
@@ -108,7 +110,7 @@ impl Tracker {
     }
 
     /// Ends when the connection must be replaced.
-    async fn run_rounds(&self, tracking: &mut Tracking) -> Result<(), StoreError> {
+    async fn run_rounds(&self, tracking: &mut Tracking, activity: &Activity) -> Result<(), StoreError> {
         // When the urgent rounds so far would end, had they been spaced evenly.
         let mut paced_until = Instant::now();
         while self.store.is_current(tracking) {
@@ -129,7 +131,8 @@ impl Tracker {
                 tracking.due().await;
             };
             tokio::select! {
-                () = sleep_until(began + if has_ended { LONGEST_REST } else { ROUND_SPACING }) => {}
+                () = activity.pause(ROUND_EVERY) => {}
+                () = sleep_until(began + ROUND_SPACING), if !has_ended => {}
                 () = self.wanted.notified() => sleep_until(earliest).await,
                 () = has_work => {}
             }
