@@ -109,6 +109,20 @@ fn a_configuration_is_found_wherever_kubernetes_keeps_it() {
 }
 
 #[test]
+fn a_demand_that_kubernetes_would_drop_gets_a_warning() {
+    let with = |absent: Value| {
+        let mut filter = config(json!({}));
+        filter["rules"] = json!([{"name": "export", "claims": {"act": absent}}]);
+        let mut resource = plugin("erp-authz", json!({}));
+        resource["spec"]["pluginConfig"] = filter;
+        resource
+    };
+    assert_has(&check(&[with(Value::Null)]).out, "rules[0].claims.act: `kubectl apply` drops a null");
+    check(&[with(json!([null]))]).ok();
+    check(&[with(Value::Null)["spec"]["pluginConfig"].clone()]).ok();
+}
+
+#[test]
 fn large_ordinary_files_are_read() {
     let mut manifest = Vec::from_iter((0..1500).map(|n| object("Service", &n.to_string(), json!({}))));
     manifest.push(plugin("sales", json!({})));

@@ -58,16 +58,11 @@ struct Outcome {
 
 impl Outcome {
     fn of(path: &Path) -> anyhow::Result<Self> {
-        let (mut checked, parsed) = (Vec::new(), Document::parse(path, files::read_text(path)?));
-        let findings = match &parsed {
-            Ok(file) => examine(file, &mut checked),
+        let mut checked = Vec::new();
+        let findings = match Document::parse(path, files::read_text(path)?) {
+            Ok(file) => examine(&file, &mut checked),
             Err(error) => {
-                vec![Finding {
-                    line: error.line,
-                    severity: "error",
-                    place: String::new(),
-                    message: error.message.clone(),
-                }]
+                vec![Finding { line: error.line, severity: "error", place: String::new(), message: error.message }]
             }
         };
         Ok(Self { path: path.into(), findings, checked })
@@ -106,7 +101,7 @@ pub fn objections(folder: &Path) -> Vec<String> {
     let of = |file: &Outcome| {
         Vec::from_iter(file.findings.iter().filter(|it| it.severity != "note").map(|it| file.told(it)))
     };
-    examine_folder(folder).iter().flatten().flat_map(of).collect()
+    examine_folder(folder).map_or_else(|error| vec![format!("{error:#}")], |files| files.iter().flat_map(of).collect())
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {

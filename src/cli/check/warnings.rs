@@ -51,7 +51,7 @@ pub fn of_filter(found: &Located, policy: &Policy) -> Vec<ConfigError> {
     let root = &found.resource.value;
     let mut own = fail_open(&found.config, &OUR_RISKS);
     own.extend(policy.warnings.iter().cloned());
-    own.extend(optional_tokens(&found.config).chain(unreachable_rules(policy)));
+    own.extend(optional_tokens(&found.config).chain(unreachable_rules(policy)).chain(dropped_claims(found)));
     let mut around = Vec::new();
     if let Some((place, plugin)) = &found.plugin {
         own.extend(missing_clusters(policy, root).into_iter().chain(unpassed_variables(found, plugin)));
@@ -66,6 +66,16 @@ pub fn of_filter(found: &Located, policy: &Policy) -> Vec<ConfigError> {
         around.extend(fail_open(root, &[untrusted]).into_iter().map(|it| it.under(&found.resource.place)));
     }
     own.into_iter().map(|it| it.under(&found.place)).chain(around).collect()
+}
+
+/// Kubernetes drops a key whose value is null from these resources, and with it a demand that a claim be absent.
+fn dropped_claims(found: &Located) -> Vec<ConfigError> {
+    let is_pruned = ["WasmPlugin", "TrafficExtension", "EnvoyExtensionPolicy"].contains(&found.resource.kind());
+    let rules = found.config.get("rules").and_then(Value::as_array).filter(|_| is_pruned).into_iter().flatten();
+    let claims = rules.enumerate().filter_map(|(n, rule)| Some((n, rule.get("claims")?.as_object()?)));
+    let absent = claims.flat_map(|(n, all)| all.iter().filter(|(_, it)| it.is_null()).map(move |(name, _)| (n, name)));
+    let why = "`kubectl apply` drops a null, so a token that has this claim would pass; write [null]";
+    absent.map(|(n, name)| ConfigError::new(format!("rules[{n}].claims.{name}"), why)).collect()
 }
 
 pub fn of_issuer(found: &Located, reveal: Reveal) -> Vec<ConfigError> {

@@ -73,7 +73,7 @@ pub fn cluster(project: &Project, name: &str, origin: &Origin) -> Value {
         settings.push(("per_connection_buffer_limit_bytes", json!(32_768)));
     }
     if name != SERVICE {
-        // Sets aside a replica that is dead or frozen. A 503 does not count: without Redis, all of them give it.
+        // Sets aside a server that is dead or frozen. A 503 does not count: without Redis, all of them give it.
         let outliers = json!({
             "split_external_local_origin_errors": true, "consecutive_local_origin_failure": 2,
             "enforcing_consecutive_5xx": 0, "base_ejection_time": "10s", "max_ejection_percent": 50,
