@@ -1,6 +1,9 @@
 //! Introspection replies that are unusual or are errors, and what `doctor` says of them.
 
-use crate::harness::*;
+use crate::{
+    harness::*,
+    streams::{Kind, Stream},
+};
 
 fn plan() -> Plan {
     let remote = json!({"jwks": null, "remote": true});
@@ -62,6 +65,20 @@ fn a_reply_needs_no_exp_and_the_provider_is_still_asked_again() {
     }
     says(&json!({"active": false}));
     request.soon_gets("401 identity_invalid");
+}
+
+#[test]
+fn a_stream_ends_once_the_provider_calls_its_token_inactive() {
+    let stack = plan().filter(json!({"streams": "until_revoked"})).start();
+    let provider = &stack.plan.provider;
+    provider.mock.answer("/introspect", 200, active(provider, json!({})));
+    let stream = Stream::open(&stack, Kind::WebSocket, "any", &stack.exchange("opaque"));
+    let asked = || provider.mock.seen("/introspect").len();
+    let before = asked();
+    until("the provider is asked again", || asked() > before + 1);
+    assert!(stream.is_open());
+    provider.mock.answer("/introspect", 200, json!({"active": false}));
+    stream.until_ended();
 }
 
 #[test]

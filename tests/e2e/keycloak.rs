@@ -10,8 +10,18 @@ const SIGNED_OUT: &str = "498 identity_revoked";
 
 struct Keycloak {
     port: u16,
-    _process: Process,
+    process: Process,
     _data: Folder,
+}
+
+impl Drop for Keycloak {
+    /// The start script passes SIGTERM on to Java. SIGKILL would leave that running.
+    fn drop(&mut self) {
+        if self.process.is_running() {
+            self.process.signal("TERM");
+            self.process.wait();
+        }
+    }
 }
 
 impl Keycloak {
@@ -24,7 +34,7 @@ impl Keycloak {
         server.env("KC_BOOTSTRAP_ADMIN_USERNAME", "admin").env("KC_BOOTSTRAP_ADMIN_PASSWORD", secret("ERP_MASTER_KEY"));
         server.env("JAVA_OPTS_APPEND", "-XX:TieredStopAtLevel=1");
         let ready = || call(port, "/realms/master").try_send().is_ok_and(|it| it.status == 200);
-        Self { port, _process: Process::start(server).ready_when(ready), _data: data }
+        Self { port, process: Process::start(server).ready_when(ready), _data: data }
     }
 
     fn form(&self, realm: &str, endpoint: &str, form: &str) -> Call {

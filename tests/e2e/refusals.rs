@@ -14,6 +14,8 @@ fn identity_tokens_are_judged() {
         request.clone().with("authorization", absent).gets("401 identity_missing");
     }
     request.clone().bearer("garbage").gets("401 identity_invalid");
+    let encrypted = format!("{}.a2V5.aXY.dGV4dA.dGFn", base64(r#"{"alg":"RSA-OAEP","enc":"A256GCM"}"#));
+    request.clone().bearer(&encrypted).gets("401 identity_invalid");
     request.clone().bearer(&tampered(&tokens.identity, json!({"permissions": ["all"]}))).gets("401 identity_invalid");
     for wrong in [
         json!({"iss": "https://other.example.com"}),
