@@ -147,7 +147,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: No issuer reports metrics
-          description: Every replica is down, or none is scraped.
+          description: Every issuer is down, or none is scraped.
 
       - alert: ErpIssuerExchangeFailing
         expr: |

@@ -9,7 +9,7 @@ spec:
   targetRefs: [{name: erp, kind: HTTPRoute, group: gateway.networking.k8s.io}]
   wasm:
     - name: erp_authz
-      code: {image: {url: "registry.example.com/erp-authz:0.2.0"}, type: Image}
+      code: {image: {url: "registry.example.com/erp-authz:0.3.0"}, type: Image}
       env: {hostKeys: [ERP_INTERNAL_SECRET, ERP_SIGNING_KEY]}
       failOpen: false
       config:

@@ -1,7 +1,7 @@
 # The one source of wasm-plugin.yaml, traffic-extension.yaml, base/plugin.yaml and ../gateway/extension-policy.yaml.
 # After an edit, run `make rendered`, or `erp-authz render istio . >wasm-plugin.yaml` in this folder.
 deploy:
-  image: registry.example.com/erp-authz:0.2.0
+  image: registry.example.com/erp-authz:0.3.0
   namespace: erp
   selector: {erp-authz: enabled}
 

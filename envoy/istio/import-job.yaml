@@ -18,7 +18,7 @@ spec:
         seccompProfile: {type: RuntimeDefault}
       containers:
         - name: import
-          image: registry.example.com/erp-issuer:0.2.0
+          image: registry.example.com/erp-issuer:0.3.0
           # The limit keeps a file that was cut short from removing everyone. Raise it for one run that must remove more.
           args: [import, --config, /etc/erp-issuer/issuer.yaml, --max-removals, "10", /import/directory.yaml]
           envFrom:

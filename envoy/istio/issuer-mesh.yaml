@@ -61,7 +61,7 @@ spec:
     connectionPool:
       tcp: {connectTimeout: 500ms} # leaves time for a retry within the filter's 1s
       http: {idleTimeout: 60s} # the issuer hangs up after 75s
-    # Sets aside a replica that is dead or frozen. Its own sidecar answers 503 for it, so those count too.
+    # Sets aside an issuer that is dead or frozen. Its own sidecar answers 503 for it, so those count too.
     outlierDetection:
       consecutiveGatewayErrors: 3
       consecutive5xxErrors: 0

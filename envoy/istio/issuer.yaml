@@ -11,7 +11,7 @@ data:
     internal_secret: {env: ERP_INTERNAL_SECRET}
     admin_secret: {env: ERP_ADMIN_SECRET}
     redis: {url: {env: ERP_REDIS_URL}}
-    directory: {url: {env: ERP_DIRECTORY_URL}} # replicas cannot share SQLite
+    directory: {url: {env: ERP_DIRECTORY_URL}} # issuers cannot share SQLite
     tokens:
       keycloak:
         kind: identity
@@ -67,7 +67,7 @@ spec:
             matchLabels: {app: erp-issuer}
       containers:
         - name: issuer
-          image: registry.example.com/erp-issuer:0.2.0
+          image: registry.example.com/erp-issuer:0.3.0
           args: [serve, --config, /etc/erp-issuer/issuer.yaml]
           ports:
             - {name: public, containerPort: 8081}
@@ -98,10 +98,10 @@ spec:
             timeoutSeconds: 3
           readinessProbe:
             httpGet: {path: /readyz, port: internal}
-            periodSeconds: 2 # callouts get nowhere until a replica is ready again
+            periodSeconds: 2 # callouts get nowhere until an issuer is ready again
             timeoutSeconds: 2
           lifecycle:
-            # SIGTERM closes the ports at once, so first let callers learn that this replica is leaving.
+            # SIGTERM closes the ports at once, so first let callers learn that this issuer is leaving.
             preStop: {sleep: {seconds: 5}}
           securityContext:
             runAsNonRoot: true

@@ -10,7 +10,7 @@ spec:
   phase: AUTHN
   wasm:
     failStrategy: FAIL_RELOAD
-    url: "oci://registry.example.com/erp-authz:0.2.0"
+    url: "oci://registry.example.com/erp-authz:0.3.0"
     vmConfig: {env: [{name: ERP_INTERNAL_SECRET, valueFrom: HOST}, {name: ERP_SIGNING_KEY, valueFrom: HOST}]}
     pluginConfig:
       issuer_service: {cluster: outbound|8082||erp-issuer.erp.svc.cluster.local, secret: {env: ERP_INTERNAL_SECRET}}

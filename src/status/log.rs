@@ -1,4 +1,4 @@
-//! An issuer replica's copy of the recent changes, from which it answers polls.
+//! An issuer's copy of the recent changes, from which it answers polls.
 
 use std::collections::VecDeque;
 
@@ -29,7 +29,7 @@ pub enum Since {
         changes: Changes,
         urgent: bool,
     },
-    /// The cursor is from a replica that has read further, or from history that Redis has lost.
+    /// The cursor is from an issuer that has read further, or from history that Redis has lost.
     Ahead(Changes),
 }
 

@@ -305,7 +305,7 @@ pub struct Poll {
 /// What changed since a cursor.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Changes {
-    /// For the next poll, to any replica.
+    /// For the next poll, to any issuer.
     pub cursor: String,
     /// The issuer cannot tell what changed: forget everything.
     pub reset: bool,

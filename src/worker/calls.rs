@@ -155,10 +155,10 @@ pub enum Failure {
     /// Envoy refused the callout at once.
     #[error("the cluster {0} is unknown, is overloaded or has no healthy host")]
     NotSent(Arc<str>),
-    /// No server answered. Another replica may.
+    /// No server answered. Another issuer may.
     #[error("the connection failed, was reset or timed out")]
     Unreachable,
-    /// A server said that it cannot answer now. Another replica may.
+    /// A server said that it cannot answer now. Another issuer may.
     #[error("the reply's status is {0}")]
     Unavailable(u16),
     #[error("the reply's status is 404")]

@@ -20,7 +20,7 @@ use crate::{
 /// The queries that may be under way at once. Background refreshes and unverified callers may take half.
 pub const MAX_QUERY_BYTES: usize = 4 << 20;
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
-/// A poll that is this late is taken to be stuck on a frozen replica.
+/// A poll that is this late is taken to be stuck on a frozen issuer.
 const OVERDUE: Duration = Duration::from_millis(400);
 
 pub struct Issuer {

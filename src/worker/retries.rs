@@ -1,6 +1,6 @@
 //! Calls under way, and when each is sent again.
 //!
-//! Envoy picks a replica afresh for each callout and may keep picking a dead one, which has the fewest
+//! Envoy picks an issuer afresh for each callout and may keep picking a dead one, which has the fewest
 //! requests. Its own retries are too few for that. So a call that fails quickly is tried many times, and one
 //! that gets no reply is *hedged*: sent again while the first attempt stays open. The first good reply wins.
 //!
@@ -14,7 +14,7 @@ use foldhash::HashMap;
 use super::calls::{Call, Failure, HttpRequest, Kind, Reply};
 use crate::policy::Upstream;
 
-/// If a dead replica is picked three times in four, one call in 10,000 uses these up.
+/// If a dead issuer is picked three times in four, one call in 10,000 uses these up.
 const MAX_ATTEMPTS: u32 = 32;
 /// While the whole cluster is failing, more would only add load.
 const FEW_ATTEMPTS: u32 = 2;
@@ -22,7 +22,7 @@ const FEW_ATTEMPTS: u32 = 2;
 const FAILING: u32 = 2;
 /// A server that says "unavailable" within this time has done no work.
 const QUICK: Duration = Duration::from_millis(50);
-/// The budget's size, and what each success adds: enough for a replica that refuses three attempts in four.
+/// The budget's size, and what each success adds: enough for an issuer that refuses three attempts in four.
 const BUDGET: u32 = 20;
 const EARNED: u32 = 4;
 /// Envoy reports a timeout itself. Should it ever not, the call fails this much later.
@@ -218,7 +218,7 @@ impl Retries {
             }
             Failure::NotSent(_) | Failure::NotFound | Failure::Rejected(_) => false,
         };
-        // A replica that cannot be reached does no work.
+        // An issuer that cannot be reached does no work.
         if worth_retrying && pending.may_try_again(health, now) && (*failure == Failure::Unreachable || health.spend())
         {
             self.outbox.push(attempt.call, pending);
@@ -243,7 +243,7 @@ impl Retries {
                 Hedge::Never => continue,
             };
             let is_due = now >= pending.last_sent + patience && pending.may_try_again(health, now);
-            // One hedge is free. So is another once a later attempt has been answered, which shows a frozen replica.
+            // One hedge is free. So is another once a later attempt has been answered, which shows a frozen issuer.
             let is_free =
                 !pending.is_hedged || health.answered >= pending.last_sent || matches!(pending.call, Call::Poll);
             if is_due && self.outbox.open(pending.request.upstream) < room && (is_free || health.spend()) {

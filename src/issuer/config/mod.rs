@@ -61,7 +61,7 @@ pub struct IssuerConfig {
     /// How long a revocation is remembered. An identity token older than this is refused.
     #[serde(default = "seconds::<{ 30 * 86_400 }>")]
     pub revocation_ttl: Span,
-    /// Sliding windows, shared by all replicas.
+    /// Sliding windows, shared by all issuers.
     #[serde(default)]
     pub rate_limits: RateLimits,
     /// A header that Envoy overwrites with the client's address. Without it, the peer's address counts.

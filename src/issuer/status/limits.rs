@@ -1,4 +1,4 @@
-//! Rate limits, counted in Redis so that all replicas share them.
+//! Rate limits, counted in Redis so that all issuers share them.
 
 use std::{sync::Arc, time::Duration};
 
