@@ -112,7 +112,7 @@ fn a_mesh_gets_a_cluster_for_an_outside_provider_and_refuses_the_issuers_paths()
 fn no_rule_among_the_issuers_paths_gets_lighter_in_a_mesh() {
     let rules = json!([
         {"name": "ledger", "match": {"prefix": "/api/erp/ledger"}, "permissions": {"all": ["ledger:read"]}},
-        {"name": "session", "match": {"path": "/API/erp/sessions/{id}"}, "require": [], "mode": "enforce"},
+        {"name": "session", "match": {"path": "/API/erp/sessions/{id}"}, "require": [], "mode": "Enforce"},
         {"name": "guest", "match": {"path": "/api/erp/guest"}, "optional": ["keycloak", "erp"]},
         {"name": "trial", "match": {"path": "/api/erp/trial"}, "require": [], "mode": "shadow"},
         {"name": "strict", "match": {"path": "/api/erp/strict"}, "optional": []},
@@ -129,8 +129,9 @@ fn no_rule_among_the_issuers_paths_gets_lighter_in_a_mesh() {
             }
         };
         explain("enforce", &["/api/erp/ledger/1", "/api/erp/strict"], "401 identity_missing");
-        explain("enforce", &["/api/erp/sessions/1", "/api/erp/guest", "/api/erp/trial"], "403 denied");
-        explain("shadow", &["/api/erp/sessions/1"], "403 denied");
+        for mode in ["enforce", "shadow"] {
+            explain(mode, &["/api/erp/sessions/1", "/api/erp/guest", "/api/erp/trial"], "403 denied");
+        }
     }
 }
 

@@ -55,13 +55,12 @@ fn plugin_config(project: &Project) -> Value {
         let claims =
             rules.iter_mut().filter_map(|it| it.get_mut("claims")?.as_object_mut()).flat_map(|it| it.values_mut());
         claims.filter(|it| it.is_null()).for_each(|it| *it = json!([null]));
+        // While any rule is enforced, a shadow deny would be a way around it.
+        let strictest = project.policy.rules.iter().map(|it| it.mode).min().unwrap_or_default().as_str();
         // Only the service stands behind this filter. Left out, such a rule would hand its paths to a later one.
         for (written, rule) in rules.iter_mut().zip(&project.policy.rules) {
             if exposure::is_for_the_issuer(project, rule) {
-                // `enforce` outranks a `shadow` at the top level. A rule's own `shadow` would let the request through.
-                let mode = written.get("mode").filter(|it| *it == "enforce").map(|it| ("mode", it.clone()));
-                let kept = ["name", "match"].into_iter().filter_map(|key| Some((key, written.get(key)?.clone())));
-                *written = Value::from_iter(kept.chain(mode).chain([("deny", true.into())]));
+                *written = json!({"name": &*rule.name, "match": written.get("match"), "deny": true, "mode": strictest});
             }
         }
     }
