@@ -33,7 +33,7 @@ impl Reader {
 fn the_guide_leads_from_an_openapi_document_to_an_enforced_route() {
     let reader = Reader::new();
     let (user, page) = (&reader.user, reader.page("docs/guide.md"));
-    let [init, up, request, check, revoke, render] = blocks(&page, "sh")[..] else {
+    let [init, up, request, check, revoke, render, import] = blocks(&page, "sh")[..] else {
         panic!("the guide's commands have changed")
     };
     let [directory, rule, params, shadow] = blocks(&page, "yaml")[..] else { panic!("the guide's edits have changed") };
@@ -54,7 +54,7 @@ fn the_guide_leads_from_an_openapi_document_to_an_enforced_route() {
     until("a request passes", || run(request) == "200");
     let seen = &reader.service.seen("/api/hr")[0].headers;
     assert_eq!(["x-user-id", "x-tenant-id", "x-branch-id"].map(|it| &seen[it]), ["7", "1", "1"]);
-    assert_eq!(run(&request.replace("branchId=1", "branchId=2")), "403");
+    until("another branch is refused", || run(&request.replace("branchId=1", "branchId=2")) == "403");
 
     let [old, new] = [rule.replace(", module: Hr", ""), rule.into()];
     user.edit("my-erp/filter.yaml", &old, &new);
@@ -71,6 +71,10 @@ fn the_guide_leads_from_an_openapi_document_to_an_enforced_route() {
     run(revoke);
     call(port, "POST /api/erp/access-token").bearer(&reader.token).soon_gets("498 identity_revoked");
     run(render);
+    let redis = Redis::start("");
+    user.edit("my-erp/issuer.yaml", "redis://127.0.0.1:6379", &redis.url());
+    run(import);
+    assert_eq!(run("sqlite3 my-erp/directory.db 'SELECT id FROM authz_users'"), "7");
 }
 
 #[test]
