@@ -1,8 +1,8 @@
 """Users who pause for longer than `max_staleness`: what checking them costs Envoy, the issuer and Redis together.
 
 An Envoy for each chain gets the same requests. Three issuers run beside them, each with a Redis of its own: one serves
-the filter and the exchanges, one serves only the same exchanges, and one only does its periodic checks. The difference between the last two is
-what the exchanges cost, and nothing else is taken off our bill.
+the filter and the exchanges, one serves only the same exchanges, and one only does its periodic checks. The difference
+between the last two is what the exchanges cost, and nothing else is taken off our bill.
 """
 
 import json

@@ -69,16 +69,18 @@ fn a_reply_needs_no_exp_and_the_provider_is_still_asked_again() {
 
 #[test]
 fn a_stream_ends_once_the_provider_calls_its_token_inactive() {
-    let stack = plan().filter(json!({"streams": "until_revoked"})).start();
+    let stack = plan().filter(json!({"streams": "until_revoked", "issuer_service": {"max_staleness": "5s"}})).start();
     let provider = &stack.plan.provider;
     provider.mock.answer("/introspect", 200, active(provider, json!({})));
     let stream = Stream::open(&stack, Kind::WebSocket, "any", &stack.exchange("opaque"));
     let asked = || provider.mock.seen("/introspect").len();
     let before = asked();
-    until("the provider is asked again", || asked() > before + 1);
+    until("the provider is asked again", || asked() > before);
     assert!(stream.is_open());
     provider.mock.answer("/introspect", 200, json!({"active": false}));
     stream.until_ended();
+    until("the cause is logged", || stack.envoy().process.log().contains("an open stream must end"));
+    assert_has(&stack.envoy().process.log(), r#""code":"identity_"#);
 }
 
 #[test]

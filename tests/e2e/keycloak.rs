@@ -19,7 +19,10 @@ impl Drop for Keycloak {
     fn drop(&mut self) {
         if self.process.is_running() {
             self.process.signal("TERM");
-            self.process.wait();
+            // A second panic would abort every test.
+            if !std::thread::panicking() {
+                self.process.wait();
+            }
         }
     }
 }

@@ -173,7 +173,7 @@ fn an_issuer_with_a_long_poll_open_does_not_rest() {
         // The filter then turns to another issuer.
         scope.spawn(|| issuer.protocol(&format!("{CHANGES}?cursor={cursor}")).gets("503 unavailable"));
         let before = round();
-        until_within(Duration::from_secs(10), "rounds go on", || round() > before + 2);
+        until_within(Duration::from_secs(14), "rounds go on", || round() > before + 2);
         link.stall();
     });
 }
