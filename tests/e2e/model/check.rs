@@ -91,6 +91,8 @@ impl Run<'_> {
             Step::AdminKilled(_) | Step::ImportWithoutRedis(_) => {
                 // With no restart, and no later change to help.
                 self.patiently(true, Self::compare)?;
+                // What is sent later would also revoke the tokens that the next steps get.
+                self.patiently(true, Self::outbox_is_empty)?;
                 if matches!(step, Step::AdminKilled(_)) {
                     self.driver.system.revive(self.model.features);
                 }
@@ -151,6 +153,11 @@ impl Run<'_> {
             Some(reply) => mismatch("a wrong allow", true, format!("the last holder's token got {}", reply.status)),
             None => Ok(()),
         }
+    }
+
+    fn outbox_is_empty(&mut self) -> Checked {
+        let waiting = self.driver.system.sql("SELECT entry FROM authz_outbox");
+        if waiting.is_empty() { Ok(()) } else { mismatch("a revocation was never sent", true, waiting.concat()) }
     }
 
     fn compare(&mut self) -> Checked {

@@ -159,8 +159,8 @@ impl System {
         self.for_each_table(|it| format!("DELETE FROM {it}; INSERT INTO {it} SELECT * FROM old_{it};"));
     }
 
-    /// Makes an unrelated change. That sends what revocations an import has left, and has the filter drop what it knows
-    /// of tenants and API keys, which it would otherwise keep for minutes after an edit by SQL.
+    /// Makes an unrelated change. That has the filter drop what it knows of tenants and API keys, which it would
+    /// otherwise keep for minutes after an edit by SQL.
     pub fn nudge(&self) {
         let (issuer, path) = (&self.stack.issuers[1], format!("/{BYSTANDER}"));
         issuer.tenants("PUT", &path).json(json!({"subdomain": "bystander"})).gets("201");

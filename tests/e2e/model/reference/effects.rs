@@ -100,8 +100,15 @@ impl Model {
             }
             Revocation::Email { email, identity } => {
                 for user in self.directory.users_with(email) {
-                    self.strike(Tie::User(self.directory.person(user)), kinds(identity), Dead);
+                    // Where tokens may name no tenant, an id means one person in all of them.
+                    let person = if self.has_guids { self.directory.person(user) } else { (None, user.1) };
+                    self.strike(Tie::User(person), kinds(identity), Dead);
                 }
+            }
+            Revocation::Tenant { name: name @ TenantName::Subdomain(unheld), identity }
+                if self.directory.tenant(name).is_none() =>
+            {
+                self.strike(Tie::Subdomain(unheld), kinds(identity), Doubtful)
             }
             Revocation::Tenant { name, identity } => {
                 self.strike(Tie::Tenant(self.tenant_of(name).unwrap()), kinds(identity), Dead);

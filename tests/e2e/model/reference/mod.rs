@@ -98,6 +98,8 @@ struct Backup {
 #[derive(Clone)]
 pub struct Model {
     pub features: Features,
+    /// Otherwise ids are text, and a second provider's tokens name no tenant.
+    has_guids: bool,
     pub directory: Directory,
     pub credentials: BTreeMap<Id, Credential>,
     pub logins: BTreeMap<Id, Login>,
@@ -118,6 +120,7 @@ impl Model {
     pub fn new(ids: Ids) -> Self {
         let mut model = Self {
             features: Features { login: true, api_keys: true },
+            has_guids: ids != Ids::ByTenant,
             directory: Directory { ids, ..Directory::default() },
             credentials: BTreeMap::new(),
             logins: BTreeMap::new(),

@@ -170,7 +170,8 @@ impl Model {
             Step::Revoke(Revocation::UserIn { .. }) => (directory.ids == Ids::ByTenant).then_some(yes)?,
             Step::Reset(user, _) => directory.users.get(&user).and(Some(yes))?,
             Step::Revoke(Revocation::Tenant { name: name @ TenantName::Subdomain(_), .. }) => {
-                yes.only_if(directory.tenant(name).is_some())
+                // Where ids are text, a name that no tenant has may be an id.
+                yes.only_if(directory.tenant(name).is_some() || !self.has_guids)
             }
             Step::Revoke(Revocation::Session(Session::Login(id))) => self.logins.get(&id).and(Some(yes))?,
             Step::Revoke(Revocation::Jti(id)) => {
