@@ -64,6 +64,25 @@ fn with_the_directory_down_an_id_is_revoked_and_an_email_is_refused() {
 }
 
 #[test]
+fn with_the_directory_down_a_name_that_may_be_a_subdomain_is_not_called_revoked() {
+    let mut stack = crate::ids::scoped(Plan::new()).start();
+    let [north, south] = ["7", "a:b"].map(|tenant| stack.exchange(&crate::ids::user_one(&stack, tenant)));
+    sql(&stack.database(), "ALTER TABLE authz_tenants RENAME COLUMN subdomain TO elsewhere");
+    // A running issuer has a copy of the tenants.
+    stack.issuers[0].process().kill();
+    stack.issuers[0].start();
+    for revocation in [json!({"tenant": "north"}), json!({"user": "1", "tenant": "north"})] {
+        stack.issuer().admin(revocation).gets("503 unavailable").says("subdomain");
+    }
+    for (revocation, tokens) in [(json!({"tenant": "7"}), north), (json!({"user": "1", "tenant": "a:b"}), south)] {
+        let request = stack.call("/api/orders").by(&tokens);
+        request.soon_gets("200");
+        stack.issuer().admin(revocation).gets("503 unavailable");
+        request.soon_gets("401 token_revoked refresh");
+    }
+}
+
+#[test]
 fn a_sub_is_revoked_in_each_tenants_realm() {
     let plan = Plan::new();
     let realms = plan.provider.mock.url("/realms/{tenant}");

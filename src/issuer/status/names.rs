@@ -38,7 +38,7 @@ impl NameRevoker {
         scope: Scope,
     ) -> Result<(Receipt, Warning), Refusal> {
         let (tenant, is_tenant_known) = match tenant {
-            Some(tenant) => self.tenant_of(name, tenant).await.map(|(id, is_known)| (Some(id), is_known))?,
+            Some(tenant) => self.tenant_of(name, tenant, scope).await.map(|(id, is_known)| (Some(id), is_known))?,
             None => (None, true),
         };
         let user = |id: &Id| Revocation::UserId { id: id.clone(), tenant: tenant.clone(), scope };
@@ -103,7 +103,7 @@ impl NameRevoker {
     /// `name` is an id or, in our own tables, a subdomain. An identity token may name its tenant by either.
     pub async fn revoke_tenant(&self, name: &Id, scope: Scope) -> Result<(Receipt, Warning), Refusal> {
         let tenant = |id: &Id| [Revocation::Tenant { id: id.clone(), scope }];
-        let (is_id, id) = (name.is_guid(), self.tenant_id(name).await?);
+        let (is_id, id) = (name.is_guid(), self.tenant_id(name, &tenant(name)).await?);
         let receipt = self.revoker.revoke(&tenant(&id), "admin").await?;
         if !self.tenants.can_list_tenants() {
             let warning =
@@ -119,10 +119,11 @@ impl NameRevoker {
     }
 
     /// The id of the user's tenant that has this name, and whether that is sure.
-    async fn tenant_of(&self, user: &Id, name: &Id) -> Result<(Id, bool), Refusal> {
+    async fn tenant_of(&self, user: &Id, name: &Id, scope: Scope) -> Result<(Id, bool), Refusal> {
         let Some(directory) = self.directory.as_ref().filter(|_| !name.is_guid() && !self.tenants.can_list_tenants())
         else {
-            return Ok((self.tenant_id(name).await?, true));
+            let by_id = [Revocation::UserId { id: user.clone(), tenant: Some(name.clone()), scope }];
+            return Ok((self.tenant_id(name, &by_id).await?, true));
         };
         let all = timeout(DIRECTORY_WAIT, directory.memberships(user)).await.ok().and_then(Result::ok).flatten();
         Ok(Membership::named(&all.unwrap_or_default(), name).map_or((name.clone(), false), |it| (it.id.clone(), true)))
@@ -132,13 +133,20 @@ impl NameRevoker {
         name.is_guid() || self.directory.as_ref().is_some_and(|it| it.id_format.allows(name))
     }
 
-    async fn tenant_id(&self, name: &Id) -> Result<Id, Refusal> {
+    /// If the directory cannot say whether `name` is an id or a subdomain, `by_id` is revoked and the call still fails.
+    async fn tenant_id(&self, name: &Id, by_id: &[Revocation]) -> Result<Id, Refusal> {
         if name.is_guid() || !self.tenants.can_list_tenants() {
             return Ok(name.clone());
         }
         let id_in = |all: Arc<Tenants>| all.tenant(name).map(|it| it.id.clone());
         if self.may_be_id(name) {
-            return Ok(self.tenants_in_time().await.and_then(id_in).unwrap_or_else(|| name.clone()));
+            let Some(all) = self.tenants_in_time().await else {
+                drop(self.revoker.revoke(by_id, "admin").await?);
+                let detail = "The directory is unavailable. The tenant's name was revoked as an id; if it is a subdomain, \
+                              nothing was revoked.";
+                return Err(Refusal::new(Code::Unavailable, detail));
+            };
+            return Ok(id_in(all).unwrap_or_else(|| name.clone()));
         }
         id_in(self.tenants.get().await?).ok_or_else(|| Refusal::new(Code::NotFound, "No tenant has this subdomain."))
     }
