@@ -70,7 +70,7 @@ pub struct Policy {
     /// Gives a name and a mode to the refusal of a request that no rule matches.
     no_match: Arc<Rule>,
     /// The same for a request that could be read as several rules'.
-    ambiguous: Arc<Rule>,
+    pub ambiguous: Arc<Rule>,
     pub matcher: matcher::Matcher,
     by_name: HashMap<String, usize>,
 }

@@ -55,8 +55,8 @@ fn plugin_config(project: &Project) -> Value {
         let claims =
             rules.iter_mut().filter_map(|it| it.get_mut("claims")?.as_object_mut()).flat_map(|it| it.values_mut());
         claims.filter(|it| it.is_null()).for_each(|it| *it = json!([null]));
-        // While any rule is enforced, a shadow deny would be a way around it.
-        let strictest = project.policy.rules.iter().map(|it| it.mode).min().unwrap_or_default().as_str();
+        // While anything is enforced, a shadow deny would be a way around it.
+        let strictest = project.policy.ambiguous.mode.as_str();
         // Only the service stands behind this filter. Left out, such a rule would hand its paths to a later one.
         for (written, rule) in rules.iter_mut().zip(&project.policy.rules) {
             if exposure::is_for_the_issuer(project, rule) {
