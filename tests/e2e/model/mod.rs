@@ -98,6 +98,21 @@ fn a_fixed_history_agrees_with_the_model_when_id_scope_is_turned_on() {
 }
 
 #[test]
+fn the_short_histories_that_a_soak_found_agree_with_the_model() {
+    let mut system = System::start(Database::Sqlite, Ids::ByTenant);
+    for history in [
+        r#"[[1, {"Login": [{"Id": "B"}, "Boss", "Second"]}], [2, {"Revoke": {"Email": {"email": "Info", "identity": true}}}]]"#,
+        r#"[[1, {"Revoke": {"Tenant": {"name": {"Subdomain": "East"}, "identity": true}}}]]"#,
+        r#"[[1, {"AdminKilled": {"User": [["B", "Cy"], {"Branch": ["Annex", true]}]}}],
+            [2, {"Mint": {"user": "Cy", "tenant": {"Id": "B"}, "sid": null, "device": null, "postdated": false}}],
+            [3, {"Exchange": 2}], [4, {"Import": [{"Tenant": ["A", {"Rename": "East"}]}]}]]"#,
+    ] {
+        let history: History = serde_json::from_str(history).unwrap();
+        assert_eq!(check::run(&mut system, &history, PATIENCE).unwrap_or_else(|it| panic!("{it}")), history.len());
+    }
+}
+
+#[test]
 fn the_fixed_histories_have_every_kind_of_step() {
     let steps = SEEDS.concat().into_iter().flat_map(|seed| generate::history(seed, Ids::Global));
     let steps = steps.chain(SEEDS_BY_TENANT.into_iter().flat_map(|seed| generate::history(seed, Ids::ByTenant)));
