@@ -10,8 +10,8 @@ RELEASED ?= c1f37bd
 PREFIX ?= /usr/local
 SERVICES := tests/frameworks/services
 DEV_BIN := $(CURDIR)/target/debug
-# Two more than the cores, since the tests often wait.
-export RUST_TEST_THREADS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 2)
+# One more than the cores, since the tests often wait.
+export RUST_TEST_THREADS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
 export PYTHONPATH := $(CURDIR)/scripts
 export PYTHONDONTWRITEBYTECODE := 1
 
