@@ -136,6 +136,15 @@ fn no_rule_among_the_issuers_paths_gets_lighter_in_a_mesh() {
 }
 
 #[test]
+fn a_meshs_deny_is_enforced_while_unmatched_requests_are_refused() {
+    let rules = json!([{"name": "trial", "match": {"prefix": "/api/erp"}, "require": [], "mode": "shadow"}]);
+    let folder = project(json!({"rules": rules, "deploy": {"image": "registry.example.com/erp-authz:1"}}));
+    let manifests = folder.write("out.yaml", render("istio", &folder).ok());
+    let told = tool(&["explain", &manifests, "/api/erp/x"]).fails(1);
+    assert!(told.contains("403 denied") && !told.contains("shadow"), "{told}");
+}
+
+#[test]
 fn no_spelling_of_the_issuers_paths_reaches_the_service() {
     let mut stack = Plan::new().start_issuers();
     let token = stack.identity(MANAGER, json!({}));

@@ -74,6 +74,8 @@ fn with_the_directory_down_a_name_that_may_be_a_subdomain_is_not_called_revoked(
     for revocation in [json!({"tenant": "north"}), json!({"user": "1", "tenant": "north"})] {
         stack.issuer().admin(revocation).gets("503 unavailable").says("subdomain");
     }
+    let by_email = json!({"user": "admin@example.com", "tenant": "7"});
+    stack.issuer().admin(by_email).gets("503 unavailable").says("an email, nothing was revoked");
     for (revocation, tokens) in [(json!({"tenant": "7"}), north), (json!({"user": "1", "tenant": "a:b"}), south)] {
         let request = stack.call("/api/orders").by(&tokens);
         request.soon_gets("200");

@@ -142,8 +142,8 @@ impl NameRevoker {
         if self.may_be_id(name) {
             let Some(all) = self.tenants_in_time().await else {
                 drop(self.revoker.revoke(by_id, "admin").await?);
-                let detail = "The directory is unavailable. The tenant's name was revoked as an id; if it is a subdomain, \
-                              nothing was revoked.";
+                let detail = "The directory is unavailable, so each name was recorded as an id. If one is a subdomain \
+                              or an email, nothing was revoked.";
                 return Err(Refusal::new(Code::Unavailable, detail));
             };
             return Ok(id_in(all).unwrap_or_else(|| name.clone()));
