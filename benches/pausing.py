@@ -28,7 +28,7 @@ from callers import ERP, Caller, Identity
 from chains import CHAINS, FLOOR, JWT, JWT_AND_AUTHZ, JWT_AND_RBAC, LEAN_RBAC, Chain
 from connections import Connection
 from plan import PAUSING_USERS, RULES, Plan
-from report import Bar, Figure, Findings, Target, at_most, percentile, table
+from report import Bar, Figure, Findings, at_most, percentile, table
 from rig import Envoy, Issuer, Rig
 
 _TITLES = {
@@ -220,19 +220,19 @@ def _report(rounds: Sequence[_Round]) -> Findings:
     """A ratio is of the totals, so that rare work counts in full."""
     mean = {name: fmean(it.cpu[name] for it in rounds) for name in rounds[0].cpu}
 
-    def ratio(whose: str, cost: Callable[[Cpu], float], peer: str, target: Target | None = None) -> Figure:
+    def ratio(whose: str, cost: Callable[[Cpu], float], peer: str, limit: float) -> Figure:
         each = [cost(it.cpu) / it.cpu[peer] for it in rounds]
         title, spread = f"CPU of {whose}, against {_TITLES[peer]}", f"rounds {min(each):.2f} to {max(each):.2f}"
-        return Figure(title, cost(mean) / mean[peer], 3, target, spread)
+        return Figure(title, cost(mean) / mean[peer], 3, at_most(limit), spread)
 
     def envoy(cpu: Cpu) -> float:
         return cpu["warm"]
 
     figures = [
-        ratio("Envoy", envoy, "jwt-rbac", at_most(1.0)),
-        ratio("Envoy", envoy, "jwt-lean-rbac", at_most(1.0)),
-        ratio("Envoy", envoy, "jwt-authz", at_most(0.75)),
-        ratio("Envoy, the issuer and Redis", _all_three, "jwt-rbac", at_most(1.05)),
+        ratio("Envoy", envoy, "jwt-rbac", 1.0),
+        ratio("Envoy", envoy, "jwt-lean-rbac", 1.0),
+        ratio("Envoy", envoy, "jwt-authz", 0.75),
+        ratio("Envoy, the issuer and Redis", _all_three, "jwt-rbac", 1.05),
         Figure("Lookups for each request", fmean(it.lookups for it in rounds), 4),
     ]
     costs = {f"Envoy with {title}": mean[name] for name, title in _TITLES.items()} | {
@@ -246,7 +246,7 @@ def _report(rounds: Sequence[_Round]) -> Findings:
     lengths["erp-authz, with the issuer and Redis"] = _all_three(mean)
     return Findings(
         figures,
-        {"cpu_us_by_round": [it.cpu for it in rounds]},
+        {"rounds": [vars(it) for it in rounds]},
         tables=[table(["CPU time for each request", "µs", f"Against {JWT_AND_RBAC}"], rows)],
         bars=[Bar("Users who pause", title, it / peer) for title, it in lengths.items()],
     )
