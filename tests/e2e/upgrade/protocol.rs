@@ -1,9 +1,9 @@
 //! Filters and issuers of different releases, with every kind of query, answer and revocation.
 
 use super::*;
-use crate::{
+use crate::revocation::{
     heartbeat::{short_lived, until_kept_alive},
-    streams::{Kind, Stream},
+    open_streams::{Kind, Stream},
 };
 
 #[test]

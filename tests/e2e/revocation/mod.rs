@@ -1,0 +1,11 @@
+//! How access is withdrawn, and how soon each filter learns of it.
+
+mod by_name;
+pub mod heartbeat;
+mod late_withdrawals;
+pub mod open_streams;
+mod outages;
+mod redis_tracking;
+mod status_answers;
+mod status_cache;
+mod targets;

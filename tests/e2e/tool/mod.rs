@@ -1,0 +1,11 @@
+//! The operator's commands: `erp-authz`, and the issuer's `doctor`.
+
+mod check;
+mod commands;
+mod coverage;
+mod diagnostics;
+mod doctor;
+mod file_encodings;
+pub mod init;
+mod render;
+mod up;
