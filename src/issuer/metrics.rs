@@ -18,6 +18,17 @@ use crate::token::Id;
 /// Label values are route patterns and fixed words, never a caller's text.
 type Labels = Vec<(&'static str, String)>;
 
+/// A revocation in the words of the audit log.
+pub struct AuditedRevocation<'a> {
+    pub kind: &'static str,
+    pub id: &'a str,
+    pub tenant: Option<&'a str>,
+    pub provider: Option<&'a str>,
+    /// Whether it ends identity tokens too.
+    pub identity: bool,
+    pub by: &'a str,
+}
+
 pub struct Metrics {
     registry: Registry,
     requests: Family<Labels, Counter>,
@@ -66,14 +77,8 @@ impl Metrics {
         tracing::info!(target: "audit", event = "issued", kind, user = &*user.id, tenant = &*user.tenant, id, actor = actor.map(|it| &**it));
     }
 
-    pub fn revoked(
-        &self,
-        kind: &'static str,
-        id: &str,
-        [tenant, provider]: [Option<&str>; 2],
-        identity: bool,
-        by: &str,
-    ) {
+    pub fn revoked(&self, revocation: &AuditedRevocation) {
+        let AuditedRevocation { kind, id, tenant, provider, identity, by } = *revocation;
         self.revocations.get_or_create(&vec![("kind", kind.into())]).inc();
         tracing::info!(target: "audit", event = "revoked", kind, id, tenant, provider, identity, by);
     }

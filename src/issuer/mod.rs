@@ -44,7 +44,7 @@ use crate::{
 pub use commands::main;
 pub use services::Services;
 #[cfg(test)]
-pub(crate) use store::{Judge, Key, Question, Snapshot, Topic};
+pub(crate) use store::{Holding, Judge, Key, Owner, Question, Snapshot, Topic};
 
 pub fn unix_now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(u64::MAX, |since| since.as_secs())

@@ -17,7 +17,7 @@ use super::{
     providers::Providers,
     provisioning::Editor,
     signer::{Signer, SignerSettings},
-    status::{BackchannelLogout, Batcher, Feed, RateLimiter, Revoker, StatusLookup},
+    status::{BackchannelLogout, Batcher, Feed, QueryReader, RateLimiter, Revoker, StatusLookup, SubdomainFinder},
     store::{List, Store},
 };
 use crate::{
@@ -142,9 +142,8 @@ impl Services {
         let feed = Arc::new(Feed::new(store.clone()));
         let lookup = Arc::new(StatusLookup {
             store: store.clone(),
-            authenticator: authenticator.clone(),
-            tenants: tenants.clone(),
-            directory: directory.clone(),
+            reader: QueryReader { authenticator: authenticator.clone(), tenants: tenants.clone() },
+            subdomains: SubdomainFinder { tenants: tenants.clone(), directory: directory.clone() },
             feed: feed.clone(),
             batcher: Batcher::start(store.clone()),
             revoker: revoker.clone(),

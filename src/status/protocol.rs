@@ -148,6 +148,12 @@ impl IdentityRef {
         Self { issuer, user, subject, tenant, jti, session, device, issued_at, issued_after, subdomain, offline }
     }
 
+    /// The provider's own name for the user.
+    #[cfg(not(target_family = "wasm"))]
+    pub fn sub(&self) -> &Id {
+        self.subject.as_ref().unwrap_or(&self.user)
+    }
+
     pub fn weight(&self) -> usize {
         let ids = [
             Some(&self.user),

@@ -13,7 +13,7 @@ use crate::{
         directory::{Directory, DirectoryError},
         signer::add_claims,
         status::UserAction,
-        store::{API_KEY_ISSUER_SUFFIX, List, MICROS, Receipt, Revocation, Topic},
+        store::{API_KEY_ISSUER_SUFFIX, Holding, List, MICROS, Owner, Receipt, Revocation},
         unix_now,
     },
     response::{Code, Refusal},
@@ -44,11 +44,8 @@ impl Accounts {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
         // A key is dated in whole seconds, and one that is made just after a revocation must be later than that.
-        let topics = [
-            Topic::user(&user.id).api_keys(),
-            Topic::user(&user.id).api_keys().in_tenant(&user.tenant),
-            Topic::tenant(&user.tenant).api_keys(),
-        ];
+        let owners = [Owner::user(&user.id), Owner::user_in_tenant(user), Owner::tenant(&user.tenant)];
+        let topics = owners.map(|owner| owner.topic(Holding::ApiKeys));
         let revoked = self.exchange.store.marks(&topics).await?.latest(&topics)?;
         let created_at = unix_now().max(revoked.map_or(0, |stamp| stamp / MICROS + 1));
         let secret = format!("{API_KEY_PREFIX}{}", random_text::<32>()?);

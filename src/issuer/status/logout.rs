@@ -36,8 +36,8 @@ impl BackchannelLogout {
         })?;
         let store = &self.revoker.store;
         // Each token is acted on once: a replay would end the sessions that began since.
-        let seen = [Topic::logout(&issuer, &logout.id)];
-        if store.marks(&seen).await?.latest(&seen)?.is_some() {
+        let seen = [Topic::logout_token(&issuer, &logout.id)];
+        if store.marks(&seen).await?.is_marked(&seen)? {
             return Ok(store.confirm_earlier_writes().await?);
         }
         let token = Revocation::LogoutToken { issuer: issuer.clone(), jti: logout.id };

@@ -1,161 +1,134 @@
-//! Answers the filters' queries.
+//! Answers the filters' queries, in three steps: stamp, read, judge.
+//!
+//! The stamp comes first. A change that the reading then misses is marked later than the stamp, so a stream that
+//! opens on this answer still ends for it.
+
+mod batch;
+mod reading;
+mod subdomain;
 
 use std::sync::Arc;
 
+pub use batch::Batcher;
 use futures_util::future::join_all;
+pub use reading::QueryReader;
+use reading::{QueryKind, Reading};
+pub use subdomain::SubdomainFinder;
 
-use super::{batch::Batcher, feed::Feed, revoke::Revoker};
+use super::{feed::Feed, revoke::Revoker};
 use crate::{
     issuer::{
-        caller::{Authenticator, CredentialKind},
-        config::IdScope,
-        directory::{Directory, DirectoryError, TenantCache},
-        store::{Ended, Issued, List, Question, Revocation, Store},
+        store::{Ended, Issued, Question, Revocation, Snapshot, Store, StoreError, Verdict},
         unix_now,
-        user::User,
     },
-    response::{Code, Refusal},
-    status::{
-        Hashed,
-        protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest, TenantStatus},
-    },
-    token::Id,
+    response::Refusal,
+    status::protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest},
 };
 
-/// The credentials that a filter cannot verify itself, and sends whole.
-const REMOTE_KINDS: &[CredentialKind] = &[CredentialKind::Introspected, CredentialKind::Login, CredentialKind::ApiKey];
-
-/// In seconds: how long a change made to a tenant straight in the database may go unseen by a token that names
-/// it by subdomain, if no issuer was running to notice it.
+/// In seconds: how long a filter may keep an answer that rests on the list of tenants. It bounds how long a change
+/// made straight in the database goes unseen, if no issuer was running to notice it.
 const TENANT_LIFETIME: u32 = 300;
 
 pub struct StatusLookup {
     pub store: Arc<Store>,
-    pub authenticator: Arc<Authenticator>,
-    pub tenants: Arc<TenantCache>,
-    pub directory: Option<Arc<Directory>>,
+    pub reader: QueryReader,
+    pub subdomains: SubdomainFinder,
     pub feed: Arc<Feed>,
     pub batcher: Batcher,
     pub revoker: Arc<Revoker>,
 }
 
+/// What Redis holds for all the queries of one request.
+struct StoreReading {
+    snapshot: Arc<Snapshot>,
+    /// Whether this Redis has every change that the filter has heard of. One that was restored or replaced may not.
+    is_level_with_filter: bool,
+}
+
 impl StatusLookup {
-    /// `None` for a query that cannot be answered now, which must not fail the others.
+    /// Gives one answer for each query. `None` means that it cannot be answered now, which must not fail the others.
     pub async fn answer(&self, request: &StatusRequest) -> Result<Vec<Option<Answer>>, Refusal> {
-        let prepared = join_all(request.queries.iter().map(|query| self.prepare(query))).await;
-        let (partial, for_store): (Vec<_>, Vec<_>) = prepared.into_iter().map(Option::unzip).unzip();
-        let for_store: Arc<[Query]> = for_store.into_iter().map(Option::unwrap_or_default).collect();
-        let cursor = request.cursor.as_deref().and_then(|it| self.feed.cursor_for(it));
-        let snapshot = self.batcher.read(for_store.clone(), cursor.clone()).await?;
-        let has_cursor = cursor.is_some_and(|it| snapshot.cursors.contains(&it));
-        let (judge, mut answers, mut postdated) = (&self.store.judge, Vec::new(), Vec::new());
-        for ((query, question), partial) in request.queries.iter().zip(for_store.iter().map(Question::of)).zip(partial)
-        {
-            let Some(mut answer) = partial else {
-                answers.push(None);
-                continue;
-            };
-            let verdict = judge.judge(question, &snapshot, unix_now())?;
-            if let Some(token) = question.identity {
-                answer.identity = Some(verdict.ended.map_or(IdentityStatus::Active, |_| IdentityStatus::Revoked));
-                answer.identity_detail = verdict.ended.and_then(Ended::detail).map(Into::into);
-                let id = token.jti.clone().filter(|_| verdict.ended == Some(Ended::Postdated));
-                let provider = (self.store.id_scope == IdScope::Tenant).then(|| token.issuer.to_string());
-                postdated.extend(id.map(|id| Revocation::Jti(Issued { provider, id })));
-            }
-            if let Some(grant) = verdict.grant {
-                (answer.grant, answer.grant_tenant, answer.grant_ties) = (Some(grant.status), grant.tenant, grant.ties);
-            }
-            answer
-                .topics
-                .extend(judge.keys_needed(question, &snapshot).iter().filter_map(|it| Some(it.topic()?.wire_hash())));
-            answer.topics.sort_unstable();
-            answer.topics.dedup();
-            // The feed cannot see a provider's or the directory's change of mind.
-            let lifetime = answer.tenant.as_ref().map_or(u32::MAX, |_| TENANT_LIFETIME).min(verdict.lifetime);
-            answer.lifetime = (query.is_verified() && has_cursor).then_some(lifetime);
-            answer.read_at = Some(snapshot.read_at).filter(|it| *it != 0);
-            answers.push(Some(answer));
-        }
-        if !postdated.is_empty() {
-            // Or they would pass again once the time has caught up with their `iat`.
-            let revoker = self.revoker.clone();
-            tokio::spawn(async move { revoker.revoke(&postdated, "postdated").await.map(drop) });
-        }
-        let described =
-            for_store.iter().zip(answers).map(async |(query, answer)| Some(self.add_subdomain(query, answer?).await));
-        Ok(join_all(described).await)
+        let stamp = self.stamp(&request.queries).await?;
+        let readings = join_all(request.queries.iter().map(|query| self.reader.read(query, stamp))).await;
+        let stored = self.read_store(&readings, request.cursor.as_deref()).await?;
+        let answers = join_all(readings.into_iter().map(|reading| self.conclude(reading, &stored))).await;
+        Ok(answers.into_iter().collect::<Result<_, _>>()?)
     }
 
-    /// If the directory fails, the rest of the answer still counts.
-    async fn add_subdomain(&self, query: &Query, mut answer: Answer) -> Answer {
-        let named = if let Some(TenantStatus::Active(id)) = &answer.tenant { Some(id) } else { None };
-        let identity = query.identity.as_deref();
-        let tenant = identity.and_then(|it| it.tenant.as_ref()).or(answer.grant_tenant.as_ref()).or(named);
-        let Some(tenant) = tenant.filter(|_| query.wants_subdomain).cloned() else { return answer };
-        let user = identity.map(|it| &it.user).or(query.grant.as_ref().map(|it| it.user())).cloned();
-        // Where the directory knows none, the id serves. A number could be another tenant's subdomain.
-        let by_id = Some(tenant.clone()).filter(|it| it.parse::<u64>().is_err());
-        let found = match (&self.directory, user) {
-            _ if self.tenants.can_list_tenants() => {
-                self.tenants.get().await.ok().map(|all| Id::new(&all.tenant(&tenant)?.subdomain))
-            }
-            (Some(directory), Some(id)) => match directory.grants(&User { tenant: tenant.clone(), id }, None).await {
-                Ok(grants) => Some(grants.subdomain.or(by_id)),
-                Err(DirectoryError::NoSuchUser) => Some(None),
-                Err(cause) => {
-                    tracing::warn!(%cause, "cannot look up a tenant's subdomain");
-                    None
-                }
-            },
-            _ => Some(by_id),
-        };
-        answer.subdomain = found.map(|it| it.as_deref().unwrap_or_default().into());
-        answer.topics.push(List::Tenants.topic().wire_hash());
-        answer.lifetime = answer.lifetime.filter(|_| answer.subdomain.is_some()).map(|it| it.min(TENANT_LIFETIME));
-        answer
+    /// Most queries read nothing but Redis. That is read in one instant, and gives its own stamp.
+    async fn stamp(&self, queries: &[Query]) -> Result<Option<u64>, StoreError> {
+        if queries.iter().all(|query| matches!(QueryKind::of(query), QueryKind::Verified)) {
+            return Ok(None);
+        }
+        self.store.stamp().await.map(Some)
     }
 
-    /// The parts of an answer that come from a provider or the directory, and what is left to ask of the store.
-    async fn prepare(&self, query: &Query) -> Option<(Answer, Query)> {
-        let (mut answer, mut identity) = (Answer::default(), query.identity.clone());
-        let subdomain = query.identity.as_ref().and_then(|it| it.subdomain.as_ref());
-        if query.remote.is_some() || query.tenant.is_some() || subdomain.is_some() {
-            answer.topics.push(List::Tenants.topic().wire_hash());
-        }
-        if let Some(token) = &query.remote {
-            match self.authenticator.verify(token, REMOTE_KINDS).await {
-                Ok(caller) => {
-                    let by_subdomain = caller.identity.tenant.clone().filter(|_| caller.identity.subdomain.is_some());
-                    answer.tenant = by_subdomain.map(TenantStatus::Active);
-                    identity = Some(Hashed::new(caller.identity));
-                    answer.claims = Some(caller.claims);
-                }
-                Err(refusal) if refusal.code == Code::Unavailable => return None,
-                Err(refusal) => {
-                    answer.identity = Some(match refusal.code {
-                        Code::IdentityExpired => IdentityStatus::Expired,
-                        Code::IdentityRevoked => IdentityStatus::Revoked,
-                        _ => IdentityStatus::Invalid,
-                    });
-                    answer.tenant = (refusal.code == Code::TenantForbidden).then_some(TenantStatus::Forbidden);
-                    answer.identity_detail = Some(refusal.detail.to_string());
-                }
-            }
-        } else if let Some(token) = query.identity.as_deref().filter(|_| subdomain.is_some()) {
-            let id = self.tenants.get().await.ok()?.named_by(token, unix_now()).cloned();
-            answer.tenant = Some(id.clone().map_or(TenantStatus::Forbidden, TenantStatus::Active));
-            if id.as_ref().is_err_and(|it| it.code == Code::IdentityRevoked) {
-                // A new token would do, so the tenant is not what is refused. Its id is not this token's to learn.
-                (answer.identity, answer.tenant) =
-                    (Some(IdentityStatus::Revoked), subdomain.cloned().map(TenantStatus::Active));
-            }
-            identity = Some(Hashed::new(IdentityRef { tenant: id.ok(), ..token.clone() }));
-        } else if let Some(named) = &query.tenant {
-            let id = self.tenants.get().await.ok()?.active(named).map(|it| it.id.clone());
-            answer.tenant = Some(id.map_or(TenantStatus::Forbidden, TenantStatus::Active));
-        }
-        let identity = identity.filter(|_| answer.identity.is_none());
-        Some((answer, Query { identity, ..query.clone() }))
+    async fn read_store(&self, readings: &[Option<Reading>], cursor: Option<&str>) -> Result<StoreReading, Refusal> {
+        let queries = readings.iter().flatten().map(|reading| reading.query.clone()).collect();
+        let cursor = cursor.and_then(|it| self.feed.cursor_for(it));
+        let snapshot = self.batcher.read(queries, cursor.clone()).await?;
+        let is_level_with_filter = cursor.is_some_and(|it| snapshot.cursors.contains(&it));
+        Ok(StoreReading { snapshot, is_level_with_filter })
     }
+
+    async fn conclude(&self, reading: Option<Reading>, stored: &StoreReading) -> Result<Option<Answer>, StoreError> {
+        let Some(reading) = reading else { return Ok(None) };
+        let mut answer = self.judge(&reading, stored)?;
+        if reading.query.wants_subdomain {
+            self.subdomains.add_to(&mut answer, &reading.query).await;
+        }
+        Ok(Some(answer))
+    }
+
+    /// Completes the answer that `reading` began, with what Redis says of the query's tokens.
+    fn judge(&self, reading: &Reading, stored: &StoreReading) -> Result<Answer, StoreError> {
+        let question = Question::of(&reading.query);
+        let verdict = self.store.judge.judge(question, &stored.snapshot, unix_now())?;
+        let mut answer = reading.answer.clone();
+
+        answer.lifetime = lifetime(reading, &verdict, stored);
+        answer.read_at = Some(reading.stamp.unwrap_or(stored.snapshot.read_at)).filter(|stamp| *stamp != 0);
+        let keys = self.store.judge.keys_needed(question, &stored.snapshot);
+        answer.topics.extend(keys.iter().filter_map(|key| key.topic()).map(|topic| topic.wire_hash()));
+        answer.topics.sort_unstable();
+        answer.topics.dedup();
+
+        if let Some(token) = question.identity {
+            answer.identity = Some(match verdict.ended {
+                None => IdentityStatus::Active,
+                Some(_) => IdentityStatus::Revoked,
+            });
+            answer.identity_detail = verdict.ended.and_then(Ended::detail).map(Into::into);
+            if verdict.ended == Some(Ended::Postdated) {
+                self.revoke_postdated(token);
+            }
+        }
+        if let Some(grant) = verdict.grant {
+            answer.grant = Some(grant.status);
+            answer.grant_tenant = grant.tenant;
+            answer.grant_ties = grant.ties;
+        }
+        Ok(answer)
+    }
+
+    /// A token whose `iat` is in the future would pass once the time has caught up. So its `jti` is revoked for good.
+    fn revoke_postdated(&self, token: &IdentityRef) {
+        let Some(id) = token.jti.clone() else { return };
+        let provider = self.store.marking().provider_scope(&token.issuer).map(Into::into);
+        let revoker = self.revoker.clone();
+        tokio::spawn(async move {
+            revoker.revoke(&[Revocation::Jti(Issued { provider, id })], "postdated").await.map(drop)
+        });
+    }
+}
+
+/// For how many seconds heartbeats may keep the answer alive in a filter. With `None` they may not, and the filter
+/// asks again within seconds.
+fn lifetime(reading: &Reading, verdict: &Verdict, stored: &StoreReading) -> Option<u32> {
+    // The feed cannot see a provider change its mind about a remote token, and anyone can make up a tenant's name.
+    if !reading.query.is_verified() || !stored.is_level_with_filter {
+        return None;
+    }
+    let rests_on_tenant_list = reading.answer.tenant.is_some();
+    Some(if rests_on_tenant_list { verdict.lifetime.min(TENANT_LIFETIME) } else { verdict.lifetime })
 }

@@ -1,7 +1,6 @@
 //! What filters ask of the issuer (token status, the feed of changes, rate limits), and the revocations
 //! that change the answers.
 
-mod batch;
 mod feed;
 mod follower;
 mod limits;
@@ -12,10 +11,9 @@ mod revoke;
 mod revoked_ids;
 mod tracker;
 
-pub use batch::Batcher;
 pub use feed::Feed;
 pub use limits::{RateLimiter, UserAction};
 pub use logout::BackchannelLogout;
-pub use lookup::StatusLookup;
+pub use lookup::{Batcher, QueryReader, StatusLookup, SubdomainFinder};
 pub use names::NameRevoker;
 pub use revoke::Revoker;

@@ -29,6 +29,13 @@ pub struct NameRevoker {
     pub providers: Arc<Providers>,
 }
 
+/// The tenant that an operator's name stands for.
+struct NamedTenant {
+    id: Id,
+    /// The list of tenants, if it had to be read to find the id.
+    listed_in: Option<Arc<Tenants>>,
+}
+
 impl NameRevoker {
     /// `name` is an id, an email in our own tables or, for identity tokens, a provider's `sub`.
     pub async fn revoke_user(
@@ -103,19 +110,27 @@ impl NameRevoker {
     /// `name` is an id or, in our own tables, a subdomain. An identity token may name its tenant by either.
     pub async fn revoke_tenant(&self, name: &Id, scope: Scope) -> Result<(Receipt, Warning), Refusal> {
         let tenant = |id: &Id| [Revocation::Tenant { id: id.clone(), scope }];
-        let (is_id, id) = (name.is_guid(), self.tenant_id(name, &tenant(name)).await?);
+        let NamedTenant { id, listed_in } = self.find_tenant(name, &tenant(name)).await?;
         let receipt = self.revoker.revoke(&tenant(&id), "admin").await?;
         if !self.tenants.can_list_tenants() {
             let warning =
                 "unchecked: This directory has no list of subdomains, so the name is recorded as a tenant's id.";
-            return Ok((receipt, (!is_id).then(|| warning.into())));
+            return Ok((receipt, (!name.is_guid()).then(|| warning.into())));
         }
-        let warning = match self.tenants_in_time().await.map(|all| Id::new(&all.tenant(&id)?.subdomain)) {
-            Some(Some(subdomain)) => return Ok((self.revoker.extend(receipt, &tenant(&subdomain)).await?, None)),
-            Some(None) => "unknown: The directory has no such tenant, so this may have revoked nothing.",
-            None => "unchecked: The directory is unavailable, so the tenant is revoked under its id alone.",
+        // A GUID is revoked before the directory is asked, since that may be slow.
+        let tenants = match listed_in {
+            Some(tenants) => Some(tenants),
+            None => self.tenants_in_time().await,
         };
-        Ok((receipt, Some(warning.into())))
+        let Some(tenants) = tenants else {
+            let warning = "unchecked: The directory is unavailable, so the tenant is revoked under its id alone.";
+            return Ok((receipt, Some(warning.into())));
+        };
+        let Some(subdomain) = tenants.tenant(&id).and_then(|it| Id::new(&it.subdomain)) else {
+            let warning = "unknown: The directory has no such tenant, so this may have revoked nothing.";
+            return Ok((receipt, Some(warning.into())));
+        };
+        Ok((self.revoker.extend(receipt, &tenant(&subdomain)).await?, None))
     }
 
     /// The id of the user's tenant that has this name, and whether that is sure.
@@ -123,7 +138,7 @@ impl NameRevoker {
         let Some(directory) = self.directory.as_ref().filter(|_| !name.is_guid() && !self.tenants.can_list_tenants())
         else {
             let by_id = [Revocation::UserId { id: user.clone(), tenant: Some(name.clone()), scope }];
-            return Ok((self.tenant_id(name, &by_id).await?, true));
+            return Ok((self.find_tenant(name, &by_id).await?.id, true));
         };
         let all = timeout(DIRECTORY_WAIT, directory.memberships(user)).await.ok().and_then(Result::ok).flatten();
         Ok(Membership::named(&all.unwrap_or_default(), name).map_or((name.clone(), false), |it| (it.id.clone(), true)))
@@ -134,21 +149,24 @@ impl NameRevoker {
     }
 
     /// If the directory cannot say whether `name` is an id or a subdomain, `by_id` is revoked and the call still fails.
-    async fn tenant_id(&self, name: &Id, by_id: &[Revocation]) -> Result<Id, Refusal> {
+    async fn find_tenant(&self, name: &Id, by_id: &[Revocation]) -> Result<NamedTenant, Refusal> {
         if name.is_guid() || !self.tenants.can_list_tenants() {
-            return Ok(name.clone());
+            return Ok(NamedTenant { id: name.clone(), listed_in: None });
         }
-        let id_in = |all: Arc<Tenants>| all.tenant(name).map(|it| it.id.clone());
-        if self.may_be_id(name) {
-            let Some(all) = self.tenants_in_time().await else {
-                drop(self.revoker.revoke(by_id, "admin").await?);
-                let detail = "The directory is unavailable, so each name was recorded as an id. If one is a subdomain \
-                              or an email, nothing was revoked.";
-                return Err(Refusal::new(Code::Unavailable, detail));
-            };
-            return Ok(id_in(all).unwrap_or_else(|| name.clone()));
+        if !self.may_be_id(name) {
+            let all = self.tenants.get().await?;
+            let tenant =
+                all.tenant(name).ok_or_else(|| Refusal::new(Code::NotFound, "No tenant has this subdomain."))?;
+            return Ok(NamedTenant { id: tenant.id.clone(), listed_in: Some(all) });
         }
-        id_in(self.tenants.get().await?).ok_or_else(|| Refusal::new(Code::NotFound, "No tenant has this subdomain."))
+        let Some(all) = self.tenants_in_time().await else {
+            drop(self.revoker.revoke(by_id, "admin").await?);
+            let detail = "The directory is unavailable, so each name was recorded as an id. If one is a subdomain \
+                          or an email, nothing was revoked.";
+            return Err(Refusal::new(Code::Unavailable, detail));
+        };
+        let id = all.tenant(name).map_or(name, |tenant| &tenant.id).clone();
+        Ok(NamedTenant { id, listed_in: Some(all) })
     }
 
     async fn tenants_in_time(&self) -> Option<Arc<Tenants>> {

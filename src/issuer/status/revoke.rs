@@ -8,8 +8,8 @@ use crate::{
     issuer::{
         config::IdScope,
         directory::{Database, DirectoryError, row_keys::is_storable},
-        metrics::Metrics,
-        store::{Issued, List, Receipt, Revocation, Scope, Store},
+        metrics::{AuditedRevocation, Metrics},
+        store::{Issued, List, Owner, Receipt, Revocation, Scope, Store},
         user::User,
     },
     response::Refusal,
@@ -68,17 +68,15 @@ impl Revoker {
         let (Some(database), mut deleted) = (&self.database, 0) else { return Ok(0) };
         for revocation in revocations {
             // Whatever our own setting, another tenant may have a user of this id.
-            let (user, tenant) = revocation.user(IdScope::Tenant).unzip();
-            let (column, id) = match revocation {
-                Revocation::User { scope, .. } | Revocation::UserId { scope, .. } if *scope >= Scope::ApiKeys => {
-                    ("user_id", user.cloned())
-                }
-                Revocation::Tenant { id, scope } if *scope >= Scope::ApiKeys => ("tenant_id", Some(id.clone())),
-                Revocation::ApiKey(id) => ("id", Some(id.clone())),
-                Revocation::Jti(Issued { provider: None, id }) => ("id", Id::new(id)),
+            let (column, id, tenant) = match (revocation, revocation.owner(IdScope::Tenant)) {
+                (_, Some((_, scope))) if scope < Scope::ApiKeys => continue,
+                (_, Some((Owner::User { id, tenant }, _))) => ("user_id", Some(id), tenant),
+                (_, Some((Owner::Tenant(id), _))) => ("tenant_id", Some(id), None),
+                (Revocation::ApiKey(id), _) => ("id", Some(id.clone()), None),
+                (Revocation::Jti(Issued { provider: None, id }), _) => ("id", Id::new(id), None),
                 _ => continue,
             };
-            let parameters = [id.as_deref().unwrap_or_default(), tenant.flatten().map_or("", |it| it)];
+            let parameters = [id.as_deref().unwrap_or_default(), tenant.as_deref().unwrap_or_default()];
             let keys = format!("FROM authz_api_keys WHERE {column} = $1 AND $2 IN (tenant_id, '')");
             // Most have no key, and a write would wait for an import.
             if parameters.into_iter().all(is_storable)
@@ -113,7 +111,10 @@ impl Revoker {
             Revocation::Logout { issuer, .. } | Revocation::Subject { issuer, .. } => Some(issuer.as_str()),
             _ => None,
         };
-        let tenant = revocation.user(self.store.id_scope).and_then(|(_, tenant)| tenant).map(|it| &**it);
-        self.metrics.revoked(kind, id, [tenant, provider], identity, by);
+        let tenant = match revocation.owner(self.store.id_scope) {
+            Some((Owner::User { tenant, .. }, _)) => tenant,
+            _ => None,
+        };
+        self.metrics.revoked(&AuditedRevocation { kind, id, tenant: tenant.as_deref(), provider, identity, by });
     }
 }

@@ -1,4 +1,5 @@
-//! Keeps a tracking connection to Redis, and runs its rounds. A heartbeat is the word of one such round.
+//! Keeps a tracking connection to Redis, and runs its rounds. A round proves that every earlier write is on the
+//! feed, and a heartbeat passes that proof on to a filter.
 
 use std::{
     collections::VecDeque,

@@ -41,12 +41,12 @@ const OPTIONAL: [(&str, &str); 5] = [
     ("zscore KEY member", "each expired record wakes every filter"),
 ];
 
-type Verdict = (Severity, String);
+type Remark = (Severity, String);
 
 impl Store {
     pub async fn diagnose(&self) -> Vec<Finding> {
         let finding =
-            |subject: &str, (severity, message): Verdict| Finding::new(format!("redis {subject}"), severity, message);
+            |subject: &str, (severity, message): Remark| Finding::new(format!("redis {subject}"), severity, message);
         if let Err(cause) = self.commands.run(|_| async { Ok(()) }).await {
             let advice = match cause {
                 StoreError::NotMaster => "give the master's address, or use `sentinel` or `cluster`",
@@ -55,7 +55,7 @@ impl Store {
             return vec![finding("role", (Severity::Fault, format!("{cause}; {advice}")))];
         }
         let (probe, info) = (self.probe().await, self.info("default").await.ok());
-        let from_info = |check: fn(&InfoDict) -> Option<Verdict>| {
+        let from_info = |check: fn(&InfoDict) -> Option<Remark>| {
             info.as_ref().and_then(check).unwrap_or((Severity::Warning, "unknown; allow the command INFO".into()))
         };
         let mut findings = vec![
@@ -71,7 +71,7 @@ impl Store {
         findings
     }
 
-    async fn check_acl(&self) -> Verdict {
+    async fn check_acl(&self) -> Remark {
         let mut missing = Vec::new();
         for line in REQUIRED {
             if self.is_forbidden(line).await {
@@ -105,7 +105,7 @@ impl Store {
             if error.code() == Some("NOPERM") || error.to_string().contains("unknown command"))
     }
 
-    async fn check_tracking(&self) -> Verdict {
+    async fn check_tracking(&self) -> Remark {
         match self.start_tracking().await {
             Ok(_) => (Severity::Ok, "it reports writes, so heartbeats keep the filters' answers alive".into()),
             Err(cause) => (
@@ -122,7 +122,7 @@ fn rule_for(line: &str) -> String {
     format!("+{}", line.split(' ').next().unwrap_or_default())
 }
 
-fn role(probe: &Probe) -> Verdict {
+fn role(probe: &Probe) -> Remark {
     match (&probe.write_refusal, probe.replicas) {
         (Some(cause), _) => (Severity::Fault, format!("the master refuses writes: {cause}")),
         (None, 0) => (Severity::Ok, "master, with no replica".into()),
@@ -131,7 +131,7 @@ fn role(probe: &Probe) -> Verdict {
     }
 }
 
-fn version(info: &InfoDict) -> Option<Verdict> {
+fn version(info: &InfoDict) -> Option<Remark> {
     if let Some(version) = info.get::<String>("valkey_version") {
         return Some((Severity::Ok, format!("Valkey {version}")));
     }
@@ -143,14 +143,14 @@ fn version(info: &InfoDict) -> Option<Verdict> {
     })
 }
 
-fn eviction(info: &InfoDict) -> Option<Verdict> {
+fn eviction(info: &InfoDict) -> Option<Remark> {
     Some(match info.get::<String>("maxmemory_policy")?.as_str() {
         "noeviction" => (Severity::Ok, "noeviction".into()),
         policy => (Severity::Fault, format!("{policy} can evict a revocation; set maxmemory-policy to noeviction")),
     })
 }
 
-fn persistence(info: &InfoDict) -> Option<Verdict> {
+fn persistence(info: &InfoDict) -> Option<Remark> {
     Some(match info.get::<u8>("aof_enabled")? {
         0 => {
             (Severity::Warning, "a restart forgets the revocations since the last snapshot; set appendonly yes".into())
@@ -159,7 +159,7 @@ fn persistence(info: &InfoDict) -> Option<Verdict> {
     })
 }
 
-fn clock(probe: &Probe) -> Verdict {
+fn clock(probe: &Probe) -> Remark {
     match (probe.time.abs_diff(unix_now()), probe.clock_ahead) {
         (skew, _) if skew > MAX_SKEW => {
             (Severity::Warning, format!("Redis's time and this machine's differ by {skew} s; run NTP on both"))

@@ -4,53 +4,35 @@
 //! a *mark*: a stamp under the key of a [`Topic`], such as a user or a session. A token is revoked if one of
 //! its topics has a mark that is no older than the stamp taken before its grants were read.
 
-mod confirm;
 mod connection;
 mod diagnosis;
-mod discovery;
 mod error;
+mod feed;
 mod health;
-mod inbox;
 mod judge;
 mod keys;
 mod limits;
-mod link;
-mod logins;
-mod master;
 mod metrics;
 mod records;
 mod revocation;
 mod script;
 mod snapshot;
-mod status;
-mod stream;
-mod topic;
-mod topology;
-mod tracking;
 
-use std::{
-    sync::{Arc, atomic::AtomicBool},
-    time::Duration,
-};
+use std::sync::{Arc, atomic::AtomicBool};
 
-use confirm::Confirmer;
-pub use confirm::Receipt;
-use connection::Connector;
+use connection::{Connector, Master, Servers};
 pub use error::StoreError;
-pub use judge::{API_KEY_ISSUER_SUFFIX, Ended, Judge, Question};
-pub use keys::Key;
-use keys::Keys;
+pub use feed::{Round, Tracking};
+pub use judge::{API_KEY_ISSUER_SUFFIX, Ended, Judge, Question, Verdict};
+use keys::KeyNames;
+pub use keys::{Holding, Key, List, Owner, Scopes, Topic};
 pub use limits::WhenFull;
-pub use logins::LoginRecord;
-use master::Master;
 pub use metrics::StoreMetrics;
-pub use records::{Checkpoint, Issuance, NewToken};
-pub use revocation::{Issued, Revocation, Scope};
+pub use records::{Checkpoint, Issuance, LoginRecord, NewToken};
+use revocation::Confirmer;
+pub use revocation::{Issued, Receipt, Revocation, Scope};
 use script::script;
 pub use snapshot::{MICROS, Snapshot};
-pub use topic::{List, Topic};
-use topology::Servers;
-pub use tracking::{Round, Tracking};
 
 use super::config::{IdScope, IssuerConfig, Layout};
 use crate::{
@@ -66,7 +48,7 @@ pub struct Store {
     confirmer: Confirmer,
     reachable: AtomicBool,
     pub metrics: StoreMetrics,
-    keys: Keys,
+    keys: KeyNames,
     layout: Layout,
     pub judge: Judge,
     /// How this issuer spells the keys that it writes.
@@ -82,14 +64,14 @@ impl Store {
         let entry = &config.redis;
         let servers = Servers::load(entry, reveal).map_err(|error| error.under("redis"))?;
         ensure(!entry.timeout.0.is_zero(), "redis.timeout", "this must not be zero")?;
-        let keys = Keys::load(entry)?;
+        let keys = KeyNames::load(entry)?;
         let master = Arc::new(Master::new(servers, keys.hash_tag(), entry.timeout.0));
         let picks_tenant = config.tokens.values().any(|it| it.tenant_by == TenantBy::Directory);
         let has_records_by_tenant = config.id_scope == IdScope::Tenant || picks_tenant;
         Ok(Self {
-            commands: Connector::new(&master, Duration::ZERO),
-            blocking: Connector::new(&master, Duration::ZERO),
-            confirmer: Confirmer::new(entry.on_unconfirmed, Connector::new(&master, confirm::WAIT)),
+            commands: Connector::new(&master),
+            blocking: Connector::new(&master),
+            confirmer: Confirmer::new(entry.on_unconfirmed, Connector::new(&master)),
             master,
             reachable: AtomicBool::new(false),
             metrics: StoreMetrics::default(),

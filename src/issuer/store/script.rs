@@ -10,7 +10,10 @@ use crate::status::log::MAX_EVENTS;
 macro_rules! script {
     ($name:literal) => {{
         static SCRIPT: std::sync::LazyLock<redis::Script> = std::sync::LazyLock::new(|| {
-            redis::Script::new(concat!(include_str!("lua/prelude.lua"), include_str!(concat!("lua/", $name, ".lua"))))
+            redis::Script::new(concat!(
+                include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/issuer/store/lua/prelude.lua")),
+                include_str!(concat!(env!("CARGO_MANIFEST_DIR"), "/src/issuer/store/lua/", $name, ".lua"))
+            ))
         });
         &*SCRIPT
     }};
@@ -27,6 +30,11 @@ impl Store {
         let mut invocation = script.prepare_invoke();
         invocation.key(self.keys.shared().as_slice());
         Call { store: self, invocation }
+    }
+
+    /// A write that changes nothing that counts.
+    pub(super) fn barrier(&self) -> ScriptInvocation<'static> {
+        self.call(script!("round")).with(json!({}))
     }
 }
 

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::atomic::Ordering};
 
 use serde_json::json;
 
-use super::{Issuance, Key, LoginRecord, Store, StoreError, Topic, records::ErpRecord, script};
+use super::{Issuance, Key, List, LoginRecord, Store, StoreError, Topic, records::ErpRecord, script};
 use crate::{issuer::unix_now, token::Id};
 
 /// Two reads are usual: one for the records, and one for the marks that they name. More mean that they changed.
@@ -25,10 +25,10 @@ pub struct Snapshot {
     /// Whether any issuer has written a key with a scope. If so, those count, whatever our own `id_scope` is.
     pub has_scopes: bool,
     /// Each with the seconds that it has left, rounded.
-    values: HashMap<Key, (Stored, Option<u64>)>,
+    values: HashMap<Key, (KeyValue, Option<u64>)>,
 }
 
-enum Stored {
+enum KeyValue {
     /// Or a record that cannot be read, which is no record.
     Absent,
     Stamp(u64),
@@ -42,7 +42,7 @@ enum Stored {
     Session(Id),
 }
 
-impl Stored {
+impl KeyValue {
     fn parse(key: &Key, text: &str) -> Option<Self> {
         Some(match key {
             // A mark that another program wrote has no stamp, and revokes tokens of any age.
@@ -60,15 +60,15 @@ impl Stored {
 }
 
 /// Asking for a key that was not read is an error, so that it can never pass for one that is absent.
-type Read<T> = Result<Option<T>, StoreError>;
+type Found<T> = Result<Option<T>, StoreError>;
 
 impl Snapshot {
     pub fn insert(&mut self, key: Key, text: Option<&str>, ttl: Option<u64>) {
-        let value = text.and_then(|text| Stored::parse(&key, text)).unwrap_or(Stored::Absent);
+        let value = text.and_then(|text| KeyValue::parse(&key, text)).unwrap_or(KeyValue::Absent);
         self.values.insert(key, (value, ttl));
     }
 
-    fn get(&self, key: &Key) -> Result<&Stored, StoreError> {
+    fn get(&self, key: &Key) -> Result<&KeyValue, StoreError> {
         self.values.get(key).map(|(value, _)| value).ok_or(StoreError::Unread)
     }
 
@@ -78,38 +78,48 @@ impl Snapshot {
     }
 
     /// When `topic` was last revoked.
-    pub fn mark(&self, topic: &Topic) -> Read<u64> {
-        Ok(if let Stored::Stamp(stamp) = self.get(&Key::Mark(topic.clone()))? { Some(*stamp) } else { None })
+    pub fn mark(&self, topic: &Topic) -> Found<u64> {
+        Ok(if let KeyValue::Stamp(stamp) = self.get(&Key::Mark(topic.clone()))? { Some(*stamp) } else { None })
     }
 
     /// The latest mark of them all.
-    pub fn latest(&self, topics: &[Topic]) -> Read<u64> {
+    pub fn latest(&self, topics: &[Topic]) -> Found<u64> {
         topics.iter().try_fold(None, |latest, topic| Ok(latest.max(self.mark(topic)?)))
     }
 
+    /// Whether any of `topics` was ever revoked, as far as Redis remembers.
+    pub fn is_marked(&self, topics: &[Topic]) -> Result<bool, StoreError> {
+        Ok(self.latest(topics)?.is_some())
+    }
+
+    /// Whether any of `topics` was revoked at `stamp` or later.
+    pub fn is_marked_since(&self, topics: &[Topic], stamp: u64) -> Result<bool, StoreError> {
+        Ok(self.latest(topics)?.is_some_and(|mark| mark >= stamp))
+    }
+
     /// The real time of a mark. Stamps never go back, so after Redis's clock was fast they stay ahead of it.
-    pub(super) fn real_time(&self, topic: &Topic, mark: u64) -> Read<u64> {
+    pub(super) fn real_time(&self, topic: &Topic, mark: u64) -> Found<u64> {
         Ok(match self.get(&Key::Date(topic.clone()))? {
-            Stored::Date { stamp, time } if *stamp == mark => Some(*time),
+            KeyValue::Date { stamp, time } if *stamp == mark => Some(*time),
             _ => None,
         })
     }
 
-    pub(super) fn erp_record(&self, key: &Key) -> Read<&ErpRecord> {
-        Ok(if let Stored::Erp(it) = self.get(key)? { Some(it) } else { None })
+    pub(super) fn erp_record(&self, key: &Key) -> Found<&ErpRecord> {
+        Ok(if let KeyValue::Erp(it) = self.get(key)? { Some(it) } else { None })
     }
 
-    pub(super) fn context(&self, jti: &str) -> Read<&Issuance> {
-        Ok(if let Stored::Context(it) = self.get(&Key::Context(jti.into()))? { Some(it) } else { None })
+    pub(super) fn context(&self, jti: &str) -> Found<&Issuance> {
+        Ok(if let KeyValue::Context(it) = self.get(&Key::Context(jti.into()))? { Some(it) } else { None })
     }
 
     /// A login's record, revoked or not.
-    pub(super) fn login(&self, session: &Id) -> Read<&LoginRecord> {
-        Ok(if let Stored::Login(it) = self.get(&Key::Login(session.clone()))? { Some(it) } else { None })
+    pub(super) fn login(&self, session: &Id) -> Found<&LoginRecord> {
+        Ok(if let KeyValue::Login(it) = self.get(&Key::Login(session.clone()))? { Some(it) } else { None })
     }
 
-    pub(super) fn session_of(&self, family: &str) -> Read<&Id> {
-        Ok(if let Stored::Session(it) = self.get(&Key::Refresh(family.into()))? { Some(it) } else { None })
+    pub(super) fn session_of(&self, family: &str) -> Found<&Id> {
+        Ok(if let KeyValue::Session(it) = self.get(&Key::Refresh(family.into()))? { Some(it) } else { None })
     }
 
     /// The topics whose real time was wanted and is not recorded, although their stamps are in the future.
@@ -125,6 +135,12 @@ impl Snapshot {
 }
 
 impl Store {
+    /// A stamp that is later than every mark so far, and no later than any mark to come.
+    pub async fn stamp(&self) -> Result<u64, StoreError> {
+        // Any key will do, since every read tells the time.
+        Ok(self.marks(&[List::Tenants.topic()]).await?.read_at)
+    }
+
     pub async fn marks(&self, topics: &[Topic]) -> Result<Snapshot, StoreError> {
         self.read(&[], |_| topics.iter().cloned().map(Key::Mark).collect()).await
     }
@@ -144,15 +160,14 @@ impl Store {
         for _ in 0..MAX_READS {
             let known = snapshot.values.len();
             for key in keys_needed(&snapshot) {
-                snapshot.values.entry(key).or_insert((Stored::Absent, None));
+                snapshot.values.entry(key).or_insert((KeyValue::Absent, None));
             }
             if snapshot.values.len() == known {
                 // If this fails, a mark only goes on refusing, and the next read tries again.
                 let _ = self.date_marks(&snapshot.undated(unix_now())).await;
                 return Ok(snapshot);
             }
-            let is_record = |key: &Key| !matches!(key, Key::Mark(_));
-            let (records, marks): (Vec<_>, Vec<_>) = snapshot.values.keys().cloned().partition(is_record);
+            let (marks, records): (Vec<_>, Vec<_>) = snapshot.values.keys().cloned().partition(Key::is_mark);
             let args = json!({"records": records.len(), "cursors": Vec::from_iter(cursors.iter().map(place))});
             let (keys, mut call) = (Vec::from_iter(records.into_iter().chain(marks)), self.call(script!("read")));
             keys.iter().for_each(|key| _ = call.key(key));
@@ -161,7 +176,7 @@ impl Store {
             (snapshot.time, snapshot.read_at) = (time, latest_stamp + 1);
             snapshot.has_scopes = self.has_scopes.fetch_or(has_scopes, Ordering::Relaxed) || has_scopes;
             snapshot.cursors = cursors.iter().zip(in_feed).filter(|it| it.1).map(|it| it.0.to_string()).collect();
-            snapshot.values.values_mut().for_each(|value| *value = (Stored::Absent, None));
+            snapshot.values.values_mut().for_each(|value| *value = (KeyValue::Absent, None));
             for (index, text, ttl) in found {
                 let key = keys.get(index).ok_or(StoreError::Unread)?;
                 snapshot.insert(key.clone(), Some(&String::from_utf8_lossy(&text)), ttl.try_into().ok());

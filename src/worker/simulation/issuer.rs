@@ -13,7 +13,7 @@ use serde_json::json;
 
 use super::{START, ms};
 use crate::{
-    issuer::{Judge, Key, Question, Snapshot, Topic},
+    issuer::{Holding, Judge, Key, Owner, Question, Snapshot, Topic},
     status::{
         RevokedIds,
         log::{ChangeLog, Event, Since},
@@ -116,10 +116,10 @@ impl<T: Copy> Issuer<T> {
     /// `kind` is `grants`, `identities` or `jti`. Another program's write makes an event only while it is tracked.
     /// Gives the event's stamp.
     pub fn revoke(&mut self, kind: &str, name: &str, by_another_program: bool, now: Duration) -> Option<u64> {
-        let topic = match (kind, Topic::user(&Id::new(name).unwrap())) {
+        let topic = match (kind, Owner::user(&Id::new(name).unwrap())) {
             ("jti", _) => Topic::jti(name),
-            ("identities", user) => user.identities(),
-            (_, user) => user,
+            ("identities", user) => user.topic(Holding::Identities),
+            (_, user) => user.topic(Holding::Grants),
         };
         self.marks.insert(topic.clone(), stamp(now));
         self.revoked_ids.extend((kind == "jti").then(|| topic.wire_hash()));
@@ -128,7 +128,7 @@ impl<T: Copy> Issuer<T> {
     }
 
     pub fn announce_exchange(&mut self, user: &str, now: Duration) {
-        self.publish(Some(&Topic::user(&Id::new(user).unwrap())), false, now);
+        self.publish(Some(&Owner::user(&Id::new(user).unwrap()).topic(Holding::Grants)), false, now);
     }
 
     pub fn toggle_tracking(&mut self, now: Duration) {

@@ -2,8 +2,15 @@ use proptest::{option, prelude::*, sample::select, test_runner::RngSeed};
 use serde_json::json;
 
 use super::*;
-use crate::issuer::config::IdScope;
-use crate::issuer::store::{Issued, Revocation, Scope};
+use crate::{
+    issuer::{
+        config::IdScope,
+        store::{Holding, Issued, KeyNames, MICROS, Owner, Revocation, Scope, Scopes, Topic, revocation::Marking},
+        user::User,
+    },
+    status::protocol::{GrantStatus, MAX_LEAD_SECONDS},
+    token::Id,
+};
 
 const NOW: u64 = 1_800_000_000;
 const PROVIDER: &str = "https://auth.example.com";
@@ -24,11 +31,12 @@ fn verdict(question: Question, revocations: &[Revocation], has_login: bool) -> V
     let as_of = ((NOW - 60) * MICROS).to_string();
     let ties = Topic::ties_of(&token(PROVIDER, Some("exchanged"), None));
     let versions = json!([{"version": "new", "as_of": as_of, "ties": ties}]);
-    let marked = Vec::from_iter(revocations.iter().flat_map(|it| it.marks(has_login, IdScope::Tenant)));
+    let marking = Marking { has_logins: has_login, id_scope: IdScope::Tenant };
+    let marked = Vec::from_iter(revocations.iter().flat_map(|it| marking.topics(it)));
     let stored = |key: &Key| match key {
         Key::Mark(topic) => marked.contains(topic).then(|| json!(NOW * MICROS)),
         Key::Login(_) => Some(json!({"user": "ann", "tenant": "north", "as_of": as_of, "refresh": ""})),
-        Key::ErpRecord(user) => (!marked.contains(&Topic::user(user)))
+        Key::ErpRecord(user) => (!marked.contains(&Owner::user(user).topic(Holding::Grants)))
             .then(|| json!({"version": "new", "subdomain_id": "north", "versions": versions, "dropped_from": "1"})),
         Key::Context(_) => Some(json!({"user": "ann", "tenant": "north", "as_of": as_of, "ties": ties})),
         Key::Date(_) | Key::Refresh(_) | Key::TenantErpRecord(_) => None,
@@ -149,10 +157,12 @@ fn a_revocation_with_a_scope_reaches_that_scope_alone() {
 
 /// Every key that has a tenant, a user or a session in it, as Redis would have it.
 fn names([tenant, user]: &[String; 2]) -> Vec<String> {
-    let keys = super::super::Keys::load(&serde_json::from_value(json!({})).unwrap()).unwrap();
+    let keys = KeyNames::load(&serde_json::from_value(json!({})).unwrap()).unwrap();
     let (tenant, user) = (id(tenant), id(user));
-    let topics = vec![Topic::user(&user), Topic::user(&user).identities(), Topic::session(&user), Topic::jti(&user)];
-    let marks = Topic::in_every_scope(topics, Some(&tenant), Some(&tenant)).into_iter().map(Key::Mark);
+    let mut topics = vec![Topic::session(&user), Topic::jti(&user)];
+    topics.extend([Holding::Grants, Holding::Identities].map(|it| Owner::user(&user).topic(it)));
+    let token = IdentityRef { tenant: Some(tenant.clone()), ..IdentityRef::new((*tenant).into(), user.clone()) };
+    let marks = Scopes::of_identity(&token).widen(topics).into_iter().map(Key::Mark);
     let records = [Key::ErpRecord(user.clone()), Key::TenantErpRecord(User { tenant, id: user })];
     Vec::from_iter(marks.chain(records).map(|key| {
         assert_eq!(keys.parse(&keys.name(&key)).as_ref(), Some(&key));

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::Topic;
+use super::topic::{Holding, Owner, Topic};
 use crate::{
     issuer::{config::RedisEntry, user::User},
     settings::{ConfigError, ensure},
@@ -28,15 +28,19 @@ pub enum Key {
 }
 
 impl Key {
+    pub fn is_mark(&self) -> bool {
+        matches!(self, Self::Mark(_))
+    }
+
     /// The topic of the answers that have read this key.
     pub fn topic(&self) -> Option<Topic> {
         match self {
             Self::Mark(topic) => Some(topic.clone()),
-            Self::Date(topic) => Some(Topic(format!("date:{}", topic.0))),
-            Self::ErpRecord(user) => Some(Topic::user(user)),
-            Self::TenantErpRecord(user) => Some(Topic::user(&user.id).in_tenant(&user.tenant)),
-            Self::Context(jti) => Some(Topic(format!("context:{jti}"))),
-            Self::Login(session) => Some(Topic(format!("login:{session}"))),
+            Self::Date(topic) => Some(Topic::DateOf(topic.clone().into())),
+            Self::ErpRecord(user) => Some(Owner::user(user).topic(Holding::Grants)),
+            Self::TenantErpRecord(user) => Some(Owner::user_in_tenant(user).topic(Holding::Grants)),
+            Self::Context(jti) => Some(Topic::ContextRecord(jti.clone())),
+            Self::Login(session) => Some(Topic::LoginRecord(session.clone())),
             Self::Refresh(_) => None,
         }
     }
@@ -51,11 +55,11 @@ const MARK: &str = "erp:revoked:";
 /// This has no `erp:`, since other programs revoke by writing it too.
 const REVOKED_ID: &str = "revoked:";
 
-pub struct Keys {
+pub struct KeyNames {
     prefix: String,
 }
 
-impl Keys {
+impl KeyNames {
     pub fn load(entry: &RedisEntry) -> Result<Self, ConfigError> {
         let clustered = entry.cluster.is_some();
         let prefix = entry.instance_name.as_deref().unwrap_or(if clustered { "{erp-authz}:" } else { "" });
@@ -85,11 +89,11 @@ impl Keys {
 
     pub fn name(&self, key: &Key) -> String {
         match key {
-            Key::Mark(topic) => topic
-                .token_id()
-                .filter(|_| !topic.has_scope())
-                .map_or_else(|| self.key(MARK, &topic.0), |it| self.key(REVOKED_ID, it)),
-            Key::Date(topic) => self.key(MARK, &format!("date:{}", topic.0)),
+            Key::Mark(topic) => match topic.token_id() {
+                Some(id) if !topic.has_scope() => self.key(REVOKED_ID, id),
+                _ => self.key(MARK, &topic.to_string()),
+            },
+            Key::Date(topic) => self.key(MARK, &Topic::DateOf(topic.clone().into()).to_string()),
             Key::ErpRecord(user) => self.key(ERP_TOKEN, user),
             Key::TenantErpRecord(user) => self.key(TENANT_ERP_TOKEN, &json!([user.tenant, user.id]).to_string()),
             Key::Context(jti) => self.key(CONTEXT, jti),
@@ -103,7 +107,7 @@ impl Keys {
         self.key("erp:sent:", entry)
     }
 
-    /// For the trackers' word to each other. No such key outlasts the script that writes it.
+    /// The keys by which trackers signal to each other. No such key outlasts the script that writes it.
     pub fn signal(&self, name: &str) -> String {
         self.key(SIGNAL, name)
     }
@@ -120,17 +124,21 @@ impl Keys {
 
     /// The tracked key of this name. A date comes back as a mark with the same topic.
     pub fn parse(&self, name: &str) -> Option<Key> {
-        let after = |kind| name.strip_prefix(&self.prefix)?.strip_prefix(kind);
-        None.or_else(|| Id::new(after(ERP_TOKEN)?).map(Key::ErpRecord))
-            .or_else(|| {
-                serde_json::from_str(after(TENANT_ERP_TOKEN)?)
-                    .ok()
-                    .map(|(tenant, id)| Key::TenantErpRecord(User { tenant, id }))
-            })
-            .or_else(|| Some(Key::Context(after(CONTEXT)?.into())))
-            .or_else(|| Id::new(after(LOGIN)?).map(Key::Login))
-            .or_else(|| Some(Key::Mark(Topic(after(MARK)?.into()))))
-            .or_else(|| Some(Key::Mark(Topic::jti(after(REVOKED_ID)?))))
+        let name = name.strip_prefix(&self.prefix)?;
+        if let Some(user) = name.strip_prefix(ERP_TOKEN) {
+            Id::new(user).map(Key::ErpRecord)
+        } else if let Some(pair) = name.strip_prefix(TENANT_ERP_TOKEN) {
+            let (tenant, id) = serde_json::from_str(pair).ok()?;
+            Some(Key::TenantErpRecord(User { tenant, id }))
+        } else if let Some(jti) = name.strip_prefix(CONTEXT) {
+            Some(Key::Context(jti.into()))
+        } else if let Some(session) = name.strip_prefix(LOGIN) {
+            Id::new(session).map(Key::Login)
+        } else if let Some(topic) = name.strip_prefix(MARK) {
+            Some(Key::Mark(Topic::from(topic.to_owned())))
+        } else {
+            Some(Key::Mark(Topic::jti(name.strip_prefix(REVOKED_ID)?)))
+        }
     }
 
     /// A pattern for SCAN, which finds the revoked ids in every scope, and other marks.

@@ -11,15 +11,20 @@ use std::{
 use redis::{FromRedisValue, ScriptInvocation, cmd};
 use tokio::time::{Instant, sleep};
 
-use super::{Store, StoreError, connection::Connector, link::Link, link::Replication};
 use crate::{
-    issuer::config::OnUnconfirmed,
+    issuer::{
+        config::OnUnconfirmed,
+        store::{
+            Store, StoreError,
+            connection::{Connector, Link, Replication},
+        },
+    },
     response::{Code, Refusal},
 };
 
 const CONFIRM_WITHIN: Duration = Duration::from_millis(1500);
 /// How long one WAIT lasts, or the pause in its place.
-pub const WAIT: Duration = Duration::from_millis(50);
+const WAIT: Duration = Duration::from_millis(50);
 /// A master whose last replica left this recently is taken to have lost it, not to stand alone.
 const REPLICA_MEMORY: Duration = Duration::from_secs(600);
 
@@ -74,7 +79,7 @@ impl Confirmer {
 
 impl Store {
     /// Runs a script whose result may be given to [`Self::confirm`].
-    pub(super) async fn write<T: FromRedisValue>(
+    pub(in crate::issuer::store) async fn write<T: FromRedisValue>(
         &self,
         call: &ScriptInvocation<'_>,
     ) -> Result<(T, Written), StoreError> {
@@ -117,7 +122,9 @@ impl Store {
                 None => return Err(StoreError::NoReplica),
             }
             // WAIT waits for its own connection's writes, so that needs one.
-            if waiting.script::<()>(&self.barrier()).await.is_err() || waiting.command::<u64>(&wait).await.is_err() {
+            let has_waited = waiting.script::<()>(&self.barrier()).await.is_ok()
+                && waiting.blocking_command::<u64>(&wait, WAIT).await.is_ok();
+            if !has_waited {
                 sleep(WAIT).await;
             }
         }
@@ -125,7 +132,7 @@ impl Store {
 }
 
 impl Written {
-    pub(super) fn replicas(&self) -> usize {
+    pub fn replicas(&self) -> usize {
         self.replication.replica_offsets.len()
     }
 }

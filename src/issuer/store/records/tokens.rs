@@ -4,8 +4,13 @@ use serde::{Deserialize, Deserializer, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
-use super::{Key, Store, StoreError, Topic, script};
-use crate::{issuer::user::User, token::Id};
+use crate::{
+    issuer::{
+        store::{Holding, Key, Owner, Scopes, Store, StoreError, Topic, script},
+        user::User,
+    },
+    token::Id,
+};
 
 /// The ERP tokens of one user that can be valid at once. One more drops the oldest.
 const MAX_VERSIONS: usize = 32;
@@ -34,17 +39,15 @@ pub struct Issuance {
 impl Issuance {
     fn topics(&self) -> Vec<Topic> {
         let User { tenant, id } = &self.user;
-        Topic::in_every_scope(
-            [&[Topic::user(id), Topic::tenant(tenant)], self.ties.as_slice()].concat(),
-            Some(tenant),
-            None,
-        )
+        let mut topics = vec![Owner::user(id).topic(Holding::Grants), Owner::tenant(tenant).topic(Holding::Grants)];
+        topics.extend(self.ties.iter().cloned());
+        Scopes::of_grant(Some(tenant), &self.ties).widen(topics)
     }
 }
 
 /// `erp:token:{user}`. Another program may have written it, without `versions`.
 #[derive(Deserialize)]
-pub(super) struct ErpRecord {
+pub struct ErpRecord {
     pub version: Id,
     pub subdomain_id: Option<Id>,
     #[serde(default)]
@@ -56,7 +59,7 @@ pub(super) struct ErpRecord {
 }
 
 #[derive(Deserialize)]
-pub(super) struct Version {
+pub struct Version {
     pub version: Id,
     #[serde(with = "as_text")]
     pub as_of: u64,
@@ -65,7 +68,8 @@ pub(super) struct Version {
 }
 
 impl ErpRecord {
-    /// Whether it has dropped versions, and has not been deleted or replaced, since before `stamp`.
+    /// Whether this record may have dropped a token from before `stamp` for lack of room. A record that was deleted or
+    /// replaced since then has not.
     pub fn has_dropped(&self, stamp: u64) -> bool {
         let is_ours = self.versions.last().is_some_and(|last| last.version == self.version);
         is_ours && self.dropped_from.as_ref().and_then(|it| it.parse::<u64>().ok()).is_some_and(|first| first < stamp)
@@ -102,7 +106,7 @@ pub struct NewToken<'a> {
 }
 
 impl Store {
-    pub(super) fn erp_record(&self, user: &User) -> Key {
+    fn erp_record(&self, user: &User) -> Key {
         if self.has_records_by_tenant { Key::TenantErpRecord(user.clone()) } else { Key::ErpRecord(user.id.clone()) }
     }
 

@@ -5,7 +5,7 @@ use redis::{
     from_redis_value, from_redis_value_ref,
 };
 
-use super::error::StoreError;
+use crate::issuer::store::StoreError;
 
 /// How far a master and its connected replicas are in its stream of writes.
 #[derive(Default)]

@@ -13,10 +13,10 @@ use tokio::{
 
 use super::{
     discovery::Discovery,
-    error::StoreError,
     link::Link,
     topology::{Servers, Topology},
 };
+use crate::issuer::store::StoreError;
 
 /// How often the seeds are asked. A master that was replaced may go on answering, from old data.
 const FOLLOW: Duration = Duration::from_millis(400);
@@ -68,15 +68,15 @@ impl Master {
             return Ok((server.clone(), self.generation.load(Ordering::SeqCst)));
         }
         // Half, so that there is time to connect even if every seed is frozen.
-        let claim = discovery.find_master(&self.servers, self.timeout / 2).await?;
-        self.has_replicas.store(claim.has_replicas, Ordering::Relaxed);
-        let former = last.replace((claim.master.clone(), Instant::now()));
-        if former.is_some_and(|(former, _)| former.addr() != claim.master.addr()) {
-            tracing::warn!(master = %claim.master.addr(), "Redis has a new master");
+        let sighting = discovery.find_master(&self.servers, self.timeout / 2).await?;
+        self.has_replicas.store(sighting.has_replicas, Ordering::Relaxed);
+        let former = last.replace((sighting.master.clone(), Instant::now()));
+        if former.is_some_and(|(former, _)| former.addr() != sighting.master.addr()) {
+            tracing::warn!(master = %sighting.master.addr(), "Redis has a new master");
             self.generation.fetch_add(1, Ordering::SeqCst);
             self.moved.send_replace(());
         }
-        Ok((claim.master, self.generation.load(Ordering::SeqCst)))
+        Ok((sighting.master, self.generation.load(Ordering::SeqCst)))
     }
 
     /// Ends `operation` when its time is up, or when the master moves.

@@ -8,7 +8,8 @@ use std::{
 use redis::{AsyncConnectionConfig, Cmd, FromRedisValue, ProtocolVersion, ScriptInvocation};
 use tokio::time::Instant;
 
-use super::{error::StoreError, link::Link, master::Master};
+use super::{link::Link, master::Master};
+use crate::issuer::store::StoreError;
 
 pub struct Connector {
     master: Arc<Master>,
@@ -18,10 +19,13 @@ pub struct Connector {
 }
 
 impl Connector {
-    /// `blocks_for` is the longest that Redis holds one of this connection's commands on purpose.
-    pub fn new(master: &Arc<Master>, blocks_for: Duration) -> Self {
-        let (current, connecting) = Default::default();
-        Self { master: master.clone(), timeout: master.timeout + blocks_for, current, connecting }
+    pub fn new(master: &Arc<Master>) -> Self {
+        Self {
+            master: master.clone(),
+            timeout: master.timeout,
+            current: Mutex::default(),
+            connecting: Default::default(),
+        }
     }
 
     pub async fn script<T: FromRedisValue>(&self, call: &ScriptInvocation<'_>) -> Result<T, StoreError> {
@@ -41,7 +45,10 @@ impl Connector {
     ) -> Result<T, StoreError> {
         let alone = |link: Link| async move {
             *self.slot() = None;
-            link.command(command).await.inspect(|_| *self.slot() = Some(link))
+            let reply = link.command(command).await;
+            // If the connection has failed, `attempt` retires it.
+            *self.slot() = Some(link);
+            reply
         };
         self.attempt(&alone, self.timeout + blocks_for).await
     }

@@ -5,8 +5,10 @@ use std::time::Duration;
 use redis::streams::{StreamId, StreamReadReply};
 use serde_json::json;
 
-use super::{Store, StoreError, link::Link, script};
-use crate::status::log::Event;
+use crate::{
+    issuer::store::{Store, StoreError, connection::Link, script},
+    status::log::Event,
+};
 
 /// Roughly the keys that one step of a scan looks at.
 const SCAN_STEP: usize = 1000;

@@ -25,13 +25,13 @@ const MAX_QUEUED: usize = 1024;
 /// More than one, so that a slow link to Redis does not limit the rate.
 const MAX_READS: usize = 16;
 
-struct Lookup {
+struct Queued {
     queries: Arc<[Query]>,
     cursor: Option<String>,
     reply: oneshot::Sender<Result<Arc<Snapshot>, Refusal>>,
 }
 
-pub struct Batcher(mpsc::Sender<Lookup>);
+pub struct Batcher(mpsc::Sender<Queued>);
 
 impl Batcher {
     pub fn start(store: Arc<Store>) -> Self {
@@ -43,12 +43,12 @@ impl Batcher {
     /// The keys that `queries` need, as they were at some instant after this call.
     pub async fn read(&self, queries: Arc<[Query]>, cursor: Option<String>) -> Result<Arc<Snapshot>, Refusal> {
         let (reply, snapshot) = oneshot::channel();
-        self.0.send(Lookup { queries, cursor, reply }).await.map_err(|error| outage("store", error))?;
+        self.0.send(Queued { queries, cursor, reply }).await.map_err(|error| outage("store", error))?;
         snapshot.await.map_err(|error| outage("store", error))?
     }
 }
 
-async fn gather(store: Arc<Store>, mut queue: mpsc::Receiver<Lookup>) {
+async fn gather(store: Arc<Store>, mut queue: mpsc::Receiver<Queued>) {
     let (reads, mut began, mut was_crowded) = (Arc::new(Semaphore::new(MAX_READS)), Instant::now(), false);
     while let Some(first) = queue.recv().await {
         let is_crowded = was_crowded || reads.available_permits() < MAX_READS;

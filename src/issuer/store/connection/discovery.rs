@@ -10,10 +10,8 @@ use redis::{
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::{
-    error::StoreError,
-    topology::{Servers, Topology},
-};
+use super::topology::{Servers, Topology};
+use crate::issuer::store::StoreError;
 
 /// How long the others may take once one has answered.
 const STRAGGLERS: Duration = Duration::from_millis(200);
@@ -22,9 +20,9 @@ const EPOCH_MEMORY: Duration = Duration::from_secs(30);
 /// The most nodes of a Cluster that are asked besides the configured ones.
 const MAX_PEERS: usize = 6;
 
-/// One server's word on the master.
+/// Where one sentinel or Cluster node says the master is.
 #[derive(Clone)]
-pub struct Claim {
+pub struct Sighting {
     pub master: ConnectionInfo,
     pub has_replicas: bool,
     /// Sentinel's configuration epoch, which rises with each failover.
@@ -37,8 +35,8 @@ pub struct Discovery {
     slot: u16,
     /// To the servers that answered last time, by address.
     connections: HashMap<String, MultiplexedConnection>,
-    /// The claim that is believed, and when it was last heard.
-    believed: Option<(Claim, Instant)>,
+    /// The sighting that is believed, and when it was last heard.
+    believed: Option<(Sighting, Instant)>,
 }
 
 impl Discovery {
@@ -48,42 +46,46 @@ impl Discovery {
     }
 
     /// If nobody answers, the master is taken to be where it was.
-    pub async fn find_master(&mut self, servers: &Servers, limit: Duration) -> Result<Claim, StoreError> {
-        let (claims, cause) = self.ask_all(servers, limit).await;
+    pub async fn find_master(&mut self, servers: &Servers, limit: Duration) -> Result<Sighting, StoreError> {
+        let (sightings, cause) = self.ask_all(servers, limit).await;
         let believed = self.believed.as_ref();
-        let rank = |claim: &&Claim| {
-            let votes = claims.iter().filter(|other| other.master.addr() == claim.master.addr()).count();
-            (claim.epoch, votes, believed.is_some_and(|(it, _)| it.master.addr() == claim.master.addr()))
+        let rank = |sighting: &&Sighting| {
+            let votes = sightings.iter().filter(|other| other.master.addr() == sighting.master.addr()).count();
+            (sighting.epoch, votes, believed.is_some_and(|(it, _)| it.master.addr() == sighting.master.addr()))
         };
-        let is_outdated = |claim: &Claim| {
-            believed.is_some_and(|(it, heard)| claim.epoch < it.epoch && heard.elapsed() < EPOCH_MEMORY)
+        let is_outdated = |sighting: &Sighting| {
+            believed.is_some_and(|(it, heard)| sighting.epoch < it.epoch && heard.elapsed() < EPOCH_MEMORY)
         };
-        if let Some(best) = claims.iter().max_by_key(rank).filter(|it| !is_outdated(it)) {
+        if let Some(best) = sightings.iter().max_by_key(rank).filter(|it| !is_outdated(it)) {
             self.believed = Some((best.clone(), Instant::now()));
         }
-        self.believed.as_ref().map(|(claim, _)| claim.clone()).ok_or_else(|| StoreError::NoMaster(cause.to_string()))
+        self.believed
+            .as_ref()
+            .map(|(sighting, _)| sighting.clone())
+            .ok_or_else(|| StoreError::NoMaster(cause.to_string()))
     }
 
     /// Also gives a reason why some did not answer.
-    async fn ask_all(&mut self, servers: &Servers, limit: Duration) -> (Vec<Claim>, StoreError) {
-        let peers = self.believed.iter().flat_map(|(claim, _)| &claim.peers);
+    async fn ask_all(&mut self, servers: &Servers, limit: Duration) -> (Vec<Sighting>, StoreError) {
+        let peers = self.believed.iter().flat_map(|(sighting, _)| &sighting.peers);
         let peers = peers.filter(|peer| servers.seeds.iter().all(|seed| seed.addr() != peer.addr())).take(MAX_PEERS);
         let (mut open, mut asking) = (std::mem::take(&mut self.connections), FuturesUnordered::new());
         for server in servers.seeds.iter().chain(peers) {
             asking.push(ask(servers, server, open.remove(&server.addr().to_string()), self.slot));
         }
-        let (mut claims, mut cause, mut deadline) = (Vec::new(), StoreError::TimedOut(limit), Instant::now() + limit);
+        let (mut sightings, mut cause, mut deadline) =
+            (Vec::new(), StoreError::TimedOut(limit), Instant::now() + limit);
         while let Ok(Some(answer)) = timeout_at(deadline, asking.next()).await {
             match answer {
-                Ok((address, connection, claim)) => {
+                Ok((address, connection, sighting)) => {
                     self.connections.insert(address, connection);
-                    claims.push(claim);
+                    sightings.push(sighting);
                     deadline = deadline.min(Instant::now() + STRAGGLERS);
                 }
                 Err(error) => cause = error,
             }
         }
-        (claims, cause)
+        (sightings, cause)
     }
 }
 
@@ -92,27 +94,27 @@ async fn ask(
     server: &ConnectionInfo,
     open: Option<MultiplexedConnection>,
     slot: u16,
-) -> Result<(String, MultiplexedConnection, Claim), StoreError> {
+) -> Result<(String, MultiplexedConnection, Sighting), StoreError> {
     let mut connection = match open {
         Some(connection) => connection,
         None => servers.connect(server.clone(), ProtocolVersion::RESP2, AsyncConnectionConfig::new()).await?,
     };
-    let claim = match &servers.topology {
+    let sighting = match &servers.topology {
         Topology::Sentinel { master } => ask_sentinel(servers, &mut connection, master).await?,
         Topology::Cluster | Topology::Single => {
             let ranges: Vec<Vec<Value>> = cmd("CLUSTER").arg("SLOTS").query_async(&mut connection).await?;
             slot_owner(servers, server, &ranges, slot)
         }
     };
-    let claim = claim.ok_or_else(|| StoreError::NoMaster(format!("{} knows none", server.addr())))?;
-    Ok((server.addr().to_string(), connection, claim))
+    let sighting = sighting.ok_or_else(|| StoreError::NoMaster(format!("{} knows none", server.addr())))?;
+    Ok((server.addr().to_string(), connection, sighting))
 }
 
 async fn ask_sentinel(
     servers: &Servers,
     sentinel: &mut MultiplexedConnection,
     name: &str,
-) -> Result<Option<Claim>, StoreError> {
+) -> Result<Option<Sighting>, StoreError> {
     let masters: Vec<HashMap<String, String>> = cmd("SENTINEL").arg("MASTERS").query_async(sentinel).await?;
     let Some(fields) = masters.iter().find(|it| it.get("name").is_some_and(|it| it == name)) else { return Ok(None) };
     let number = |field: &str| fields.get(field).and_then(|it| it.parse::<u64>().ok()).unwrap_or(0);
@@ -122,7 +124,7 @@ async fn ask_sentinel(
     } else {
         fields.get("ip").cloned().zip(u16::try_from(number("port")).ok())
     };
-    Ok(address.map(|(host, port)| Claim {
+    Ok(address.map(|(host, port)| Sighting {
         master: servers.at(host, port),
         has_replicas: number("num-slaves") > 0,
         epoch: number("config-epoch"),
@@ -131,7 +133,7 @@ async fn ask_sentinel(
 }
 
 /// Each range is its first slot, its last slot, its master and its replicas.
-fn slot_owner(servers: &Servers, asked: &ConnectionInfo, ranges: &[Vec<Value>], slot: u16) -> Option<Claim> {
+fn slot_owner(servers: &Servers, asked: &ConnectionInfo, ranges: &[Vec<Value>], slot: u16) -> Option<Sighting> {
     let node = |node: &Value| {
         let [host, port, ..] = node.as_sequence()? else { return None };
         // A node with no name is on the host that was asked.
@@ -154,5 +156,5 @@ fn slot_owner(servers: &Servers, asked: &ConnectionInfo, ranges: &[Vec<Value>], 
             peers.push(peer);
         }
     }
-    Some(Claim { master: node(master)?, has_replicas: !replicas.is_empty(), epoch: 0, peers })
+    Some(Sighting { master: node(master)?, has_replicas: !replicas.is_empty(), epoch: 0, peers })
 }

@@ -17,7 +17,8 @@ use tokio::{
 };
 use uuid::Uuid;
 
-use super::{Key, Store, StoreError, Topic, inbox::Inbox, link::Link, script};
+use super::inbox::Inbox;
+use crate::issuer::store::{Holding, Key, Owner, Store, StoreError, connection::Link, script};
 
 /// The most keys in one script.
 const BATCH: usize = 500;
@@ -49,7 +50,7 @@ struct OpenRound {
     pushes: u64,
 }
 
-/// What `round.lua` returns.
+/// What `round.lua` returns: the epoch, the round's number, the feed's head, `watched`, and the publisher's id.
 type Clock = (String, u64, u64, Option<u64>, Option<String>);
 
 /// Every write that was made before `began` is on the feed by this position.
@@ -92,14 +93,22 @@ impl Store {
             if error.is_refused_command() { StoreError::NoTracking(error.to_string()) } else { error }
         };
         let link = self.master.bounded(self.master.timeout, connect).await.map_err(refused)?;
-        let ((epoch, since, latest_round, has_joined, is_publisher, is_leaving, open), id) =
-            (Default::default(), Uuid::new_v4().to_string());
-        let mut tracking =
-            Tracking { link, id, inbox, epoch, since, latest_round, has_joined, is_publisher, is_leaving, open };
+        let tracking = Tracking {
+            link,
+            id: Uuid::new_v4().to_string(),
+            inbox,
+            epoch: String::new(),
+            since: 0,
+            latest_round: 0,
+            has_joined: false,
+            is_publisher: false,
+            is_leaving: false,
+            open: Vec::new(),
+        };
         // Redis sends invalidations at the end of each turn of its loop. This is a later turn than that of any
         // write that we missed, so other issuers have those writes before the reply to any later round.
-        (tracking.epoch, tracking.since, _, _, _) = self.begin_round(&tracking).await?;
-        Ok(Tracking { latest_round: tracking.since, ..tracking })
+        let (epoch, number, ..) = self.begin_round(&tracking).await?;
+        Ok(Tracking { epoch, since: number, latest_round: number, ..tracking })
     }
 
     /// False once the other connections have been replaced, since they may now lead to another server.
@@ -176,23 +185,18 @@ impl Store {
         Ok(Some(Round { began, epoch, head, was_urgent }))
     }
 
-    /// A write that changes nothing that counts.
-    pub(super) fn barrier(&self) -> ScriptInvocation<'static> {
-        self.call(script!("round")).with(json!({}))
-    }
-
     fn notice(&self, names: &[String]) -> ScriptInvocation<'static> {
         let (mut call, mut changed) = (self.call(script!("notice")), Vec::new());
         for key in names.iter().filter_map(|name| self.keys.parse(name)) {
             let Some(topic) = key.topic() else { continue };
             let deletion = match &key {
-                Key::ErpRecord(user) => Some(Topic::user(user).deletion()),
-                Key::TenantErpRecord(user) => Some(Topic::user(&user.id).deletion().in_tenant(&user.tenant)),
+                Key::ErpRecord(user) => Some(Owner::user(user).topic(Holding::ErpRecord)),
+                Key::TenantErpRecord(user) => Some(Owner::user_in_tenant(user).topic(Holding::ErpRecord)),
                 _ => None,
             };
             let deletion = deletion.map(|it| call.mark(&it));
             changed.push(json!({
-                "key": call.key(&key), "topic": topic.wire_hash(), "is_mark": matches!(key, Key::Mark(_)),
+                "key": call.key(&key), "topic": topic.wire_hash(), "is_mark": key.is_mark(),
                 "is_token_id": topic.token_id().is_some(), "deletion": deletion.unwrap_or(json!(false)),
             }));
         }

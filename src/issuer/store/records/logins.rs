@@ -3,8 +3,14 @@
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
-use super::{Checkpoint, Issuance, Key, Receipt, Store, StoreError, revocation::login_topics, script};
-use crate::token::Id;
+use super::tokens::{Checkpoint, Issuance};
+use crate::{
+    issuer::{
+        store::{Holding, Key, Owner, Receipt, Scopes, Store, StoreError, Topic, script},
+        user::User,
+    },
+    token::Id,
+};
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct LoginRecord {
@@ -36,6 +42,15 @@ impl LoginRecord {
     pub fn is_successor(&self, fingerprint: &str) -> bool {
         self.successor.as_ref().and_then(|it| it.split_once(' ')) == Some((&self.refresh, fingerprint))
     }
+}
+
+/// A mark on one of these ends the user's local logins.
+pub fn login_topics(user: &User) -> Vec<Topic> {
+    let mut topics = Vec::new();
+    for owner in [Owner::user(&user.id), Owner::tenant(&user.tenant)] {
+        topics.extend([owner.topic(Holding::Identities), owner.topic(Holding::Logins)]);
+    }
+    Scopes::of_tenant(&user.tenant).widen(topics)
 }
 
 impl Store {

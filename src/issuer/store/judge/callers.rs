@@ -1,8 +1,11 @@
 //! The status of the tokens that the issuer's own callers present.
 
-use super::{Ended, Question, Store, StoreError, judge::Verdict};
+use super::{Ended, Question, Verdict};
 use crate::{
-    issuer::unix_now,
+    issuer::{
+        store::{Store, StoreError},
+        unix_now,
+    },
     response::{Code, Refusal},
     status::protocol::IdentityRef,
 };

@@ -1,0 +1,151 @@
+//! The parts of an answer that come from a provider or the directory. Redis is asked afterwards.
+
+use std::sync::Arc;
+
+use crate::{
+    issuer::{
+        caller::{Authenticator, Caller, CredentialKind},
+        directory::TenantCache,
+        store::List,
+        unix_now,
+    },
+    response::{Code, Refusal},
+    status::{
+        Hashed,
+        protocol::{Answer, IdentityRef, IdentityStatus, Query, TenantStatus},
+    },
+    token::Id,
+};
+
+/// The credentials that a filter cannot verify itself, and sends whole.
+const REMOTE_KINDS: &[CredentialKind] = &[CredentialKind::Introspected, CredentialKind::Login, CredentialKind::ApiKey];
+
+/// What a query needs besides Redis. Any kind may also ask about an ERP or context token, which needs Redis alone.
+pub(super) enum QueryKind<'a> {
+    /// The filter has verified every token, and knows their ids.
+    Verified,
+    /// The filter sends a whole identity token, for the issuer to verify.
+    Remote(&'a str),
+    /// The filter has verified an identity token that names its tenant by subdomain.
+    BySubdomain { token: &'a IdentityRef, subdomain: &'a Id },
+    /// A caller names a tenant outside any token, by its id or subdomain.
+    NamedTenant(&'a Id),
+}
+
+impl<'a> QueryKind<'a> {
+    pub fn of(query: &'a Query) -> Self {
+        if let Some(token) = &query.remote {
+            Self::Remote(token)
+        } else if let Some(token) = query.identity.as_deref()
+            && let Some(subdomain) = &token.subdomain
+        {
+            Self::BySubdomain { token, subdomain }
+        } else if let Some(name) = &query.tenant {
+            Self::NamedTenant(name)
+        } else {
+            Self::Verified
+        }
+    }
+}
+
+pub(super) struct Reading {
+    /// What is known so far.
+    pub answer: Answer,
+    /// What Redis is to be asked. It has no identity if `answer` refuses that already.
+    pub query: Query,
+    /// The stamp that was taken before a provider or the directory was read. `None` if neither was.
+    pub stamp: Option<u64>,
+}
+
+/// What a provider or the directory says of a query's identity and tenant.
+struct Identified {
+    answer: Answer,
+    /// The identity for Redis to judge.
+    identity: Option<IdentityRef>,
+}
+
+pub struct QueryReader {
+    pub authenticator: Arc<Authenticator>,
+    pub tenants: Arc<TenantCache>,
+}
+
+impl QueryReader {
+    /// Gives `None` if the provider or the directory is unavailable.
+    pub(super) async fn read(&self, query: &Query, stamp: Option<u64>) -> Option<Reading> {
+        let Identified { mut answer, identity } = match QueryKind::of(query) {
+            QueryKind::Verified => {
+                return Some(Reading { answer: Answer::default(), query: query.clone(), stamp: None });
+            }
+            QueryKind::Remote(token) => self.verify_remote(token).await?,
+            QueryKind::BySubdomain { token, subdomain } => self.resolve_subdomain(token, subdomain).await?,
+            QueryKind::NamedTenant(name) => self.find_named_tenant(name, query.identity.as_deref()).await?,
+        };
+        // Each of these can rest on the list of tenants.
+        answer.topics.push(List::Tenants.topic().wire_hash());
+        Some(Reading { answer, query: Query { identity: identity.map(Hashed::new), ..query.clone() }, stamp })
+    }
+
+    async fn verify_remote(&self, token: &str) -> Option<Identified> {
+        match self.authenticator.verify(token, REMOTE_KINDS).await {
+            Ok(caller) => Some(verified(caller)),
+            Err(refusal) if refusal.code == Code::Unavailable => None,
+            Err(refusal) => Some(refused(&refusal)),
+        }
+    }
+
+    async fn resolve_subdomain(&self, token: &IdentityRef, subdomain: &Id) -> Option<Identified> {
+        let tenants = self.tenants.get().await.ok()?;
+        let mut answer = Answer::default();
+        let identity = match tenants.named_by(token, unix_now()) {
+            Ok(tenant) => {
+                answer.tenant = Some(TenantStatus::Active(tenant.clone()));
+                Some(IdentityRef { tenant: Some(tenant.clone()), ..token.clone() })
+            }
+            // The token is from before its subdomain moved to another tenant. A new token would pass, so the token is
+            // refused and not the tenant. The subdomain stands in for the tenant's id, which this token must not learn.
+            Err(refusal) if refusal.code == Code::IdentityRevoked => {
+                answer.identity = Some(IdentityStatus::Revoked);
+                answer.tenant = Some(TenantStatus::Active(subdomain.clone()));
+                None
+            }
+            Err(_) => {
+                answer.tenant = Some(TenantStatus::Forbidden);
+                Some(IdentityRef { tenant: None, ..token.clone() })
+            }
+        };
+        Some(Identified { answer, identity })
+    }
+
+    async fn find_named_tenant(&self, name: &Id, identity: Option<&IdentityRef>) -> Option<Identified> {
+        let status = match self.tenants.get().await.ok()?.active(name) {
+            Some(tenant) => TenantStatus::Active(tenant.id.clone()),
+            None => TenantStatus::Forbidden,
+        };
+        Some(Identified { answer: Answer { tenant: Some(status), ..Answer::default() }, identity: identity.cloned() })
+    }
+}
+
+/// A remote token that is genuine. Redis has yet to say whether it was revoked.
+fn verified(caller: Caller) -> Identified {
+    let mut answer = Answer { claims: Some(caller.claims), ..Answer::default() };
+    // The filter cannot tell the tenant's id from claims that hold only its subdomain.
+    if caller.identity.subdomain.is_some() {
+        answer.tenant = caller.identity.tenant.clone().map(TenantStatus::Active);
+    }
+    Identified { answer, identity: Some(caller.identity) }
+}
+
+fn refused(refusal: &Refusal) -> Identified {
+    let status = match refusal.code {
+        Code::IdentityExpired => IdentityStatus::Expired,
+        Code::IdentityRevoked => IdentityStatus::Revoked,
+        _ => IdentityStatus::Invalid,
+    };
+    let answer = Answer {
+        identity: Some(status),
+        identity_detail: Some(refusal.detail.to_string()),
+        tenant: (refusal.code == Code::TenantForbidden).then_some(TenantStatus::Forbidden),
+        ..Answer::default()
+    };
+    Identified { answer, identity: None }
+}

@@ -1,0 +1,7 @@
+//! The records of what was issued: ERP tokens, context tokens and local logins.
+
+mod logins;
+mod tokens;
+
+pub use logins::{LoginRecord, login_topics};
+pub use tokens::{Checkpoint, ErpRecord, Issuance, NewToken};

@@ -1,0 +1,83 @@
+//! Writes marks to Redis, by `lua/revoke.lua`.
+
+use serde_json::{Value, json};
+
+use super::{Marking, Revocation, confirm::Written};
+use crate::{
+    issuer::{
+        store::{
+            Key, List, Owner, Store, StoreError, Topic,
+            records::login_topics,
+            script::{Call, script},
+        },
+        unix_now,
+    },
+    token::Id,
+};
+
+/// How long the store remembers that an entry of the outbox was sent.
+const SENT_SECONDS: u64 = 86_400;
+
+impl Store {
+    pub fn marking(&self) -> Marking {
+        Marking { has_logins: self.judge.login_issuer.is_some(), id_scope: self.id_scope }
+    }
+
+    /// Only the `Revoker` calls this. If `entry` names an entry of the outbox that was sent before, it writes nothing
+    /// and gives false.
+    pub async fn write_marks(
+        &self,
+        revocations: &[Revocation],
+        entry: Option<&str>,
+    ) -> Result<(bool, Written), StoreError> {
+        let mut call = self.call(script!("revoke"));
+        let topics = Vec::from_iter(revocations.iter().flat_map(|it| self.marking().topics(it)));
+        let args = json!({
+            "marks": Vec::from_iter(topics.iter().map(|topic| call.mark(topic))),
+            "records": Vec::from_iter(revocations.iter().filter_map(|it| self.record_to_delete(&mut call, it))),
+            "spared_login": revocations.iter().rev().find_map(|it| spared_login(&mut call, it)),
+            "once": entry.map(|it| json!({"key": call.named(self.keys.sent(it)), "seconds": SENT_SECONDS})),
+            "has_scopes": topics.iter().any(Topic::has_scope),
+            "seconds": self.judge.revocation_ttl,
+            "issuer_time": unix_now(),
+        });
+        self.write(&call.with(args)).await
+    }
+
+    /// A revoked user's ERP record is deleted too, since other programs and older issuers read no mark for it.
+    fn record_to_delete(&self, call: &mut Call, revocation: &Revocation) -> Option<Value> {
+        let (Owner::User { id, tenant }, _) = revocation.owner(self.id_scope)? else { return None };
+        let only_in_tenant = tenant.map_or(json!(false), |it| json!(it));
+        Some(json!({"key": call.key(&Key::ErpRecord(id)), "tenant": only_in_tenant}))
+    }
+
+    /// Whether a provider's session was ended by something other than a browser's logout.
+    pub async fn has_ended_for_good(&self, issuer: &str, session: &Id) -> Result<bool, StoreError> {
+        let provider = self.marking().provider_scope(issuer);
+        let ended = Topic::session(session).at_provider(provider);
+        let logged_out = Topic::browser_logout(session).at_provider(provider);
+        let marks = self.marks(&[ended.clone(), logged_out.clone()]).await?;
+        Ok(match (marks.mark(&ended)?, marks.mark(&logged_out)?) {
+            (None, _) => false,
+            (Some(_), None) => true,
+            (Some(ended), Some(logged_out)) => ended > logged_out,
+        })
+    }
+
+    /// Has every issuer read a list again, and every filter drop the answers that rest on it.
+    pub async fn announce(&self, list: List) -> Result<(), StoreError> {
+        let mut call = self.call(script!("revoke"));
+        let args = json!({"marks": [call.mark(&list.topic())], "records": [], "seconds": self.judge.revocation_ttl});
+        self.commands.script(&call.with(args)).await
+    }
+
+    /// The stamp of the list's last announcement.
+    pub async fn version_of(&self, list: List) -> Result<Option<u64>, StoreError> {
+        self.marks(&[list.topic()]).await?.mark(&list.topic())
+    }
+}
+
+fn spared_login(call: &mut Call, revocation: &Revocation) -> Option<Value> {
+    let Revocation::OtherLogins { user, session } = revocation else { return None };
+    Some(json!({"key": call.key(&Key::Login(session.clone())), "ended_by": call.mark_keys(login_topics(user))}))
+}
