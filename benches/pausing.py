@@ -16,11 +16,11 @@ from functools import partial
 from itertools import cycle, islice, permutations
 from statistics import fmean
 
-import bootstrap
 import callers
 import checks
 import filters
 import machine
+import proxy
 import rig
 import stack
 import wrk
@@ -195,12 +195,8 @@ def _start_proxy(servers: Rig, chain: Chain, port: int, issuer: Issuer, people: 
     policy = filters.policy(servers, ERP, RULES)
     policy["issuer_service"] = {**filters.ISSUER_SERVICE, "max_staleness": f"{plan.staleness_seconds}s"}
     used = [filters.wasm(chain.name, stack.filter_wasm(), policy)] if chain.ours else chain.filters(servers)
-    listener = bootstrap.listener(chain.name, port, [bootstrap.forward("service")], used)
-    envoy = servers.start_envoy([listener], [issuer.internal], machine.own_core())
-    checks.check(chain, port, people)
-    if chain.ours:
-        envoy.wait_for_heartbeats(1)
-    return envoy
+    core = machine.own_core()
+    return proxy.start(servers, chain, http_filters=used, port=port, issuer=issuer, people=people, cores=core)
 
 
 def _both(cpu: Cpu, name: str) -> float:

@@ -2,10 +2,9 @@
 
 import time
 
-import bootstrap
 import callers
-import checks
 import machine
+import proxy
 import rig
 import stack
 from callers import ERP
@@ -24,10 +23,15 @@ def run(plan: Plan) -> Findings:
             "alone": [alone.process, alone.redis.process],
             "floor": [servers.start_redis(core).process],
         }
-        listener = bootstrap.listener(chain.name, port, [bootstrap.forward("service")], chain.filters(servers))
-        envoy = servers.start_envoy([listener], [polled.internal], machine.other_cores())
-        checks.check(chain, port, callers.exchange(polled, callers.sign_in(servers, range(2)), ERP))
-        envoy.wait_for_heartbeats(1)
+        envoy = proxy.start(
+            servers,
+            chain,
+            http_filters=chain.filters(servers),
+            port=port,
+            issuer=polled,
+            people=callers.exchange(polled, callers.sign_in(servers, range(2)), ERP),
+            cores=machine.other_cores(),
+        )
 
         # Long enough for the work of starting to be over.
         time.sleep(plan.rest_seconds / 4)
