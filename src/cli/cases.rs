@@ -1,4 +1,4 @@
-//! `test`.
+//! `test`: runs a file of cases against a configuration.
 
 use std::{collections::BTreeMap, path::PathBuf};
 
@@ -8,8 +8,8 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::{
-    Report,
-    dry_run::{Call, Callouts, DryRun, Outcome, nothing_revoked},
+    CommandOutput,
+    dry_run::{Callouts, DryRun, DryRunResult, GivenRequest, nothing_revoked},
     principal::Principal,
 };
 use crate::{
@@ -47,7 +47,7 @@ struct Case {
     /// Without one, the caller has no tokens.
     principal: Option<String>,
     #[serde(default)]
-    state: State,
+    state: CaseState,
     request: Request,
     expect: Expected,
 }
@@ -55,7 +55,7 @@ struct Case {
 keywords! {
     /// How things stand with the caller's tokens and the issuer.
     #[derive(Default)]
-    pub enum State {
+    pub enum CaseState {
         #[default]
         Valid = "valid",
         Superseded = "superseded",
@@ -114,39 +114,44 @@ struct Expected {
     headers: BTreeMap<String, Option<Text>>,
 }
 
-/// The issuer, as a case has it.
-struct Scene<'a>(State, Option<&'a Principal>);
+/// Answers as the issuer would in a case's `state`.
+struct PretendIssuer<'a> {
+    state: CaseState,
+    principal: Option<&'a Principal>,
+}
 
-impl Callouts for Scene<'_> {
+impl Callouts for PretendIssuer<'_> {
     async fn keys(&mut self, _: &JwksAddress) -> Result<Jwks, FetchError> {
         Err(FetchError::Failed)
     }
 
     async fn status(&mut self, _: &Policy, query: &Query) -> Option<Answer> {
         let mut answer = nothing_revoked(query);
-        self.1.iter().for_each(|it| it.describe_tenant(query, &mut answer));
-        match self.0 {
-            State::Superseded => answer.grant = answer.grant.and(Some(GrantStatus::Superseded)),
-            State::Revoked => answer.grant = answer.grant.and(Some(GrantStatus::Revoked)),
-            State::IdentityRevoked if query.identity.is_some() || query.remote.is_some() => {
+        if let Some(principal) = self.principal {
+            principal.describe_tenant(query, &mut answer);
+        }
+        match self.state {
+            CaseState::Superseded => answer.grant = answer.grant.and(Some(GrantStatus::Superseded)),
+            CaseState::Revoked => answer.grant = answer.grant.and(Some(GrantStatus::Revoked)),
+            CaseState::IdentityRevoked if query.identity.is_some() || query.remote.is_some() => {
                 answer.identity = Some(IdentityStatus::Revoked)
             }
-            State::TenantInactive if query.tenant.is_some() || query.remote.is_some() => {
+            CaseState::TenantInactive if query.tenant.is_some() || query.remote.is_some() => {
                 answer.tenant = Some(TenantStatus::Forbidden)
             }
-            State::Unavailable => return None,
+            CaseState::Unavailable => return None,
             _ => {}
         }
         Some(answer)
     }
 
     fn limit(&mut self) -> Option<LimitResponse> {
-        (self.0 != State::Unavailable)
-            .then_some(LimitResponse { allowed: self.0 != State::RateLimited, retry_after: 1 })
+        (self.state != CaseState::Unavailable)
+            .then_some(LimitResponse { allowed: self.state != CaseState::RateLimited, retry_after: 1 })
     }
 }
 
-pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
+pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     let file = Document::read(&arguments.cases)?;
     let some = |it: Cases| ensure(!it.cases.is_empty(), "cases", "give at least one case").map(|()| it);
     let cases = settings::read(file.only()?).and_then(some).map_err(|error| file.blame(0, [error]))?;
@@ -169,7 +174,7 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
     }
     let passed = results.len() - failed;
     lines.push(format!("{passed} passed, {failed} failed"));
-    Ok(Report { good: failed == 0, lines, json: json!({"passed": passed, "failed": failed, "cases": results}) })
+    Ok(CommandOutput { good: failed == 0, lines, json: json!({"passed": passed, "failed": failed, "cases": results}) })
 }
 
 impl Case {
@@ -187,7 +192,8 @@ impl Case {
                 .get(name)
                 .ok_or_else(|| anyhow!(unknown("principal", name, principals.keys().map(String::as_str))))?;
             let expired = |token_type| {
-                self.state == if token_type == TokenType::Identity { State::IdentityExpired } else { State::Expired }
+                self.state
+                    == if token_type == TokenType::Identity { CaseState::IdentityExpired } else { CaseState::Expired }
             };
             headers.extend(principal.headers(&engine.policy, &dry_run.key, |token_type| {
                 if expired(token_type) { 1 } else { unix_now() + 3600 }
@@ -195,21 +201,20 @@ impl Case {
         }
         let body = request.body.as_ref().map(|body| body.as_str().map_or_else(|| body.to_string(), Into::into));
         let method = request.method.as_deref().unwrap_or(if body.is_some() { "POST" } else { "GET" });
-        let call = Call {
+        let call = GivenRequest {
             route_rule: request.route_rule.clone(),
             route: request.route.clone(),
             peer: request.peer.clone(),
-            ..Call::new(method, &request.path, headers, body)
+            ..GivenRequest::new(method, &request.path, headers, body)
         };
-        let outcome = call
-            .decide(engine, &mut Scene(self.state, self.principal.as_ref().and_then(|it| principals.get(it))))
-            .await;
+        let principal = self.principal.as_ref().and_then(|name| principals.get(name));
+        let outcome = call.decide(engine, &mut PretendIssuer { state: self.state, principal }).await;
         Ok(self.expect.differences(&call, &outcome))
     }
 }
 
 impl Expected {
-    fn differences(&self, call: &Call, outcome: &Outcome) -> Vec<String> {
+    fn differences(&self, call: &GivenRequest, outcome: &DryRunResult) -> Vec<String> {
         let decision = &outcome.decision;
         let mut pairs = vec![("status".to_owned(), json!(self.status), json!(outcome.status()))];
         pairs.extend(
@@ -218,8 +223,7 @@ impl Expected {
         pairs.extend(self.rule.as_ref().map(|it| ("rule".into(), json!(it), json!(decision.rule.name))));
         pairs.extend(self.refresh.map(|it| ("refresh".into(), json!(it), json!(outcome.refresh()))));
         for (name, value) in &self.headers {
-            let edited =
-                outcome.edits.iter().find(|(its, _)| its.eq_ignore_ascii_case(name)).map(|(_, value)| value.as_ref());
+            let edited = outcome.edits.iter().find(|it| it.name.eq_ignore_ascii_case(name)).map(|it| it.value.as_ref());
             let sent = call.headers.iter().find(|(its, _)| its.eq_ignore_ascii_case(name)).map(|(_, value)| value);
             pairs.push((
                 format!("header {name}"),

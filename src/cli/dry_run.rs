@@ -12,6 +12,7 @@ use crate::{
         BoundBody, Decision, Edit, Engine, Fetched, Forward, JwksAddress, Need, Now, Policy, Request,
         config::FilterConfig,
     },
+    response::Refusal,
     settings::{self, Secret},
     status::protocol::{Answer, GrantRef, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
     token::{
@@ -32,7 +33,7 @@ pub struct DryRun {
     secret: String,
 }
 
-pub struct Call {
+pub struct GivenRequest {
     /// Names in lower case, pseudo-headers included.
     pub headers: Vec<(String, String)>,
     pub route_rule: Option<String>,
@@ -41,12 +42,18 @@ pub struct Call {
     pub body: Option<String>,
 }
 
-pub struct Outcome {
+pub struct DryRunResult {
     pub decision: Decision,
-    /// For a request that passes: each header that is set or, with no value, removed.
-    pub edits: Vec<(String, Option<String>)>,
+    /// What the filter changes in the request's headers.
+    pub edits: Vec<HeaderChange>,
     /// The body, if a field was filled in.
     pub body: Option<String>,
+}
+
+pub struct HeaderChange {
+    pub name: String,
+    /// `None` removes the header.
+    pub value: Option<String>,
 }
 
 /// What the filter would fetch. `None` is a fetch that failed.
@@ -58,7 +65,7 @@ pub trait Callouts {
 
 impl DryRun {
     pub fn load(file: &Document) -> anyhow::Result<Self> {
-        let (mut document, part, place) = locate::filter(file)?;
+        let locate::LocatedFilter { config: mut document, part, place } = locate::filter(file)?;
         let missing = secrets::replace_missing(&mut document, &secrets::as_the_filter)
             .into_iter()
             .map(|(place, _)| place)
@@ -94,7 +101,7 @@ impl DryRun {
     }
 }
 
-impl Call {
+impl GivenRequest {
     /// `target` is a path or a URL.
     pub fn new(
         method: &str,
@@ -102,9 +109,10 @@ impl Call {
         headers: impl IntoIterator<Item = (String, String)>,
         body: Option<String>,
     ) -> Self {
-        let rest = target.strip_prefix("https://").or_else(|| target.strip_prefix("http://"));
-        let (host, path) =
-            rest.map_or(("localhost", target), |rest| rest.find('/').map_or((rest, "/"), |slash| rest.split_at(slash)));
+        let (host, path) = match target.strip_prefix("https://").or_else(|| target.strip_prefix("http://")) {
+            Some(rest) => rest.find('/').map_or((rest, "/"), |slash| rest.split_at(slash)),
+            None => ("localhost", target),
+        };
         let mut headers: Vec<_> = headers
             .into_iter()
             .map(|(name, value)| (name.trim().to_ascii_lowercase(), value.trim().to_owned()))
@@ -123,49 +131,73 @@ impl Call {
     pub fn request(&self) -> Request<'_> {
         let headers = self.headers.iter().map(|(name, value)| (name.as_bytes(), value.as_bytes())).collect();
         let mut request = Request::new(headers, self.route_rule.as_deref().map(str::as_bytes));
-        (request.route, request.peer) =
-            (self.route.as_deref().map(str::as_bytes), self.peer.as_deref().map(str::as_bytes));
+        request.route = self.route.as_deref().map(str::as_bytes);
+        request.peer = self.peer.as_deref().map(str::as_bytes);
         request
     }
 
-    pub async fn decide(&self, engine: &mut Engine, callouts: &mut impl Callouts) -> Outcome {
+    pub async fn decide(&self, engine: &mut Engine, callouts: &mut impl Callouts) -> DryRunResult {
         let request = self.request();
-        let (policy, now) = (engine.policy.clone(), Now { unix: unix_now(), steady: Duration::ZERO });
-        let mut fetched = Fetched::nothing(now);
-        let mut decision = loop {
-            match engine.decide(&request, &fetched, now) {
-                Ok(decision) => break decision,
-                Err(Need::Keys(address)) => {
-                    engine.tokens.update_keys(&address, now.steady, callouts.keys(&address).await);
-                }
-                Err(Need::Status(query)) => fetched.receive_answer(&query, callouts.status(&policy, &query).await),
-                Err(Need::Limit(_)) => fetched.limit = Some(callouts.limit().into()),
-            }
-        };
-        let mut filled = None;
+        let policy = engine.policy.clone();
+        let mut decision = decide_on_headers(engine, &request, callouts).await;
+        let mut filled_body = None;
         if let Some(body) = &self.body {
-            let bound = BoundBody::of(&policy, &decision, &request);
-            match bound.and_then(|it| it.map(|mut it| it.read(body.as_bytes(), true)).transpose()) {
-                Ok(Some(Forward::Replaced(new))) => filled = Some(String::from_utf8_lossy(&new).into_owned()),
-                Ok(_) => {}
+            match check_body(&policy, &decision, &request, body) {
+                Ok(filled) => filled_body = filled,
                 Err(refusal) => decision.verdict = Err(refusal),
             }
         }
-        let target = policy.target_without_tokens(&request).map(|it| String::from_utf8_lossy(&it).into_owned());
-        let mut edits = Vec::from_iter(target.map(|target| (":path".to_owned(), Some(target))));
-        if decision.refusal().is_none() {
-            policy.edits(&request, &decision, |edit| match edit {
-                Edit::Add(name, value) | Edit::Set(name, value) => {
-                    edits.push((name.into(), Some(String::from_utf8_lossy(value).into_owned())))
-                }
-                Edit::Remove(name) => edits.push((name.into(), None)),
-            });
-        }
-        Outcome { decision, edits, body: filled }
+        let edits = header_changes(&policy, &decision, &request);
+        DryRunResult { decision, edits, body: filled_body }
     }
 }
 
-impl Outcome {
+/// Fetches whatever the engine needs and asks it again, as a worker does, until it decides.
+async fn decide_on_headers(engine: &mut Engine, request: &Request<'_>, callouts: &mut impl Callouts) -> Decision {
+    let policy = engine.policy.clone();
+    let now = Now { unix: unix_now(), steady: Duration::ZERO };
+    let mut fetched = Fetched::nothing(now);
+    loop {
+        match engine.decide(request, &fetched, now) {
+            Ok(decision) => return decision,
+            Err(Need::Keys(address)) => {
+                engine.tokens.update_keys(&address, now.steady, callouts.keys(&address).await);
+            }
+            Err(Need::Status(query)) => fetched.receive_answer(&query, callouts.status(&policy, &query).await),
+            Err(Need::Limit(_)) => fetched.limit = Some(callouts.limit().into()),
+        }
+    }
+}
+
+/// Checks the ids in a body. Returns the new body if the rule fills in a field.
+fn check_body(policy: &Policy, decision: &Decision, request: &Request, body: &str) -> Result<Option<String>, Refusal> {
+    let Some(mut bound) = BoundBody::of(policy, decision, request)? else { return Ok(None) };
+    match bound.read(body.as_bytes(), true)? {
+        Forward::Replaced(new) => Ok(Some(String::from_utf8_lossy(&new).into_owned())),
+        _ => Ok(None),
+    }
+}
+
+/// Tokens are taken out of every request's address. The other changes are made only if the request passes.
+fn header_changes(policy: &Policy, decision: &Decision, request: &Request) -> Vec<HeaderChange> {
+    let set = |name: &str, value: &[u8]| HeaderChange {
+        name: name.into(),
+        value: Some(String::from_utf8_lossy(value).into_owned()),
+    };
+    let mut changes = Vec::new();
+    if let Some(target) = policy.target_without_tokens(request) {
+        changes.push(set(":path", &target));
+    }
+    if decision.refusal().is_none() {
+        policy.edits(request, decision, |edit| match edit {
+            Edit::Add(name, value) | Edit::Set(name, value) => changes.push(set(name, value)),
+            Edit::Remove(name) => changes.push(HeaderChange { name: name.into(), value: None }),
+        });
+    }
+    changes
+}
+
+impl DryRunResult {
     /// 200 stands for whatever the service answers.
     pub fn status(&self) -> u16 {
         self.decision.refusal().map_or(200, |refusal| refusal.code.status())
@@ -177,34 +209,32 @@ impl Outcome {
 
     /// The edits as a JSON map, in which null is a removal.
     pub fn edits_json(&self) -> Value {
-        self.edits.iter().map(|(name, value)| (name.clone(), value.clone())).collect()
+        self.edits.iter().map(|it| (it.name.clone(), it.value.clone())).collect()
     }
 }
 
 /// The answer of an issuer that has revoked nothing, believes every remote token, and takes a tenant's id for its subdomain.
 pub fn nothing_revoked(query: &Query) -> Answer {
-    let of_grant = match query.grant.as_deref() {
+    let identity = query.identity.as_ref();
+    let identity_tenant = identity.and_then(|it| it.tenant.as_ref());
+    let identity_subdomain = identity.and_then(|it| it.subdomain.as_ref());
+    let grant_tenant = match query.grant.as_deref() {
         Some(GrantRef::Erp { tenant, .. }) => tenant.as_ref(),
         _ => None,
     };
-    let of_identity = query.identity.as_ref().and_then(|it| it.subdomain.as_ref().or(it.tenant.as_ref()));
+    let subdomain = identity_subdomain.or(identity_tenant).or(grant_tenant).or(query.tenant.as_ref());
+    // The issuer names a tenant only if it is asked about one, or if the identity token has a subdomain to resolve.
+    let tenant = match (&query.tenant, identity_subdomain) {
+        (Some(asked), _) => Some(asked),
+        (None, Some(subdomain)) => identity_tenant.or(Some(subdomain)),
+        (None, None) => None,
+    };
     Answer {
-        subdomain: of_identity
-            .or(of_grant)
-            .or(query.tenant.as_ref())
-            .filter(|_| query.wants_subdomain)
-            .map(|it| (**it).into()),
+        subdomain: subdomain.filter(|_| query.wants_subdomain).map(|it| (**it).into()),
         identity: Some(IdentityStatus::Active),
         claims: query.remote.as_deref().and_then(|token| Some(Jws::parse(token).ok()?.unverified)),
         grant: query.grant.as_ref().map(|_| GrantStatus::Current),
-        tenant: query
-            .tenant
-            .clone()
-            .or(query
-                .identity
-                .as_ref()
-                .and_then(|it| it.tenant.clone().filter(|_| it.subdomain.is_some()).or(it.subdomain.clone())))
-            .map(TenantStatus::Active),
+        tenant: tenant.cloned().map(TenantStatus::Active),
         ..Answer::default()
     }
 }

@@ -1,19 +1,20 @@
-//! `explain`.
+//! `explain`: each step of the decision on one request.
 
-use std::path::PathBuf;
+use std::{collections::BTreeMap, path::PathBuf};
 
 use anyhow::{Context, anyhow};
 use clap::Args;
 use reqwest::Url;
+use serde::Serialize;
 use serde_json::json;
 
 use super::{
-    Report,
-    dry_run::{Call, Callouts, DryRun, Outcome, nothing_revoked},
+    CommandOutput,
+    dry_run::{Callouts, DryRun, DryRunResult, GivenRequest, nothing_revoked},
 };
 use crate::{
     files::{self, Document},
-    issuer::outbound::{self, Outbound},
+    issuer::outbound::{self, Failure, Outbound},
     policy::{Check, Decision, JwksAddress, Policy, Source, rule::RequiredToken},
     settings::Secret,
     status::protocol::{Answer, LimitResponse, Query, STATUS_PATH, StatusRequest, StatusResponse},
@@ -55,93 +56,124 @@ pub struct Arguments {
     live: Option<String>,
 }
 
-/// Asks the real issuer and identity providers, or assumes the best. It notes each answer.
+/// One line of the explanation.
+#[derive(Serialize)]
+struct ExplainedStep {
+    step: &'static str,
+    result: String,
+}
+
+fn step(step: &'static str, result: impl Into<String>) -> ExplainedStep {
+    ExplainedStep { step, result: result.into() }
+}
+
+/// Asks the real issuer and identity providers, or assumes the best. It notes each answer as a step.
 struct Explainer {
-    live: Option<(Url, Outbound)>,
-    /// The name and the `jwks.uri` of each entry that has one.
-    jwks_entries: Vec<(String, String)>,
-    steps: Vec<(&'static str, String)>,
+    live: Option<LiveIssuer>,
+    /// By `jwks.uri`, the name of the first entry that has it.
+    entry_names: BTreeMap<String, String>,
+    steps: Vec<ExplainedStep>,
+}
+
+/// The issuer that `--live` names.
+struct LiveIssuer {
+    status_url: Url,
+    client: Outbound,
+}
+
+impl Explainer {
+    fn new(dry_run: &DryRun, live_address: Option<&str>) -> anyhow::Result<Self> {
+        let mut entry_names = BTreeMap::new();
+        for (name, entry) in &dry_run.config.tokens {
+            if let Some(jwks) = &entry.jwks {
+                entry_names.entry(jwks.uri.clone()).or_insert_with(|| name.clone());
+            }
+        }
+        let live = live_address.map(|address| LiveIssuer::new(dry_run, address)).transpose()?;
+        Ok(Self { live, entry_names, steps: Vec::new() })
+    }
+}
+
+impl LiveIssuer {
+    fn new(dry_run: &DryRun, address: &str) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            !dry_run.missing.iter().any(|it| it == "issuer_service.secret"),
+            "--live needs issuer_service.secret, which is not set here"
+        );
+        Ok(Self {
+            status_url: outbound::parse_url(address).map_err(|why| anyhow!("--live: {why}"))?.join(STATUS_PATH)?,
+            client: Outbound::load(None, &Secret::without_files).map_err(anyhow::Error::msg)?,
+        })
+    }
+
+    async fn status(&self, policy: &Policy, query: &Query) -> Result<Answer, Failure> {
+        let request = self.client.0.post(self.status_url.clone()).header("authorization", &policy.issuer.authorization);
+        let body = outbound::fetch(request.json(&StatusRequest { queries: vec![query.clone()], cursor: None })).await?;
+        let response = serde_json::from_slice::<StatusResponse>(&body).map_err(|_| "the reply is not the issuer's")?;
+        response.answers.into_iter().flatten().next().ok_or_else(|| "the issuer cannot tell".into())
+    }
 }
 
 impl Callouts for Explainer {
     async fn keys(&mut self, address: &JwksAddress) -> Result<Jwks, FetchError> {
-        let ((_, client), url) = (self.live.as_ref().ok_or(FetchError::Failed)?, address.url());
-        let is_its = |(_, uri): &&(String, String)| *uri == *address.uri;
-        let entry = self.jwks_entries.iter().find(is_its).map(|(name, _)| name.clone()).unwrap_or_default();
+        let client = &self.live.as_ref().ok_or(FetchError::Failed)?.client;
+        let url = address.url();
+        let entry = self.entry_names.get(&*address.uri).map_or("", String::as_str);
         let fetched = outbound::fetch(client.0.get(&url)).await.and_then(|body| Ok(jwks::parse(&body)?));
         let told = match &fetched {
             Ok(jwks) => jwks.complaint().map(|complaint| format!("tokens.{entry}: the JWKS at {url} {complaint}")),
             Err(why) => Some(format!("tokens.{entry}: cannot fetch {url}: {why}")),
         };
-        self.steps.extend(told.map(|text| ("keys", text)));
+        self.steps.extend(told.map(|text| step("keys", text)));
         fetched.map_err(|why| why.kind())
     }
 
     async fn status(&mut self, policy: &Policy, query: &Query) -> Option<Answer> {
-        let Some((url, client)) = &self.live else {
+        let Some(issuer) = &self.live else {
             let remote = if query.remote.is_some() { ", and that the issuer accepts the remote token" } else { "" };
             let host = if query.wants_subdomain { ", and that the tenant's subdomain is its id" } else { "" };
-            self.steps.push(("status", format!("assumed: nothing is revoked{remote}{host}; --live asks")));
+            self.steps.push(step("status", format!("assumed: nothing is revoked{remote}{host}; --live asks")));
             return Some(nothing_revoked(query));
         };
-        let request = client.0.post(url.clone()).header("authorization", &policy.issuer.authorization);
-        let answer = outbound::fetch(request.json(&StatusRequest { queries: vec![query.clone()], cursor: None }))
-            .await
-            .and_then(|body| {
-                let response =
-                    serde_json::from_slice::<StatusResponse>(&body).map_err(|_| "the reply is not the issuer's")?;
-                response.answers.into_iter().flatten().next().ok_or_else(|| "the issuer cannot tell".into())
-            });
-        let told = |it: &Answer| json!({"identity": it.identity, "access": it.grant, "tenant": it.tenant}).to_string();
-        self.steps.push(("status", answer.as_ref().map_or_else(|why| format!("unavailable: {why}"), told)));
+        let answer = issuer.status(policy, query).await;
+        let told = match &answer {
+            Ok(it) => json!({"identity": it.identity, "access": it.grant, "tenant": it.tenant}).to_string(),
+            Err(why) => format!("unavailable: {why}"),
+        };
+        self.steps.push(step("status", told));
         answer.ok()
     }
 
     fn limit(&mut self) -> Option<LimitResponse> {
-        self.steps.push(("limit", "assumed: the rate limit has room, since asking would count".into()));
+        self.steps.push(step("limit", "assumed: the rate limit has room, since asking would count"));
         Some(LimitResponse { allowed: true, retry_after: 0 })
     }
 }
 
-pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
+pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     let mut dry_run = DryRun::load(&Document::read(&arguments.config)?)?;
-    let jwks_entries = dry_run
-        .config
-        .tokens
-        .iter()
-        .filter_map(|(name, it)| Some((name.clone(), it.jwks.as_ref()?.uri.clone())))
-        .collect();
-    let mut callouts = Explainer { live: None, jwks_entries, steps: Vec::new() };
-    if let Some(address) = &arguments.live {
-        anyhow::ensure!(
-            !dry_run.missing.iter().any(|it| it == "issuer_service.secret"),
-            "--live needs issuer_service.secret, which is not set here"
-        );
-        let url = outbound::parse_url(address).map_err(|why| anyhow!("--live: {why}"))?.join(STATUS_PATH)?;
-        callouts.live = Some((url, Outbound::load(None, &Secret::without_files).map_err(anyhow::Error::msg)?));
+    let mut explainer = Explainer::new(&dry_run, arguments.live.as_deref())?;
+    let mut call = given_request(arguments)?;
+    let unchecked = entries_without_keys(&dry_run, &explainer);
+    for name in &unchecked {
+        sign_afresh(&mut dry_run, name, &mut call)?;
     }
-    let method = arguments.method.as_deref().unwrap_or(if arguments.data.is_some() { "POST" } else { "GET" });
-    let mut call = Call::new(method, &arguments.target, headers(&arguments.headers)?, arguments.data.clone());
-    (call.route_rule, call.route, call.peer) =
-        (arguments.route_rule.clone(), arguments.route.clone(), arguments.peer.clone());
-    let unchecked = assume_signatures(&mut dry_run, &mut call, callouts.live.is_some())?;
 
     let mut engine = dry_run.engine()?;
-    let outcome = call.decide(&mut engine, &mut callouts).await;
-    let findings = &outcome.decision.findings;
-    let matched = outcome.decision.rule.index < engine.policy.rules.len();
-    let mut steps = vec![("rule", if matched { outcome.decision.rule.name.clone() } else { "none".into() })];
-    steps.extend(call.peer.clone().map(|peer| ("peer", peer)));
-    let rule = &outcome.decision.rule;
-    for (name, check, required) in
-        [("identity", &findings.identity, &rule.identity), ("access", &findings.grant, &rule.grant)]
-    {
-        steps.extend(describe(check, &engine.policy, &unchecked).map(|text| (name, text)));
-        let causes = required.as_ref().and_then(|it| causes(check, it, &engine.policy, &call, &outcome.decision));
-        steps.extend(causes.into_iter().flatten().map(|text| ("cause", text)));
-    }
-    steps.extend(callouts.steps);
+    let outcome = call.decide(&mut engine, &mut explainer).await;
+    let mut steps = rule_and_token_steps(&engine.policy, &call, &outcome.decision, &unchecked);
+    steps.extend(explainer.steps);
     Ok(report(steps, &outcome))
+}
+
+fn given_request(arguments: &Arguments) -> anyhow::Result<GivenRequest> {
+    let method = arguments.method.as_deref().unwrap_or(if arguments.data.is_some() { "POST" } else { "GET" });
+    Ok(GivenRequest {
+        route_rule: arguments.route_rule.clone(),
+        route: arguments.route.clone(),
+        peer: arguments.peer.clone(),
+        ..GivenRequest::new(method, &arguments.target, headers(&arguments.headers)?, arguments.data.clone())
+    })
 }
 
 fn headers(given: &[String]) -> anyhow::Result<Vec<(String, String)>> {
@@ -157,29 +189,56 @@ fn headers(given: &[String]) -> anyhow::Result<Vec<(String, String)>> {
     Ok(all)
 }
 
-/// Signs afresh the tokens whose keys are not to be had here, so that every other check still runs.
-/// Gives the names of their entries.
-fn assume_signatures(dry_run: &mut DryRun, call: &mut Call, live: bool) -> anyhow::Result<Vec<String>> {
+/// Returns the names of the entries whose keys are not on this machine, and will not be fetched.
+fn entries_without_keys(dry_run: &DryRun, explainer: &Explainer) -> Vec<String> {
     let mut names = Vec::new();
     for (name, entry) in &dry_run.config.tokens {
-        if entry.jwks.is_some() && !live || dry_run.missing.iter().any(|it| it.starts_with(&format!("tokens.{name}.")))
-        {
+        let lacks_jwks = entry.jwks.is_some() && explainer.live.is_none();
+        let lacks_secret = dry_run.missing.iter().any(|place| place.starts_with(&format!("tokens.{name}.")));
+        if lacks_jwks || lacks_secret {
             names.push(name.clone());
-            let is_its = |jws: &Jws| {
-                jws.claimed_issuer().is_some_and(|it| it == entry.issuer || realm_in(&entry.issuer, it).is_some())
-            };
-            let is_carrier = |header: &str| header == entry.header() || [":path", "cookie"].contains(&header);
-            for (_, value) in call.headers.iter_mut().filter(|(header, _)| is_carrier(header)) {
-                for word in value.clone().split([' ', '=', '&', ';', '"']) {
-                    if let Some(jws) = Jws::parse(word).ok().filter(is_its) {
-                        *value = value.replace(word, &dry_run.key.sign(&jws.unverified)?);
-                    }
-                }
+        }
+    }
+    names
+}
+
+/// Signs an entry's tokens in the request with the dry run's own key, and has the entry trust that key.
+/// Every check but that of the signature then runs as it would.
+fn sign_afresh(dry_run: &mut DryRun, name: &str, call: &mut GivenRequest) -> anyhow::Result<()> {
+    let Some(entry) = dry_run.config.tokens.get(name) else { return Ok(()) };
+    let is_its =
+        |jws: &Jws| jws.claimed_issuer().is_some_and(|it| it == entry.issuer || realm_in(&entry.issuer, it).is_some());
+    let may_hold_token = |header: &str| header == entry.header() || [":path", "cookie"].contains(&header);
+    for (_, value) in call.headers.iter_mut().filter(|(header, _)| may_hold_token(header)) {
+        for word in value.clone().split([' ', '=', '&', ';', '"']) {
+            if let Some(jws) = Jws::parse(word).ok().filter(is_its) {
+                *value = value.replace(word, &dry_run.key.sign(&jws.unverified)?);
             }
         }
     }
-    names.iter().for_each(|name| dry_run.trust_own_key(name));
-    Ok(names)
+    dry_run.trust_own_key(name);
+    Ok(())
+}
+
+/// `unchecked` names the entries whose signatures were not checked.
+fn rule_and_token_steps(
+    policy: &Policy,
+    call: &GivenRequest,
+    decision: &Decision,
+    unchecked: &[String],
+) -> Vec<ExplainedStep> {
+    let (rule, findings) = (&decision.rule, &decision.findings);
+    let is_configured = rule.index < policy.rules.len();
+    let mut steps = vec![step("rule", if is_configured { rule.name.as_str() } else { "none" })];
+    steps.extend(call.peer.as_ref().map(|peer| step("peer", peer)));
+    for (name, check, required) in
+        [("identity", &findings.identity, &rule.identity), ("access", &findings.grant, &rule.grant)]
+    {
+        steps.extend(describe(check, policy, unchecked).map(|text| step(name, text)));
+        let causes = required.as_ref().and_then(|it| causes(check, it, policy, call, decision));
+        steps.extend(causes.into_iter().flatten().map(|text| step("cause", text)));
+    }
+    steps
 }
 
 fn describe(check: &Check, policy: &Policy, unchecked: &[String]) -> Option<String> {
@@ -199,12 +258,12 @@ fn describe(check: &Check, policy: &Policy, unchecked: &[String]) -> Option<Stri
     })
 }
 
-/// The values behind a wrong issuer, audience or client, which a refusal keeps to itself.
+/// Says how a token's issuer, audience or client differs from the configured one. A refusal does not reveal that.
 fn causes(
     check: &Check,
     required: &RequiredToken,
     policy: &Policy,
-    call: &Call,
+    call: &GivenRequest,
     decision: &Decision,
 ) -> Option<Vec<String>> {
     let request = call.request();
@@ -230,33 +289,34 @@ fn causes(
     Some(causes)
 }
 
-fn report(mut steps: Vec<(&'static str, String)>, outcome: &Outcome) -> Report {
+fn describe_verdict(decision: &Decision) -> String {
+    let Err(refusal) = &decision.verdict else { return "allowed".into() };
+    let reply = format!("{} {}: {}", refusal.code.status(), decision.code(), refusal.detail);
+    match decision.refusal() {
+        Some(_) => format!("refused with {reply}"),
+        None => format!("passes in shadow mode; would be {reply}"),
+    }
+}
+
+fn report(mut steps: Vec<ExplainedStep>, outcome: &DryRunResult) -> CommandOutput {
     let decision = &outcome.decision;
+    steps.push(step("decision", describe_verdict(decision)));
+    if outcome.refresh() {
+        steps.push(step("response", "X-Token-Refresh-Required: true"));
+    }
     let detail = decision.verdict.as_ref().err().map(|it| &*it.detail);
-    steps.push((
-        "decision",
-        match (&decision.verdict, decision.refusal()) {
-            (Ok(_), _) => "allowed".into(),
-            (Err(it), Some(_)) => format!("refused with {} {}: {}", it.code.status(), decision.code(), it.detail),
-            (Err(it), None) => {
-                format!("passes in shadow mode; would be {} {}: {}", it.code.status(), decision.code(), it.detail)
-            }
-        },
-    ));
-    steps.extend(outcome.refresh().then(|| ("response", "X-Token-Refresh-Required: true".into())));
     let json = json!({
         "rule": decision.rule.name, "status": outcome.status(), "code": decision.code(), "detail": detail,
-        "refresh": outcome.refresh(), "headers": outcome.edits_json(), "body": outcome.body,
-        "steps": steps.iter().map(|(step, result)| json!({"step": step, "result": result})).collect::<Vec<_>>(),
+        "refresh": outcome.refresh(), "headers": outcome.edits_json(), "body": outcome.body, "steps": steps,
     });
-    steps.extend(outcome.edits.iter().map(|(name, value)| match value {
-        Some(value) => ("sets", format!("{name}: {value}")),
-        None => ("removes", name.clone()),
-    }));
-    steps.extend(outcome.body.clone().map(|body| ("body", body)));
-    Report {
-        good: decision.refusal().is_none(),
-        lines: steps.iter().map(|(step, text)| format!("{step:<9} {text}")).collect(),
-        json,
+    // The JSON has the headers and the body under keys of their own, so only the text has them as steps.
+    for edit in &outcome.edits {
+        steps.push(match &edit.value {
+            Some(value) => step("sets", format!("{}: {value}", edit.name)),
+            None => step("removes", &edit.name),
+        });
     }
+    steps.extend(outcome.body.as_ref().map(|body| step("body", body)));
+    let lines = steps.iter().map(|it| format!("{:<9} {}", it.step, it.result)).collect();
+    CommandOutput { good: decision.refusal().is_none(), lines, json }
 }

@@ -4,6 +4,7 @@ use serde_json::Value;
 
 use super::project::{FILTER_NAME, Project};
 use crate::{
+    issuer::RouteGroup,
     policy::{
         Rule,
         pattern::{Pattern, Segment},
@@ -11,34 +12,39 @@ use crate::{
     settings::ConfigError,
 };
 
-/// Where an issuer answers by default, if it has the feature.
-const OPTIONAL_PATHS: [&str; 3] = ["/api/auth", "/auth/context", "/auth/tenants"];
+#[derive(Clone, Copy, PartialEq)]
+enum Extent {
+    ExactPath,
+    Prefix,
+}
 
-fn pattern(path: &str, whole: bool) -> Pattern {
+fn pattern(path: &str, extent: Extent) -> Pattern {
     let segments = path.split('/').filter(|it| !it.is_empty()).map(|it| Segment::Literal(it.into()));
+    let whole = extent == Extent::ExactPath;
     let (methods, hosts, routes, peers) = Default::default();
     Pattern { segments: Some(segments.collect()), whole, case_sensitive: false, methods, hosts, routes, peers }
 }
 
-fn is_within(rule: &Rule, path: &str, whole: bool) -> bool {
-    rule.pattern.as_deref().is_some_and(|its| pattern(path, whole).covers(its))
+/// Whether every request that the rule matches is for this path.
+fn is_within(rule: &Rule, path: &str, extent: Extent) -> bool {
+    rule.pattern.as_deref().is_some_and(|its| pattern(path, extent).covers(its))
 }
 
-/// It has a `require` or an `optional` of its own, and is not for one of `deploy.service_paths`.
+/// Whether the rule has a `require` or an `optional` of its own, and is not for one of `deploy.service_paths`.
 fn is_lighter(project: &Project, rule: &Rule) -> bool {
     let own = |key| project.config.pointer(&format!("/rules/{}/{key}", rule.index)).and_then(Value::as_array);
     (own("require").is_some() || own("optional").is_some_and(|it| !it.is_empty()))
-        && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, true))
+        && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, Extent::ExactPath))
 }
 
 pub fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {
-    is_lighter(project, rule) && project.issuer_paths().iter().any(|path| is_within(rule, path, false))
+    is_lighter(project, rule) && project.issuer_paths().iter().any(|path| is_within(rule, path, Extent::Prefix))
 }
 
 /// Each of `deploy.service_paths` needs a rule of its own, ahead of the issuer's.
 pub fn check(project: &Project) -> Result<(), ConfigError> {
     for (n, path) in project.deploy.service_paths.iter().enumerate() {
-        let wanted = pattern(path, true);
+        let wanted = pattern(path, Extent::ExactPath);
         for rule in &project.policy.rules {
             let Some(its) = rule.pattern.as_deref() else { continue };
             if its.overlaps(&wanted) && is_for_the_issuer(project, rule) {
@@ -66,9 +72,13 @@ pub fn warnings(project: &Project) -> Vec<ConfigError> {
             found.push(ConfigError::new(format!("deploy.routes[{n}].typed_per_filter_config"), why));
         }
     }
+    // Where the issuer would answer by default, if it had the feature.
+    let optional_groups = RouteGroup::ALL.into_iter().filter(|group| group.is_optional());
+    let optional_paths = Vec::from_iter(optional_groups.map(|group| group.prefix(None)));
     let is_listed = |path: &str| project.deploy.service_paths.iter().any(|it| it.eq_ignore_ascii_case(path));
     for rule in project.policy.rules.iter().filter(|it| is_lighter(project, it) && !is_for_the_issuer(project, it)) {
-        if let Some(path) = OPTIONAL_PATHS.iter().find(|path| is_within(rule, path, false) && !is_listed(path)) {
+        if let Some(path) = optional_paths.iter().find(|path| is_within(rule, path, Extent::Prefix) && !is_listed(path))
+        {
             let why = format!(
                 "the issuer does not answer {path}, so this opens the service; if it should, list the path in `deploy.service_paths`"
             );

@@ -11,7 +11,7 @@ use anyhow::{Context, anyhow, ensure};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::Report;
+use super::CommandOutput;
 use crate::{
     files::{self, Document},
     issuer::{rfc3339, unix_now},
@@ -35,7 +35,7 @@ pub struct Keygen {
     jwks: Option<PathBuf>,
 }
 
-pub fn keygen(Keygen { alg, out, jwks }: &Keygen) -> anyhow::Result<Report> {
+pub fn keygen(Keygen { alg, out, jwks }: &Keygen) -> anyhow::Result<CommandOutput> {
     let text = generate(*alg)?;
     let jwk = SigningKey::load(*alg, None, &text).map_err(anyhow::Error::msg)?.jwk;
     ensure!(jwks.is_none() || jwk.is_some(), "a shared secret has no public half; choose another --alg");
@@ -46,10 +46,10 @@ pub fn keygen(Keygen { alg, out, jwks }: &Keygen) -> anyhow::Result<Report> {
         create(path, &format!("{:#}", json!({"keys": [jwk]})), 0o644)?;
     }
     let Some(path) = out else {
-        return Ok(Report::text(text.clone(), json!({"alg": alg.as_str(), "key": text, "jwk": jwk})));
+        return Ok(CommandOutput::text(text.clone(), json!({"alg": alg.as_str(), "key": text, "jwk": jwk})));
     };
     create(path, &text, 0o600)?;
-    Ok(Report::text(
+    Ok(CommandOutput::text(
         format!("wrote a key for {alg} to {}", path.display()),
         json!({"alg": alg.as_str(), "file": path, "jwk": jwk}),
     ))
@@ -98,7 +98,7 @@ pub struct Sign {
     claims: PathBuf,
 }
 
-pub fn sign(arguments: &Sign) -> anyhow::Result<Report> {
+pub fn sign(arguments: &Sign) -> anyhow::Result<CommandOutput> {
     let text = arguments.key.text()?.context("give --key or --key-env")?;
     let key = SigningKey::load(arguments.alg, arguments.kid.clone(), &text).map_err(anyhow::Error::msg)?;
     let file = Document::read(&arguments.claims)?;
@@ -114,7 +114,7 @@ pub fn sign(arguments: &Sign) -> anyhow::Result<Report> {
         .iter()
         .map(sign)
         .collect::<anyhow::Result<Vec<_>>>()?;
-    Ok(Report { good: true, json: json!({"tokens": lines}), lines })
+    Ok(CommandOutput { good: true, json: json!({"tokens": lines}), lines })
 }
 
 #[derive(Args)]
@@ -129,7 +129,7 @@ pub struct Inspect {
     key: KeyArgument,
 }
 
-pub fn inspect(arguments: &Inspect) -> anyhow::Result<Report> {
+pub fn inspect(arguments: &Inspect) -> anyhow::Result<CommandOutput> {
     let given = if arguments.token == "-" { files::read_text(Path::new("-"))? } else { arguments.token.clone() };
     let token = str::from_utf8(bearer(given.trim().as_bytes()).unwrap_or(given.trim().as_bytes()))?;
     let jws = Jws::parse(token).map_err(|why| anyhow!("cannot read the token: {why}"))?;
@@ -162,7 +162,7 @@ pub fn inspect(arguments: &Inspect) -> anyhow::Result<Report> {
         "kind": kind, "size": token.len(), "expires_at": expires_at, "expired": expired,
         "signature_valid": valid, "header": header, "claims": claims,
     });
-    Ok(Report { good: exp.is_some() && !expired && valid != Some(false), lines, json })
+    Ok(CommandOutput { good: exp.is_some() && !expired && valid != Some(false), lines, json })
 }
 
 fn verifying_keys(alg: Algorithm, text: &str) -> anyhow::Result<Vec<VerifyingKey>> {

@@ -8,7 +8,8 @@ use super::deploy;
 use crate::{files::Document, settings::ConfigError};
 
 const FILTER_KEYS: [&str; 2] = ["issuer_service", "tokens"];
-const ISSUER_KEYS: [&str; 4] = ["internal_secret", "admin_secret", "erp_token", "context_token"];
+const ISSUER_SECRET_KEYS: [&str; 2] = ["internal_secret", "admin_secret"];
+const ISSUER_TOKEN_KEYS: [&str; 2] = ["erp_token", "context_token"];
 const ENVOY_KEYS: [&str; 3] = ["static_resources", "dynamic_resources", "resources"];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -18,7 +19,7 @@ pub enum Program {
 }
 
 /// A Kubernetes object, an Envoy bootstrap or a bare configuration.
-pub struct Resource {
+pub struct ConfigObject {
     /// The index of its YAML document.
     pub part: usize,
     pub place: String,
@@ -28,7 +29,7 @@ pub struct Resource {
     embedded: bool,
 }
 
-impl Resource {
+impl ConfigObject {
     pub fn kind(&self) -> &str {
         self.text("/kind").unwrap_or_default()
     }
@@ -41,10 +42,24 @@ impl Resource {
 pub struct Located<'a> {
     pub program: Program,
     pub config: Value,
-    pub resource: &'a Resource,
+    pub resource: &'a ConfigObject,
     pub place: String,
-    /// The plugin's settings around it, and their place.
-    pub plugin: Option<(String, &'a Value)>,
+    /// `None` for a bare configuration.
+    pub plugin: Option<PluginSettings<'a>>,
+}
+
+/// What Envoy, Istio or Envoy Gateway is told about the filter. The filter's configuration is a part of it.
+pub struct PluginSettings<'a> {
+    pub place: String,
+    pub value: &'a Value,
+}
+
+/// A file's one filter configuration.
+pub struct LocatedFilter {
+    pub config: Value,
+    /// The index of its YAML document.
+    pub part: usize,
+    pub place: String,
 }
 
 /// Every value in `root`, parents first, each with its place.
@@ -64,9 +79,9 @@ pub fn inside(outer: &str, place: &str) -> String {
 }
 
 /// Everything in a file, with lists opened and the files within ConfigMaps and Secrets parsed.
-pub fn resources(file: &Document) -> Vec<Resource> {
+pub fn resources(file: &Document) -> Vec<ConfigObject> {
     let documents = file.parts.iter().enumerate().rev().filter(|(_, value)| !value.is_null());
-    let mut pending = Vec::from_iter(documents.map(|(part, value)| Resource {
+    let mut pending = Vec::from_iter(documents.map(|(part, value)| ConfigObject {
         part,
         place: String::new(),
         value: value.clone(),
@@ -74,7 +89,7 @@ pub fn resources(file: &Document) -> Vec<Resource> {
     }));
     let mut all = Vec::new();
     while let Some(resource) = pending.pop() {
-        let inner = |step: &str, value, embedded| Resource {
+        let inner = |step: &str, value, embedded| ConfigObject {
             part: resource.part,
             place: inside(&resource.place, step),
             value,
@@ -113,72 +128,84 @@ pub fn resources(file: &Document) -> Vec<Resource> {
     all
 }
 
-/// Text that does not parse is ours too, if it looks it, so that its error is reported.
-pub fn configurations(resources: &[Resource]) -> Vec<Located<'_>> {
+/// Finds the filter's and the issuer's configurations. Text that does not parse counts too if it has one of our
+/// keys, so that its error is reported.
+pub fn configurations(resources: &[ConfigObject]) -> Vec<Located<'_>> {
     let mut found = Vec::new();
     for resource in resources {
-        let root = &resource.value;
-        let mut add = |program, config: Value, place: &str, plugin| {
-            found.push(Located { program, config, resource, place: inside(&resource.place, place), plugin })
-        };
-        if !has_any(root, &["apiVersion"]) && !has_any(root, &ENVOY_KEYS) {
-            let is_filter =
-                mentions(root, "issuer_service") || has_any(root, &["tokens"]) && has_any(root, &["rules", "require"]);
-            let has_store = has_any(root, &["redis"])
-                && (!resource.embedded || has_any(root, &["directory", "tokens", "internal_listen"]));
-            if !is_filter
-                && (has_store
-                    || ISSUER_KEYS
-                        .iter()
-                        .any(|key| has_any(root, &[key]) || key.ends_with("secret") && mentions(root, key)))
-            {
-                add(Program::Issuer, root.clone(), "", None);
-            } else if is_filter || !resource.embedded {
-                let mut config = root.clone();
-                // A file in a ConfigMap goes to the filter as it is.
-                config.as_object_mut().filter(|_| !resource.embedded).map(|it| it.remove(deploy::KEY));
-                add(Program::Filter, config, "", None);
-            }
-            continue;
-        }
-        // Their files are resources of their own.
-        if matches!(resource.kind(), "ConfigMap" | "Secret") {
-            continue;
-        }
-        for (place, value) in walk(root) {
-            let plugin = || Some((inside(&resource.place, &place), value));
-            // A plugin that loads our image is ours, whatever has become of its configuration.
-            let has_our_image =
-                value.get("url").and_then(Value::as_str).is_some_and(|it| it.replace('_', "-").contains("/erp-authz"));
-            // Where Envoy, Istio and Envoy Gateway put a plugin's configuration.
-            for key in ["configuration.value", "pluginConfig", "config"] {
-                let config = key.split('.').try_fold(value, |value, step| value.get(step)).map(parsed);
-                let is_ours = |it: &Value| has_any(it, &FILTER_KEYS) || mentions(it, "issuer_service");
-                if key == "pluginConfig"
-                    && has_our_image
-                    && matches!(resource.kind(), "WasmPlugin" | "TrafficExtension")
-                {
-                    add(
-                        Program::Filter,
-                        config.unwrap_or(Value::Object(Default::default())),
-                        &inside(&place, key),
-                        plugin(),
-                    );
-                } else if let Some(config) = config.filter(is_ours) {
-                    add(Program::Filter, config, &inside(&place, key), plugin());
-                }
-            }
+        let is_bare = !has_any(&resource.value, &["apiVersion"]) && !has_any(&resource.value, &ENVOY_KEYS);
+        match resource.kind() {
+            _ if is_bare => found.extend(bare_configuration(resource)),
+            // Their files are resources of their own.
+            "ConfigMap" | "Secret" => {}
+            _ => found.extend(plugin_configurations(resource)),
         }
     }
     found
 }
 
-/// The file's one filter configuration, with its YAML document and its place.
-pub fn filter(file: &Document) -> anyhow::Result<(Value, usize, String)> {
+/// Tells by its keys whose configuration a whole resource is. A file that looks like neither program's is taken for
+/// the filter's, unless it is in a ConfigMap or a Secret.
+fn bare_configuration(resource: &ConfigObject) -> Option<Located<'_>> {
+    let root = &resource.value;
+    let has_filter_keys =
+        mentions(root, "issuer_service") || (has_any(root, &["tokens"]) && has_any(root, &["rules", "require"]));
+    // Another program's file in a ConfigMap may have a `redis` too.
+    let has_store =
+        has_any(root, &["redis"]) && (!resource.embedded || has_any(root, &["directory", "tokens", "internal_listen"]));
+    let has_issuer_keys =
+        has_store || has_any(root, &ISSUER_TOKEN_KEYS) || ISSUER_SECRET_KEYS.iter().any(|key| mentions(root, key));
+    let program = match (has_filter_keys, has_issuer_keys) {
+        (true, _) => Program::Filter,
+        (false, true) => Program::Issuer,
+        (false, false) if resource.embedded => return None,
+        (false, false) => Program::Filter,
+    };
+    let mut config = root.clone();
+    // A file in a ConfigMap goes to the filter as it is, so there `deploy` stays and is an error.
+    if program == Program::Filter
+        && !resource.embedded
+        && let Some(settings) = config.as_object_mut()
+    {
+        settings.remove(deploy::KEY);
+    }
+    Some(Located { program, config, resource, place: inside(&resource.place, ""), plugin: None })
+}
+
+/// Finds the filter's configurations within an Envoy bootstrap or a Kubernetes object.
+fn plugin_configurations(resource: &ConfigObject) -> Vec<Located<'_>> {
+    let is_istio_plugin = matches!(resource.kind(), "WasmPlugin" | "TrafficExtension");
+    let mut found = Vec::new();
+    for (place, value) in walk(&resource.value) {
+        let has_our_image =
+            value.get("url").and_then(Value::as_str).is_some_and(|it| it.replace('_', "-").contains("/erp-authz"));
+        // Where Envoy, Istio and Envoy Gateway put a plugin's configuration.
+        for key in ["configuration.value", "pluginConfig", "config"] {
+            // A plugin that loads our image is ours, even if its configuration is missing or has none of our keys.
+            let must_be_ours = key == "pluginConfig" && is_istio_plugin && has_our_image;
+            let config = match key.split('.').try_fold(value, |value, step| value.get(step)).map(parsed) {
+                Some(it) if must_be_ours || has_any(&it, &FILTER_KEYS) || mentions(&it, "issuer_service") => it,
+                None if must_be_ours => Value::Object(Default::default()),
+                _ => continue,
+            };
+            found.push(Located {
+                program: Program::Filter,
+                config,
+                resource,
+                place: inside(&resource.place, &inside(&place, key)),
+                plugin: Some(PluginSettings { place: inside(&resource.place, &place), value }),
+            });
+        }
+    }
+    found
+}
+
+/// Fails unless the file has exactly one filter configuration.
+pub fn filter(file: &Document) -> anyhow::Result<LocatedFilter> {
     let resources = resources(file);
     let mut filters = configurations(&resources).into_iter().filter(|it| it.program == Program::Filter);
     match (filters.next(), filters.next()) {
-        (Some(only), None) => Ok((only.config, only.resource.part, only.place)),
+        (Some(only), None) => Ok(LocatedFilter { config: only.config, part: only.resource.part, place: only.place }),
         (None, _) => bail!("{}: there is no filter configuration in it", file.path.display()),
         _ => bail!(
             "{}: there are several filter configurations in it; put one in a file of its own",

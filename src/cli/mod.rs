@@ -11,6 +11,7 @@ mod init;
 mod keys;
 mod layout;
 mod locate;
+mod null_claims;
 mod principal;
 mod project;
 mod render;
@@ -85,13 +86,14 @@ enum Configuration {
 }
 
 /// A command's result, for people and for programs.
-struct Report {
+struct CommandOutput {
+    /// Whether the answer is yes. The exit code is then 0, and otherwise 1.
     good: bool,
     lines: Vec<String>,
     json: Value,
 }
 
-impl Report {
+impl CommandOutput {
     fn text(text: String, json: Value) -> Self {
         Self { good: true, lines: vec![text.trim_end().into()], json }
     }
@@ -117,7 +119,7 @@ pub fn main() -> ExitCode {
     }
 }
 
-async fn run(command: Command, json: bool) -> anyhow::Result<Report> {
+async fn run(command: Command, json: bool) -> anyhow::Result<CommandOutput> {
     match command {
         Command::Init(arguments) => init::run(&arguments).await,
         Command::Up(arguments) => up::run(&arguments, json).await,
@@ -144,13 +146,13 @@ async fn run(command: Command, json: bool) -> anyhow::Result<Report> {
                     keys.insert(deploy::KEY.into(), deploy.to_value());
                 }
             }
-            Ok(Report::text(format!("{schema:#}"), schema))
+            Ok(CommandOutput::text(format!("{schema:#}"), schema))
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Arguments::command(), "erp-authz", &mut script);
             let script = String::from_utf8(script)?;
-            Ok(Report::text(script.clone(), json!({"script": script})))
+            Ok(CommandOutput::text(script.clone(), json!({"script": script})))
         }
     }
 }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::{deploy::Deploy, locate, secrets};
 use crate::{
     files::Document,
-    issuer::config::IssuerConfig,
+    issuer::{RouteGroup, config::IssuerConfig},
     policy::Policy,
     settings::{self, ConfigError, Secret},
 };
@@ -25,6 +25,8 @@ pub struct Project {
     pub file: Document,
     /// What the filter gets.
     pub config: Value,
+    /// Where `config` is in `file`. It is empty unless the file is a manifest or a bootstrap.
+    pub config_place: String,
     pub policy: Policy,
     pub deploy: Deploy,
     pub issuer_file: Document,
@@ -33,18 +35,22 @@ pub struct Project {
 }
 
 impl Project {
-    /// Needs no secret.
+    /// Reads a folder's two files. The secrets that they name need not be on this machine.
     pub fn load(folder: &Path) -> anyhow::Result<Self> {
         let path = folder.join(FILTER);
         ensure!(path.exists(), "there is no {}; `erp-authz init` writes one", path.display());
-        let file = Document::read(&path)?;
+        Self::from_files(Document::read(&path)?, || Document::read(&folder.join(ISSUER)))
+    }
+
+    /// `issuer_file` is called once the filter's file has loaded, so that the filter's errors come first.
+    pub fn from_files(file: Document, issuer_file: impl FnOnce() -> anyhow::Result<Document>) -> anyhow::Result<Self> {
         let deploy = Deploy::of(file.only()?).map_err(|it| file.blame(0, [it]))?;
-        let (config, ..) = locate::filter(&file)?;
+        let locate::LocatedFilter { config, place: config_place, .. } = locate::filter(&file)?;
         let mut loadable = config.clone();
         secrets::replace_missing(&mut loadable, &secrets::as_the_filter);
         let policy = Policy::from_json(&loadable, &Secret::without_files).map_err(|it| file.blame(0, [it]))?;
 
-        let issuer_file = Document::read(&folder.join(ISSUER))?;
+        let issuer_file = issuer_file()?;
         // It may be a manifest, with the configuration in a ConfigMap.
         let resources = locate::resources(&issuer_file);
         let found = locate::configurations(&resources).into_iter().find(|it| it.program == locate::Program::Issuer);
@@ -53,7 +59,7 @@ impl Project {
         let issuer = settings::read(&found.config)
             .map_err(|it: ConfigError| issuer_file.blame(found.resource.part, [it.under(&found.place)]))?;
         let issuer_config = found.config.clone();
-        Ok(Self { file, config, policy, deploy, issuer_file, issuer_config, issuer })
+        Ok(Self { file, config, config_place, policy, deploy, issuer_file, issuer_config, issuer })
     }
 
     /// An error at a place in `filter.yaml`.
@@ -70,20 +76,21 @@ impl Project {
         std::collections::BTreeSet::from_iter(named).into_iter().collect()
     }
 
-    /// The prefixes of the issuer's public paths.
-    pub fn issuer_paths(&self) -> Vec<&str> {
+    /// The path prefixes that Envoy routes to the issuer.
+    pub fn issuer_paths(&self) -> Vec<String> {
         let issuer = &self.issuer;
-        let has_context = issuer.context_token.is_some();
-        let has_public_keys =
-            self.issuer_file.parts.iter().flat_map(secrets::all).any(|(at, _)| at.ends_with("private_key"));
-        let all = [
-            Some("/api/erp"),
-            issuer.login.as_ref().map(|it| it.path.as_str()),
-            has_context.then_some("/auth/context"),
-            (has_context || issuer.erp_token.is_some()).then_some("/auth/tenants"),
-            has_public_keys.then_some("/.well-known/jwks.json"),
-        ];
-        all.into_iter().flatten().collect()
+        let is_routed = |group: &RouteGroup| match group {
+            RouteGroup::Erp => true,
+            RouteGroup::Login => issuer.login.is_some(),
+            RouteGroup::Context => issuer.context_token.is_some(),
+            RouteGroup::Tenants => issuer.context_token.is_some() || issuer.erp_token.is_some(),
+            RouteGroup::Jwks => self.issuer_has_private_key(),
+        };
+        RouteGroup::ALL.into_iter().filter(is_routed).map(|group| group.prefix(issuer.login.as_ref())).collect()
+    }
+
+    fn issuer_has_private_key(&self) -> bool {
+        self.issuer_file.parts.iter().flat_map(secrets::all).any(|(place, _)| place.ends_with("private_key"))
     }
 }
 

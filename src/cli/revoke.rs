@@ -7,7 +7,7 @@ use clap::Args;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::Report;
+use super::CommandOutput;
 use crate::{
     files,
     issuer::outbound::{self, Outbound},
@@ -20,7 +20,7 @@ const TIMEOUT: Duration = Duration::from_secs(12);
 #[derive(Args)]
 pub struct Arguments {
     #[command(flatten)]
-    target: Target,
+    target: RevocationTarget,
     /// With --user or --tenant: also end identity tokens issued until now, which signs people out
     #[arg(long, conflicts_with_all = ["jti", "session", "device"])]
     identity: bool,
@@ -37,7 +37,7 @@ pub struct Arguments {
 
 #[derive(Args, Serialize)]
 #[group(required = true)]
-struct Target {
+struct RevocationTarget {
     /// The ERP and context tokens of a user, by id or email; with --identity, also by the provider's `sub`
     #[arg(long, value_name = "ID")]
     user: Option<String>,
@@ -55,7 +55,7 @@ struct Target {
     device: Option<String>,
 }
 
-pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
+pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     let secret = match &arguments.secret_file {
         Some(path) => Secret::Value(files::read_secret(path)?),
         None => Secret::Env("ERP_ADMIN_SECRET".into()),
@@ -84,8 +84,8 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<Report> {
         );
     }
     let Some(warning) = answer.headers().get("x-authz-warning").and_then(|it| it.to_str().ok()) else {
-        return Ok(Report::text("revoked".into(), json!({"revoked": body})));
+        return Ok(CommandOutput::text("revoked".into(), json!({"revoked": body})));
     };
     eprintln!("warning: {warning}");
-    Ok(Report::text("revoked".into(), json!({"revoked": body, "warning": warning})))
+    Ok(CommandOutput::text("revoked".into(), json!({"revoked": body, "warning": warning})))
 }

@@ -17,6 +17,12 @@ pub fn all(config: &Value) -> Vec<(String, Secret)> {
     walk(config).into_iter().filter_map(|(place, value)| Some((place, Secret::deserialize(value).ok()?))).collect()
 }
 
+/// The places of the secrets that are written out in a configuration. A public key is no secret.
+pub fn inline(config: &Value) -> Vec<String> {
+    let written_out = all(config).into_iter().filter(|(_, secret)| matches!(secret, Secret::Value(_)));
+    written_out.map(|(place, _)| place).filter(|place| !place.ends_with("public_key")).collect()
+}
+
 /// A place as a JSON pointer.
 pub fn pointer(place: &str) -> String {
     format!("/{}", place.replace(']', "").replace(['.', '['], "/"))
@@ -48,7 +54,8 @@ pub fn replace_missing(config: &mut Value, reveal: Reveal) -> Vec<(String, Strin
     missing
 }
 
-/// For [`replace_missing`], where a file is an error that loading must still report.
+/// Reveals a filter's secret for [`replace_missing`]. The filter cannot read files, so a `{file: ...}` counts as
+/// present: it stays in the configuration, and loading reports it.
 pub fn as_the_filter(secret: &Secret) -> Result<String, String> {
     if let Secret::File(_) = secret { Ok(String::new()) } else { secret.without_files() }
 }

@@ -6,28 +6,12 @@ use serde::de::{Deserialize, Deserializer, Error, MapAccess, SeqAccess, Visitor}
 use serde_saphyr::Spanned;
 
 /// For each document in a file, the line of each place.
+#[derive(Default)]
 pub struct Lines(Vec<HashMap<String, u64>>);
 
 impl Lines {
     pub(super) fn of(text: &str) -> Self {
-        let flatten = |root: Spanned<Outline>| {
-            let (mut lines, mut pending) =
-                (HashMap::new(), vec![(String::new(), root.referenced.line(), root.value, 0)]);
-            while let Some((place, line, mut outline, mut offset)) = pending.pop() {
-                // A configuration may be a block of text in the outer file, from the next line on.
-                if let Some(inner) = outline.block.take().filter(|_| offset == 0).and_then(|text| outlines(&text).pop())
-                {
-                    (outline, offset) = (inner.value, line);
-                }
-                let inner = |step: String| format!("{place}{step}").trim_start_matches('.').to_owned();
-                pending.extend(
-                    outline.children.into_iter().map(|(step, line, child)| (inner(step), line + offset, child, offset)),
-                );
-                lines.insert(place, line);
-            }
-            lines
-        };
-        Self(outlines(text).into_iter().map(flatten).collect())
+        Self(outlines(text).into_iter().map(lines_by_place).collect())
     }
 
     /// The line of `place`, or else of the nearest place around it.
@@ -38,16 +22,50 @@ impl Lines {
     }
 }
 
+fn lines_by_place(root: Spanned<Outline>) -> HashMap<String, u64> {
+    struct Pending {
+        place: String,
+        line: u64,
+        outline: Outline,
+        /// The lines before the block of text that holds this place; 0 outside such a block.
+        offset: u64,
+    }
+    let mut lines = HashMap::new();
+    let mut pending =
+        vec![Pending { place: String::new(), line: root.referenced.line(), outline: root.value, offset: 0 }];
+    while let Some(Pending { place, line, mut outline, mut offset }) = pending.pop() {
+        // A configuration may be a block of text in the outer file, from the next line on.
+        if offset == 0
+            && let Some(inner) = outline.block.take().and_then(|text| outlines(&text).pop())
+        {
+            outline = inner.value;
+            offset = line;
+        }
+        for child in outline.children {
+            let place = format!("{place}{}", child.step).trim_start_matches('.').to_owned();
+            pending.push(Pending { place, line: child.line + offset, outline: child.outline, offset });
+        }
+        lines.insert(place, line);
+    }
+    lines
+}
+
 fn outlines(text: &str) -> Vec<Spanned<Outline>> {
     serde_saphyr::from_str_multiple_with_options(text, super::options()).unwrap_or_default()
 }
 
 #[derive(Default)]
 struct Outline {
-    /// The step to each, its line, and its own outline.
-    children: Vec<(String, u64, Outline)>,
+    children: Vec<OutlineChild>,
     /// Text of several lines.
     block: Option<String>,
+}
+
+struct OutlineChild {
+    /// What it adds to its parent's place, such as `.match` or `[2]`.
+    step: String,
+    line: u64,
+    outline: Outline,
 }
 
 impl<'de> Deserialize<'de> for Outline {
@@ -79,14 +97,16 @@ impl<'de> Visitor<'de> for Outline {
 
     fn visit_seq<S: SeqAccess<'de>>(mut self, mut items: S) -> Result<Self, S::Error> {
         while let Some(item) = items.next_element::<Spanned<Self>>()? {
-            self.children.push((format!("[{}]", self.children.len()), item.referenced.line(), item.value));
+            let step = format!("[{}]", self.children.len());
+            self.children.push(OutlineChild { step, line: item.referenced.line(), outline: item.value });
         }
         Ok(self)
     }
 
     fn visit_map<M: MapAccess<'de>>(mut self, mut members: M) -> Result<Self, M::Error> {
         while let Some((key, value)) = members.next_entry::<Spanned<String>, Self>()? {
-            self.children.push((format!(".{}", key.value), key.referenced.line(), value));
+            let step = format!(".{}", key.value);
+            self.children.push(OutlineChild { step, line: key.referenced.line(), outline: value });
         }
         Ok(self)
     }

@@ -12,6 +12,7 @@ use anyhow::{Context, anyhow, bail};
 use encoding_rs::{Encoding, UTF_8};
 use serde_json::Value;
 
+pub use self::lines::Lines;
 use crate::settings::{ConfigError, Secret};
 
 const MAX_BYTES: u64 = 512 << 20;
@@ -49,7 +50,7 @@ pub fn read_secret(path: &Path) -> anyhow::Result<String> {
 fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or((UTF_8, 0));
     let bytes = bytes.get(mark..).unwrap_or_default();
-    // A SEQUENCE that is as long as the file.
+    // A DER file is one ASN.1 SEQUENCE, whose length is that of the rest of the file.
     let is_der = match bytes {
         [0x30, 0x82, high, low, rest @ ..] => usize::from(u16::from_be_bytes([*high, *low])) == rest.len(),
         [0x30, 0x81, length, rest @ ..] | [0x30, length @ ..=0x7f, rest @ ..] => {
@@ -113,7 +114,7 @@ impl Document {
         }
     }
 
-    /// Paths in the file start at the file.
+    /// A relative path in the file starts at the file's own folder.
     pub fn resolve(&self, relative: &str) -> PathBuf {
         self.path.parent().unwrap_or(Path::new("")).join(relative)
     }
@@ -125,8 +126,8 @@ impl Document {
         }
     }
 
-    pub fn lines(&self) -> lines::Lines {
-        lines::Lines::of(&self.text)
+    pub fn lines(&self) -> Lines {
+        Lines::of(&self.text)
     }
 
     /// One error that gives each fault of one YAML document with its file and line.

@@ -42,6 +42,7 @@ use crate::{
 };
 
 pub use commands::main;
+pub use http::RouteGroup;
 pub use services::Services;
 #[cfg(test)]
 pub(crate) use store::{Holding, Judge, Key, Owner, Question, Snapshot, Topic};

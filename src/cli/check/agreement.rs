@@ -4,12 +4,10 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
+use super::diagnostic::{Level, Remark};
 use crate::{cli::layout::flow, settings::ConfigError};
 
-/// A severity, and what it is about.
-type Remark = (&'static str, ConfigError);
-
-/// What both must read alike, each with its default.
+/// The settings that the filter's entry and the issuer's must agree on, each with its default.
 const SHARED: [(&str, &str); 10] = [
     ("issuer", ""),
     ("audiences", ""),
@@ -47,102 +45,120 @@ fn differs(place: String, ours: &Value, its_place: &str, its: &Value) -> ConfigE
 
 pub fn check(filter: &Value, issuer: &Value) -> Vec<Remark> {
     let mut remarks = Vec::new();
-    let entries = || members(at(filter, "tokens"));
+    for (name, entry) in members(at(filter, "tokens")).filter(|(_, it)| is_kind(it, "identity")) {
+        remarks.extend(identity_entry(name, entry, issuer));
+    }
+    remarks.extend(grant_entries(filter, "erp", issuer, "erp_token"));
+    remarks.extend(grant_entries(filter, "context", issuer, "context_token"));
+    if let Some(why) = other_variables(each(at(filter, "issuer_service.secret")), each(at(issuer, "internal_secret"))) {
+        remarks.push(Remark::new(Level::Warning, ConfigError::new("issuer_service.secret", why)));
+    }
+    remarks.extend(module_ids(filter, issuer));
+    remarks
+}
+
+/// An identity entry must agree with the issuer's logins, or with one of the issuer's own entries.
+fn identity_entry(name: &str, entry: &Value, issuer: &Value) -> Vec<Remark> {
+    let iss = at(entry, "issuer");
     let login = at(issuer, "login.issuer").as_str();
-    for (name, entry) in entries().filter(|(_, it)| is_kind(it, "identity")) {
-        let iss = at(entry, "issuer");
-        let theirs = || members(at(issuer, "tokens"));
-        let alike = theirs().filter(|(its, it)| *its == name || at(it, "issuer") == iss);
-        let closest = alike.map(|(its_name, its)| compare(name, entry, its_name, its)).min_by_key(Vec::len);
-        if login.is_some_and(|it| iss == it || *iss == format!("{it}/api-keys")) {
-            remarks.extend(signed_by(name, entry, "login", issuer));
-        } else if let Some(differences) = closest {
-            remarks.extend(differences);
-        } else {
-            let logins = login.map(|it| format!("; its logins have {it}")).unwrap_or_default();
-            let message = format!(
-                "the issuer has no entry for {}, so it can neither verify nor exchange these tokens{logins}",
-                flow(iss)
-            );
-            let severity = if at(entry, "remote") == true { "error" } else { "warning" };
-            remarks.push((severity, ConfigError::new(format!("tokens.{name}.issuer"), message)));
-        }
+    if login.is_some_and(|it| iss == it || *iss == format!("{it}/api-keys")) {
+        return signed_by(name, entry, "login", issuer);
     }
-    for (kind, key) in [("erp", "erp_token"), ("context", "context_token")] {
-        let (ours, its) =
-            (Vec::from_iter(entries().filter(|(_, it)| is_kind(it, kind))), at(issuer, &format!("{key}.issuer")));
-        let same = Vec::from_iter(ours.iter().filter(|(_, it)| at(it, "issuer") == its));
-        remarks.extend(same.iter().flat_map(|(name, entry)| signed_by(name, entry, key, issuer)));
-        if let Some((name, entry)) = ours.first().filter(|_| same.is_empty()) {
-            // Another program may issue them, as during a migration.
-            let severity = if its.is_null() { "warning" } else { "error" };
-            remarks.push((
-                severity,
-                differs(format!("tokens.{name}.issuer"), at(entry, "issuer"), &format!("{key}.issuer"), its),
-            ));
-        }
+    let alike = members(at(issuer, "tokens")).filter(|(its_name, its)| *its_name == name || at(its, "issuer") == iss);
+    if let Some(fewest) = alike.map(|(its_name, its)| compare(name, entry, its_name, its)).min_by_key(Vec::len) {
+        return fewest;
     }
-    let secrets = other_variables(each(at(filter, "issuer_service.secret")), each(at(issuer, "internal_secret")));
-    remarks.extend(secrets.map(|why| ("warning", ConfigError::new("issuer_service.secret", why))));
+    let logins = login.map(|it| format!("; its logins have {it}")).unwrap_or_default();
+    let message = format!(
+        "the issuer has no entry for {}, so it can neither verify nor exchange these tokens{logins}",
+        flow(iss)
+    );
+    let severity = if at(entry, "remote") == true { Level::Error } else { Level::Warning };
+    vec![Remark::new(severity, ConfigError::new(format!("tokens.{name}.issuer"), message))]
+}
+
+/// If the filter has entries of this `kind`, one of them must take the tokens that the issuer signs under `key`.
+fn grant_entries(filter: &Value, kind: &str, issuer: &Value, key: &str) -> Vec<Remark> {
+    let entries = Vec::from_iter(members(at(filter, "tokens")).filter(|(_, it)| is_kind(it, kind)));
+    let Some((first_name, first)) = entries.first() else { return Vec::new() };
+    let its_place = format!("{key}.issuer");
+    let iss = at(issuer, &its_place);
+    let matching = Vec::from_iter(entries.iter().filter(|(_, it)| at(it, "issuer") == iss));
+    if matching.is_empty() {
+        // If the issuer signs no such tokens, another program may, as during a migration.
+        let severity = if iss.is_null() { Level::Warning } else { Level::Error };
+        let fault = differs(format!("tokens.{first_name}.issuer"), at(first, "issuer"), &its_place, iss);
+        return vec![Remark::new(severity, fault)];
+    }
+    matching.iter().flat_map(|(name, entry)| signed_by(name, entry, key, issuer)).collect()
+}
+
+/// A module that both files name must have the same id in both.
+fn module_ids(filter: &Value, issuer: &Value) -> Vec<Remark> {
+    let mut remarks = Vec::new();
     for (name, id) in members(at(filter, "modules")) {
-        if let Some((_, its)) =
-            members(at(issuer, "modules")).find(|(it, its)| it.eq_ignore_ascii_case(name) && *its != id)
-        {
-            remarks.push(("error", differs(format!("modules.{name}"), id, &format!("modules.{name}"), its)));
+        let other = members(at(issuer, "modules")).find(|(it, its_id)| it.eq_ignore_ascii_case(name) && *its_id != id);
+        if let Some((_, its_id)) = other {
+            let place = format!("modules.{name}");
+            remarks.push(Remark::new(Level::Error, differs(place.clone(), id, &place, its_id)));
         }
     }
     remarks
 }
 
-fn compare(name: &str, ours: &Value, its_name: &str, its: &Value) -> Vec<Remark> {
-    let difference = |(key, default): (&str, &str)| {
+/// Returns an error for each of the [`SHARED`] settings on which the filter's entry and the issuer's disagree.
+fn compare(name: &str, our_entry: &Value, its_name: &str, its_entry: &Value) -> Vec<Remark> {
+    let mut remarks = Vec::new();
+    for (key, default) in SHARED {
         let read = |entry| match at(entry, key) {
             Value::Null if !default.is_empty() => json!(default),
             Value::String(word) if key == "tenant_by" => json!(word.trim().to_lowercase()),
             other => other.clone(),
         };
-        let (ours, its) = (read(ours), read(its));
-        let set = |it| BTreeSet::from_iter(each(it).map(Value::to_string));
-        // The issuer may take the tokens of more audiences than one service does.
-        let is_list = matches!(key, "audiences" | "clients");
-        let agree = if is_list {
-            set(&its).is_empty() || !set(&ours).is_empty() && set(&ours).is_subset(&set(&its))
-        } else {
-            ours == its
+        let (ours, its) = (read(our_entry), read(its_entry));
+        let agree = match key {
+            "audiences" | "clients" => issuer_takes_all(&ours, &its),
+            _ => ours == its,
         };
-        (!agree).then(|| {
-            ("error", differs(format!("tokens.{name}.{key}"), &ours, &format!("tokens.{its_name}.{key}"), &its))
-        })
-    };
-    SHARED.into_iter().filter_map(difference).collect()
-}
-
-/// An entry for the tokens that the issuer signs under `key`.
-fn signed_by(name: &str, entry: &Value, key: &str, issuer: &Value) -> Vec<Remark> {
-    let (signer, audiences, mut remarks) = (at(issuer, key), at(entry, "audiences"), Vec::new());
-    let audience = at(signer, "audience");
-    if !audience.is_null() && each(audiences).next().is_some() && !each(audiences).any(|it| it == audience) {
-        remarks.push((
-            "error",
-            differs(format!("tokens.{name}.audiences"), audiences, &format!("{key}.audience"), audience),
-        ));
-    }
-    let (keys, place) = (|| each(at(entry, "keys")), format!("tokens.{name}.keys"));
-    let Some(signing) = each(at(signer, "keys")).next().filter(|_| keys().next().is_some()) else { return remarks };
-    let alg = |key| at(key, "alg").as_str().unwrap_or_default().trim().to_uppercase();
-    if keys().any(|it| alg(it) == alg(signing)) {
-        let secrets = other_variables(keys().map(|it| at(it, "secret")), each(at(signing, "secret")));
-        remarks.extend(secrets.map(|why| ("warning", ConfigError::new(place, why))));
-    } else {
-        remarks.push((
-            "error",
-            ConfigError::new(place, format!("the issuer signs with {}, and no key here does", alg(signing))),
-        ));
+        if !agree {
+            let fault = differs(format!("tokens.{name}.{key}"), &ours, &format!("tokens.{its_name}.{key}"), &its);
+            remarks.push(Remark::new(Level::Error, fault));
+        }
     }
     remarks
 }
 
-/// Variables of different names can hold the same secret, but seldom do.
+/// Whether the issuer's list takes all that the filter's does. An empty list takes anything.
+/// The issuer's may take more, since it serves several services.
+fn issuer_takes_all(ours: &Value, its: &Value) -> bool {
+    let set = |list| BTreeSet::from_iter(each(list).map(Value::to_string));
+    let (ours, its) = (set(ours), set(its));
+    its.is_empty() || (!ours.is_empty() && ours.is_subset(&its))
+}
+
+/// Checks that an entry takes the audience and the key of the tokens that the issuer signs under `key`.
+fn signed_by(name: &str, entry: &Value, key: &str, issuer: &Value) -> Vec<Remark> {
+    let signer = at(issuer, key);
+    let mut remarks = Vec::new();
+    let (audiences, audience) = (at(entry, "audiences"), at(signer, "audience"));
+    if !audience.is_null() && each(audiences).next().is_some() && !each(audiences).any(|it| it == audience) {
+        let fault = differs(format!("tokens.{name}.audiences"), audiences, &format!("{key}.audience"), audience);
+        remarks.push(Remark::new(Level::Error, fault));
+    }
+    let (keys, place) = (|| each(at(entry, "keys")), format!("tokens.{name}.keys"));
+    let Some(signing) = each(at(signer, "keys")).next().filter(|_| keys().next().is_some()) else { return remarks };
+    let alg = |key| at(key, "alg").as_str().unwrap_or_default().trim().to_uppercase();
+    if !keys().any(|it| alg(it) == alg(signing)) {
+        let why = format!("the issuer signs with {}, and no key here does", alg(signing));
+        remarks.push(Remark::new(Level::Error, ConfigError::new(place, why)));
+    } else if let Some(why) = other_variables(keys().map(|it| at(it, "secret")), each(at(signing, "secret"))) {
+        remarks.push(Remark::new(Level::Warning, ConfigError::new(place, why)));
+    }
+    remarks
+}
+
+/// Returns a message if the two sides read their secrets from different variables. Those can hold the same secret,
+/// but seldom do.
 fn other_variables<'a>(ours: impl Iterator<Item = &'a Value>, its: impl Iterator<Item = &'a Value>) -> Option<String> {
     let name = |secret: &'a Value| at(secret, "env").as_str();
     let (ours, its): (Vec<_>, Vec<_>) = (ours.map(name).collect::<Option<_>>()?, its.map(name).collect::<Option<_>>()?);

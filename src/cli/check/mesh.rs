@@ -2,9 +2,9 @@
 
 use serde_json::Value;
 
-use super::routes::Warning;
+use super::diagnostic::DocumentWarning;
 use crate::{
-    cli::locate::{Located, Resource},
+    cli::locate::{ConfigObject, Located},
     policy::{Policy, Request},
     settings::ConfigError,
 };
@@ -14,16 +14,16 @@ const ROOT_NAMESPACE: &str = "istio-system";
 const GATEWAY_LABELS: [&str; 2] = ["gateway.networking.k8s.io/gateway-name", "istio.io/gateway-name"];
 
 #[derive(PartialEq)]
-enum Proxy {
+enum ProxyRole {
     Sidecar,
     Gateway,
     Waypoint,
 }
 
 /// The workloads that a plugin or a policy applies to.
-struct Target<'a>(&'a Resource);
+struct Workloads<'a>(&'a ConfigObject);
 
-impl<'a> Target<'a> {
+impl<'a> Workloads<'a> {
     fn list(&self, pointer: &str) -> &'a [Value] {
         self.0.value.pointer(pointer).map_or(&[], |it| it.as_array().map_or(std::slice::from_ref(it), Vec::as_slice))
     }
@@ -46,7 +46,7 @@ impl<'a> Target<'a> {
         self.0.value.pointer("/spec/selector/matchLabels").and_then(Value::as_object).into_iter().flatten()
     }
 
-    fn proxy(&self, resources: &[Resource]) -> Proxy {
+    fn proxy(&self, resources: &[ConfigObject]) -> ProxyRole {
         let is_waypoint = |name: &str| {
             let gateway = resources.iter().find(|it| it.kind() == "Gateway" && it.text("/metadata/name") == Some(name));
             gateway.and_then(|it| it.text("/spec/gatewayClassName")).unwrap_or(name).contains("waypoint")
@@ -55,14 +55,14 @@ impl<'a> Target<'a> {
             GATEWAY_LABELS.contains(&key.as_str()) || value.as_str().is_some_and(|it| it.ends_with("gressgateway"))
         };
         match self.references().as_slice() {
-            [] if self.labels().any(is_gateway_label) => Proxy::Gateway,
-            [] => Proxy::Sidecar,
-            named if named.iter().any(|[kind, name]| *kind == "Gateway" && !is_waypoint(name)) => Proxy::Gateway,
-            _ => Proxy::Waypoint,
+            [] if self.labels().any(is_gateway_label) => ProxyRole::Gateway,
+            [] => ProxyRole::Sidecar,
+            named if named.iter().any(|[kind, name]| *kind == "Gateway" && !is_waypoint(name)) => ProxyRole::Gateway,
+            _ => ProxyRole::Waypoint,
         }
     }
 
-    /// The listeners' modes that it is limited to, if it is.
+    /// Returns `SERVER` or `CLIENT` if the resource applies only to listeners of that mode.
     fn only_mode(&self) -> Option<&'a str> {
         let mut modes = self.list("/spec/match").iter().map(|it| it.get("mode").and_then(Value::as_str));
         modes.next()?.filter(|first| matches!(*first, "SERVER" | "CLIENT") && modes.all(|it| it == Some(first)))
@@ -73,8 +73,8 @@ impl<'a> Target<'a> {
         self.list("/spec/match").iter().map(of).collect::<Option<Vec<_>>>().into_iter().flatten().flatten().collect()
     }
 
-    /// Whether one listener of one workload could get both.
-    fn can_meet(&self, other: &Self, resources: &[Resource]) -> bool {
+    /// Whether both resources could apply to the same listener of the same workload.
+    fn can_meet(&self, other: &Self, resources: &[ConfigObject]) -> bool {
         let shares_namespace =
             self.namespace() == other.namespace() || [self, other].iter().any(|it| it.namespace() == ROOT_NAMESPACE);
         let modes_differ = self.only_mode().zip(other.only_mode()).is_some_and(|(a, b)| a != b);
@@ -97,8 +97,8 @@ impl<'a> Target<'a> {
 struct Plugin<'a> {
     found: &'a Located<'a>,
     policy: &'a Policy,
-    target: Target<'a>,
-    proxy: Proxy,
+    target: Workloads<'a>,
+    proxy: ProxyRole,
 }
 
 impl Plugin<'_> {
@@ -106,25 +106,31 @@ impl Plugin<'_> {
         self.found.resource.text("/metadata/name").unwrap_or_default()
     }
 
-    fn warn_of_spec(&self, key: &str, message: impl ToString) -> Warning {
-        (self.found.resource.part, ConfigError::new(key, message).under(&self.found.resource.place))
+    fn warn_of_spec(&self, key: &str, message: impl ToString) -> DocumentWarning {
+        DocumentWarning {
+            part: self.found.resource.part,
+            fault: ConfigError::new(key, message).under(&self.found.resource.place),
+        }
     }
 
-    fn warn_of_config(&self, key: &str, message: impl ToString) -> Warning {
-        (self.found.resource.part, ConfigError::new(key, message).under(&self.found.place))
+    fn warn_of_config(&self, key: &str, message: impl ToString) -> DocumentWarning {
+        DocumentWarning {
+            part: self.found.resource.part,
+            fault: ConfigError::new(key, message).under(&self.found.place),
+        }
     }
 }
 
-pub fn check(filters: &[(&Located, Policy)], resources: &[Resource]) -> Vec<Warning> {
+pub fn check(filters: &[(&Located, Policy)], resources: &[ConfigObject]) -> Vec<DocumentWarning> {
     let in_istio =
         filters.iter().filter(|(found, _)| matches!(found.resource.kind(), "WasmPlugin" | "TrafficExtension"));
     let plugins = Vec::from_iter(in_istio.map(|(found, policy)| {
-        let target = Target(found.resource);
+        let target = Workloads(found.resource);
         Plugin { found, policy, proxy: target.proxy(resources), target }
     }));
     let mut warnings = Vec::new();
     for (n, plugin) in plugins.iter().enumerate() {
-        if plugin.proxy == Proxy::Gateway && plugin.target.only_mode() == Some("SERVER") {
+        if plugin.proxy == ProxyRole::Gateway && plugin.target.only_mode() == Some("SERVER") {
             warnings.push(plugin.warn_of_spec(
                 "spec.match",
                 "a gateway has no listener of mode SERVER, so nothing is enforced; remove `match`",
@@ -137,23 +143,26 @@ pub fn check(filters: &[(&Located, Policy)], resources: &[Resource]) -> Vec<Warn
             );
             warnings.push(plugin.warn_of_spec("spec", message));
         }
-        if plugin.proxy == Proxy::Sidecar {
+        if plugin.proxy == ProxyRole::Sidecar {
             warnings.extend(rules_by_host(plugin));
-            let gateways = plugins.iter().filter(|it| it.proxy == Proxy::Gateway);
+            let gateways = plugins.iter().filter(|it| it.proxy == ProxyRole::Gateway);
             warnings.extend(gateways.flat_map(|gateway| behind_gateway(plugin, gateway)));
         }
     }
     let custom =
         resources.iter().filter(|it| it.kind() == "AuthorizationPolicy" && it.text("/spec/action") == Some("CUSTOM"));
-    for policy in custom.filter(|it| plugins.iter().any(|plugin| plugin.target.can_meet(&Target(it), resources))) {
+    for policy in custom.filter(|it| plugins.iter().any(|plugin| plugin.target.can_meet(&Workloads(it), resources))) {
         let message = "a CUSTOM policy runs before the filter, so its service sees X-User-Id and the other trusted headers as a client forged them";
-        warnings.push((policy.part, ConfigError::new("spec.action", message).under(&policy.place)));
+        warnings.push(DocumentWarning {
+            part: policy.part,
+            fault: ConfigError::new("spec.action", message).under(&policy.place),
+        });
     }
     warnings
 }
 
 /// A sidecar hands every request to its one workload, whatever the Host.
-fn rules_by_host(plugin: &Plugin) -> Vec<Warning> {
+fn rules_by_host(plugin: &Plugin) -> Vec<DocumentWarning> {
     let patterns = || plugin.policy.rules.iter().filter_map(|rule| Some((rule, rule.pattern.as_ref()?)));
     let first_hosts = patterns().next().map(|(_, pattern)| &pattern.hosts);
     let hosts_choose = patterns().any(|(_, pattern)| Some(&pattern.hosts) != first_hosts);
@@ -162,7 +171,7 @@ fn rules_by_host(plugin: &Plugin) -> Vec<Warning> {
     by_host.map(|(rule, _)| plugin.warn_of_config(&format!("rules[{}].match.hosts", rule.index), message)).collect()
 }
 
-fn behind_gateway(sidecar: &Plugin, gateway: &Plugin) -> Vec<Warning> {
+fn behind_gateway(sidecar: &Plugin, gateway: &Plugin) -> Vec<DocumentWarning> {
     let mut warnings = Vec::new();
     let from_gateway =
         Request::new(gateway.policy.headers.sent().map(|name| (name.as_bytes(), &[][..])).collect(), None);

@@ -1,6 +1,7 @@
-//! `check`.
+//! `check`: finds errors and risks in configurations, without running them.
 
 mod agreement;
+mod diagnostic;
 mod mesh;
 mod routes;
 mod warnings;
@@ -11,8 +12,9 @@ use clap::Args;
 use serde::{Serialize, de::IgnoredAny};
 use serde_json::{Value, json};
 
+use self::diagnostic::{Diagnostic, DocumentWarning, Level, Remark};
 use super::{
-    Report,
+    CommandOutput,
     deploy::Deploy,
     exposure,
     locate::{self, Located, Program},
@@ -20,7 +22,7 @@ use super::{
     secrets,
 };
 use crate::{
-    files::{self, Document},
+    files::{self, Document, Lines},
     issuer::Services,
     policy::Policy,
     settings::{self, ConfigError, Secret},
@@ -35,135 +37,177 @@ pub struct Arguments {
     strict: bool,
 }
 
+/// Something that was checked, so that the operator sees what was not.
 #[derive(Serialize)]
-struct Finding {
-    line: u64,
-    severity: &'static str,
-    place: String,
-    message: String,
-}
-
-#[derive(Serialize)]
-struct Checked {
+struct CheckedPart {
     line: u64,
     what: String,
 }
 
 /// What was found in one file.
-struct Outcome {
+struct FileReview {
     path: PathBuf,
-    findings: Vec<Finding>,
-    checked: Vec<Checked>,
+    lines: Lines,
+    diagnostics: Vec<Diagnostic>,
+    checked: Vec<CheckedPart>,
 }
 
-impl Outcome {
-    fn of(path: &Path) -> anyhow::Result<Self> {
-        let mut checked = Vec::new();
-        let findings = match Document::parse(path, files::read_text(path)?) {
-            Ok(file) => examine(&file, &mut checked),
-            Err(error) => {
-                vec![Finding { line: error.line, severity: "error", place: String::new(), message: error.message }]
-            }
-        };
-        Ok(Self { path: path.into(), findings, checked })
+impl FileReview {
+    fn new(path: &Path, lines: Lines) -> Self {
+        Self { path: path.into(), lines, diagnostics: Vec::new(), checked: Vec::new() }
     }
 
-    fn told(&self, finding: &Finding) -> String {
-        let Finding { line, severity, place, message } = finding;
-        format!("{}:{line}: {severity}: {}", self.path.display(), ConfigError::new(place, message))
+    /// `part` is the index of the YAML document that the fault is in.
+    fn add(&mut self, part: usize, severity: Level, fault: ConfigError) {
+        let ConfigError { path: place, message } = fault;
+        self.diagnostics.push(Diagnostic { line: self.lines.find(part, &place), severity, place, message });
+    }
+
+    fn add_checked(&mut self, part: usize, place: &str, what: String) {
+        self.checked.push(CheckedPart { line: self.lines.find(part, place), what });
+    }
+
+    fn count(&self, severity: Level) -> usize {
+        self.diagnostics.iter().filter(|it| it.severity == severity).count()
+    }
+
+    fn line_for(&self, diagnostic: &Diagnostic) -> String {
+        let Diagnostic { line, severity, place, message } = diagnostic;
+        format!("{}:{line}: {}: {}", self.path.display(), severity.as_str(), ConfigError::new(place, message))
     }
 }
 
-/// A folder's two files, each alone and then against the other.
-fn examine_folder(folder: &Path) -> anyhow::Result<Vec<Outcome>> {
-    let mut filter = Outcome::of(&folder.join(project::FILTER))?;
-    let issuer = Outcome::of(&folder.join(project::ISSUER))?;
-    let loads = filter.findings.iter().chain(&issuer.findings).all(|it| it.severity != "error");
-    if loads {
-        let project = Project::load(folder)?;
-        let ((_, part, place), lines) = (locate::filter(&project.file)?, project.file.lines());
-        let mut remarks = agreement::check(&project.config, &project.issuer_config);
-        remarks.extend(exposure::check(&project).err().map(|it| ("error", it)));
-        remarks.extend(exposure::warnings(&project).into_iter().map(|it| ("warning", it)));
-        for (severity, remark) in remarks {
-            let ConfigError { path: place, message } = remark.under(&place);
-            filter.findings.push(Finding { line: lines.find(part, &place), severity, place, message });
-        }
-        filter
-            .checked
-            .push(Checked { line: lines.find(part, "tokens"), what: "the entries against the issuer's".into() });
-    }
-    Ok(vec![filter, issuer])
-}
-
-/// A folder's errors and warnings, each as a line.
-pub fn objections(folder: &Path) -> Vec<String> {
-    let of = |file: &Outcome| {
-        Vec::from_iter(file.findings.iter().filter(|it| it.severity != "note").map(|it| file.told(it)))
-    };
-    examine_folder(folder).map_or_else(|error| vec![format!("{error:#}")], |files| files.iter().flat_map(of).collect())
-}
-
-pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
+pub fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     let path = &arguments.file;
-    let mut files = if path.is_dir() { examine_folder(path)? } else { vec![Outcome::of(path)?] };
+    let is_folder = path.is_dir();
+    let mut reviews = if is_folder {
+        review_folder(path)?
+    } else {
+        let (review, _) = review_file(path)?;
+        vec![review]
+    };
     let (mut lines, mut findings, mut checked) = (Vec::new(), Vec::new(), Vec::new());
-    files.iter_mut().for_each(|file| file.findings.sort_by_key(|it| it.line));
-    for file in &files {
-        let name = file.path.display().to_string();
-        lines.extend(file.findings.iter().map(|it| file.told(it)));
-        lines.extend(file.checked.iter().map(|it| format!("{name}:{}: checked: {}", it.line, it.what)));
-        let in_file = |mut item: Value| {
-            item.as_object_mut().filter(|_| path.is_dir()).map(|it| it.insert("file".into(), json!(name)));
+    for review in &mut reviews {
+        review.diagnostics.sort_by_key(|it| it.line);
+        let name = review.path.display().to_string();
+        lines.extend(review.diagnostics.iter().map(|it| review.line_for(it)));
+        lines.extend(review.checked.iter().map(|it| format!("{name}:{}: checked: {}", it.line, it.what)));
+        let with_file = |mut item: Value| {
+            if is_folder && let Some(members) = item.as_object_mut() {
+                members.insert("file".into(), json!(name));
+            }
             item
         };
-        findings.extend(file.findings.iter().map(|it| in_file(json!(it))));
-        checked.extend(file.checked.iter().map(|it| in_file(json!(it))));
+        findings.extend(review.diagnostics.iter().map(|it| with_file(json!(it))));
+        checked.extend(review.checked.iter().map(|it| with_file(json!(it))));
     }
-    let count = |severity| files.iter().flat_map(|it| &it.findings).filter(|it| it.severity == severity).count();
-    let (errors, warnings) = (count("error"), count("warning"));
+    let errors: usize = reviews.iter().map(|it| it.count(Level::Error)).sum();
+    let warnings: usize = reviews.iter().map(|it| it.count(Level::Warning)).sum();
     lines.push(format!("{}: errors: {errors}, warnings: {warnings}", path.display()));
-    Ok(Report {
+    Ok(CommandOutput {
         good: errors == 0 && (warnings == 0 || !arguments.strict),
         lines,
         json: json!({"errors": errors, "warnings": warnings, "findings": findings, "checked": checked}),
     })
 }
 
-fn examine(file: &Document, checked: &mut Vec<Checked>) -> Vec<Finding> {
-    let (lines, resources, mut findings) = (file.lines(), locate::resources(file), Vec::new());
-    let mut add = |part, severity, ConfigError { path: place, message }| {
-        findings.push(Finding { line: lines.find(part, &place), severity, place, message })
+/// Returns a folder's errors and warnings, each as a line.
+pub fn objections(folder: &Path) -> Vec<String> {
+    let reviews = match review_folder(folder) {
+        Ok(reviews) => reviews,
+        Err(error) => return vec![format!("{error:#}")],
     };
-    let (all, mut filters) = (locate::configurations(&resources), Vec::new());
-    if all.is_empty() {
-        add(0, "error", ConfigError::new("", "there is no filter or issuer configuration in this file"));
+    let mut lines = Vec::new();
+    for review in &reviews {
+        lines.extend(review.diagnostics.iter().filter(|it| it.severity != Level::Note).map(|it| review.line_for(it)));
     }
-    for found in &all {
-        let (part, mut config) = (found.resource.part, found.config.clone());
-        checked.push(Checked { line: lines.find(part, &found.place), what: describe(found) });
-        let unchecked = match found.program {
-            Program::Filter => secrets::replace_missing(&mut config, &secrets::as_the_filter),
-            Program::Issuer => secrets::replace_missing(&mut config, &|secret| file.reveal(secret)),
-        };
-        for (place, why) in unchecked {
-            add(part, "note", ConfigError::new(place, format!("not checked, since {why}")).under(&found.place));
-        }
-        match load(file, found, &config) {
-            Ok(policy) => {
-                let own = policy.as_ref().map_or_else(
-                    || warnings::of_issuer(found, &|secret| file.reveal(secret)),
-                    |policy| warnings::of_filter(found, policy),
-                );
-                warnings::inline_secrets(found).into_iter().chain(own).for_each(|risk| add(part, "warning", risk));
-                filters.extend(policy.map(|policy| (found, policy)));
-            }
-            Err(error) => add(part, "error", error.under(&found.place)),
+    lines
+}
+
+/// Reviews each of a folder's two files alone and then, if both load, one against the other.
+fn review_folder(folder: &Path) -> anyhow::Result<Vec<FileReview>> {
+    let (mut filter, filter_file) = review_file(&folder.join(project::FILTER))?;
+    let (issuer, issuer_file) = review_file(&folder.join(project::ISSUER))?;
+    let both_load = filter.count(Level::Error) == 0 && issuer.count(Level::Error) == 0;
+    if both_load && let (Some(filter_file), Some(issuer_file)) = (filter_file, issuer_file) {
+        review_together(&Project::from_files(filter_file, || Ok(issuer_file))?, &mut filter);
+    }
+    Ok(vec![filter, issuer])
+}
+
+/// Adds to the review of `filter.yaml` what only both files together show. A project's file has one YAML document.
+fn review_together(project: &Project, filter: &mut FileReview) {
+    let mut remarks = agreement::check(&project.config, &project.issuer_config);
+    remarks.extend(exposure::check(project).err().map(|it| Remark::new(Level::Error, it)));
+    remarks.extend(exposure::warnings(project).into_iter().map(|it| Remark::new(Level::Warning, it)));
+    for Remark { severity, fault } in remarks {
+        filter.add(0, severity, fault.under(&project.config_place));
+    }
+    filter.add_checked(0, "tokens", "the entries against the issuer's".into());
+}
+
+/// Returns the review and, unless it has a syntax error, the parsed file.
+fn review_file(path: &Path) -> anyhow::Result<(FileReview, Option<Document>)> {
+    match Document::parse(path, files::read_text(path)?) {
+        Ok(file) => Ok((review_parsed(&file), Some(file))),
+        Err(files::SyntaxError { line, message }) => {
+            let mut review = FileReview::new(path, Lines::default());
+            review.diagnostics.push(Diagnostic { line, severity: Level::Error, place: String::new(), message });
+            Ok((review, None))
         }
     }
-    let by_routes = filters.iter().flat_map(|(found, policy)| routes::check(found, policy, &resources));
-    by_routes.chain(mesh::check(&filters, &resources)).for_each(|(part, risk)| add(part, "warning", risk));
-    findings
+}
+
+/// Reviews each configuration in a file, and then each filter against the routes and the mesh around it.
+fn review_parsed(file: &Document) -> FileReview {
+    let mut review = FileReview::new(&file.path, file.lines());
+    let resources = locate::resources(file);
+    let configurations = locate::configurations(&resources);
+    if configurations.is_empty() {
+        review.add(0, Level::Error, ConfigError::new("", "there is no filter or issuer configuration in this file"));
+    }
+    let mut filters = Vec::new();
+    for found in &configurations {
+        if let Some(policy) = review_configuration(file, found, &mut review) {
+            filters.push((found, policy));
+        }
+    }
+    let of_routes = filters.iter().flat_map(|(found, policy)| routes::check(found, policy, &resources));
+    for DocumentWarning { part, fault } in of_routes.chain(mesh::check(&filters, &resources)) {
+        review.add(part, Level::Warning, fault);
+    }
+    review
+}
+
+/// Returns the policy if the configuration is a filter's, and loads.
+fn review_configuration(file: &Document, found: &Located, review: &mut FileReview) -> Option<Policy> {
+    let part = found.resource.part;
+    review.add_checked(part, &found.place, describe(found));
+
+    let mut config = found.config.clone();
+    let missing_secrets = match found.program {
+        Program::Filter => secrets::replace_missing(&mut config, &secrets::as_the_filter),
+        Program::Issuer => secrets::replace_missing(&mut config, &|secret| file.reveal(secret)),
+    };
+    for (place, why) in missing_secrets {
+        review.add(part, Level::Note, ConfigError::new(place, format!("not checked, since {why}")).under(&found.place));
+    }
+
+    let policy = match load(file, found, &config) {
+        Ok(policy) => policy,
+        Err(error) => {
+            review.add(part, Level::Error, error.under(&found.place));
+            return None;
+        }
+    };
+    let risks = match &policy {
+        Some(policy) => warnings::of_filter(found, policy),
+        None => warnings::of_issuer(found, &|secret| file.reveal(secret)),
+    };
+    for risk in warnings::inline_secrets(found).into_iter().chain(risks) {
+        review.add(part, Level::Warning, risk);
+    }
+    policy
 }
 
 fn describe(found: &Located) -> String {
@@ -175,7 +219,7 @@ fn describe(found: &Located) -> String {
     }
 }
 
-/// Loads a configuration as its program would.
+/// Loads a configuration as its program would. Only a filter's gives a policy.
 fn load(file: &Document, found: &Located, config: &Value) -> Result<Option<Policy>, ConfigError> {
     check_wrapping(found)?;
     if found.program == Program::Filter && found.plugin.is_none() {
@@ -195,7 +239,7 @@ fn load(file: &Document, found: &Located, config: &Value) -> Result<Option<Polic
 
 /// Envoy hands the filter the bytes of a `StringValue`, and converts nothing.
 fn check_wrapping(found: &Located) -> Result<(), ConfigError> {
-    let Some(value) = found.plugin.as_ref().and_then(|(_, plugin)| plugin.pointer("/configuration/value")) else {
+    let Some(value) = found.plugin.as_ref().and_then(|plugin| plugin.value.pointer("/configuration/value")) else {
         return Ok(());
     };
     let text =

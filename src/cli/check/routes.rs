@@ -4,29 +4,29 @@ use std::collections::HashMap;
 
 use serde_json::Value;
 
+use super::diagnostic::DocumentWarning;
 use crate::{
-    cli::locate::{Located, Resource, walk},
+    cli::locate::{ConfigObject, Located, walk},
     policy::Policy,
     settings::{ConfigError, unknown},
 };
 
-/// A warning, and the YAML document that it is about.
-pub type Warning = (usize, ConfigError);
-
-pub fn check(found: &Located, policy: &Policy, resources: &[Resource]) -> Vec<Warning> {
+pub fn check(found: &Located, policy: &Policy, resources: &[ConfigObject]) -> Vec<DocumentWarning> {
     // An Envoy bootstrap has its own routes. A plugin has those of the objects around it.
-    let related = |it: &&Resource| {
+    let related = |it: &&ConfigObject| {
         std::ptr::eq(*it, found.resource) || it.kind().ends_with("Route") || it.kind() == "VirtualService"
     };
     let related = Vec::from_iter(resources.iter().filter(related));
     let mut warnings = Vec::from_iter(
-        check_names(policy, &related).into_iter().map(|it| (found.resource.part, it.under(&found.place))),
+        check_names(policy, &related)
+            .into_iter()
+            .map(|it| DocumentWarning { part: found.resource.part, fault: it.under(&found.place) }),
     );
     for resource in related {
         let each = walk(&resource.value)
             .into_iter()
             .filter_map(|(place, value)| Some(ConfigError::new(&place, check_value(policy, &place, value)?)));
-        warnings.extend(each.map(|it| (resource.part, it.under(&resource.place))));
+        warnings.extend(each.map(|it| DocumentWarning { part: resource.part, fault: it.under(&resource.place) }));
     }
     warnings
 }
@@ -61,7 +61,7 @@ fn carries_tokens(policy: &Policy, header: &str) -> bool {
         || policy.reads.cookie_tokens && header.eq_ignore_ascii_case("cookie")
 }
 
-fn check_names(policy: &Policy, resources: &[&Resource]) -> Vec<ConfigError> {
+fn check_names(policy: &Policy, resources: &[&ConfigObject]) -> Vec<ConfigError> {
     let owners = route_owners(resources);
     let mut warnings = Vec::new();
     for rule in policy.rules.iter().filter(|_| !owners.is_empty()) {
@@ -81,7 +81,7 @@ fn check_names(policy: &Policy, resources: &[&Resource]) -> Vec<ConfigError> {
 }
 
 /// For each route's name, the distinct lists of hosts that have such a route. Unnamed routes have the empty name.
-fn route_owners<'a>(resources: &[&'a Resource]) -> HashMap<String, Vec<Option<&'a Value>>> {
+fn route_owners<'a>(resources: &[&'a ConfigObject]) -> HashMap<String, Vec<Option<&'a Value>>> {
     let mut owners = HashMap::<String, Vec<_>>::new();
     for (_, owner) in resources.iter().flat_map(|resource| walk(&resource.value)) {
         for (routes, hosts) in [("routes", "domains"), ("rules", "hostnames"), ("http", "hosts")] {

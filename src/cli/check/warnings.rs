@@ -5,7 +5,7 @@ use serde_json::Value;
 use crate::{
     cli::{
         locate::{Located, inside, walk},
-        secrets,
+        null_claims, secrets,
     },
     issuer::config::RedisEntry,
     policy::{Keys, Policy},
@@ -13,33 +13,44 @@ use crate::{
     token::realm::split_template,
 };
 
-/// A key, the value that lets through what should be refused, and what then passes.
-type Risk = (&'static str, &'static str, &'static str);
+/// A setting that lets through what should be refused.
+struct Risk {
+    key: &'static str,
+    value: &'static str,
+    effect: &'static str,
+}
 
 const PASSES_ON_CRASH: &str = "every request passes unchecked if the filter fails";
 const OUR_RISKS: [Risk; 4] = [
-    ("keep_unverified_branch", "true", "the service gets company and branch headers that nothing has checked"),
-    ("mode", "shadow", "nothing is refused"),
-    ("on_unavailable", "allow", "revoked tokens pass while the issuer is unreachable"),
-    ("on_revoked", "advise", "revoked tokens pass"),
+    Risk {
+        key: "keep_unverified_branch",
+        value: "true",
+        effect: "the service gets company and branch headers that nothing has checked",
+    },
+    Risk { key: "mode", value: "shadow", effect: "nothing is refused" },
+    Risk { key: "on_unavailable", value: "allow", effect: "revoked tokens pass while the issuer is unreachable" },
+    Risk { key: "on_revoked", value: "advise", effect: "revoked tokens pass" },
 ];
 const HOST_RISKS: [Risk; 5] = [
-    ("failure_policy", "FAIL_OPEN", PASSES_ON_CRASH),
-    ("fail_open", "true", PASSES_ON_CRASH),
-    ("failStrategy", "FAIL_OPEN", PASSES_ON_CRASH),
-    ("failOpen", "true", PASSES_ON_CRASH),
-    ("allow_on_headers_stop_iteration", "true", "a request can go on before it is decided"),
+    Risk { key: "failure_policy", value: "FAIL_OPEN", effect: PASSES_ON_CRASH },
+    Risk { key: "fail_open", value: "true", effect: PASSES_ON_CRASH },
+    Risk { key: "failStrategy", value: "FAIL_OPEN", effect: PASSES_ON_CRASH },
+    Risk { key: "failOpen", value: "true", effect: PASSES_ON_CRASH },
+    Risk { key: "allow_on_headers_stop_iteration", value: "true", effect: "a request can go on before it is decided" },
 ];
+const UNTRUSTED_PEERS: Risk = Risk {
+    key: "trust_chain_verification",
+    value: "ACCEPT_UNTRUSTED",
+    effect: "anyone can make a certificate that `match.peers` accepts",
+};
 
 pub fn inline_secrets(found: &Located) -> Vec<ConfigError> {
-    let public = |place: &str| place.ends_with("public_key") || place.rsplit('.').next() == Some("ca");
-    let inline =
-        secrets::all(&found.config).into_iter().filter(|(place, it)| matches!(it, Secret::Value(_)) && !public(place));
+    let inline = secrets::inline(&found.config).into_iter().filter(|place| place.rsplit('.').next() != Some("ca"));
     let has_password = |url: &str| reqwest::Url::parse(url).is_ok_and(|url| url.password().is_some());
     let urls = walk(&found.config)
         .into_iter()
         .filter(|(place, it)| !place.ends_with(".value") && it.as_str().is_some_and(has_password));
-    let places = inline.map(|(place, _)| place).chain(urls.map(|(place, _)| place));
+    let places = inline.chain(urls.map(|(place, _)| place));
     places
         .map(|place| {
             ConfigError::new(place, "whoever can read this file has the secret; use {env: NAME}").under(&found.place)
@@ -53,64 +64,79 @@ pub fn of_filter(found: &Located, policy: &Policy) -> Vec<ConfigError> {
     own.extend(policy.warnings.iter().cloned());
     own.extend(optional_tokens(&found.config).chain(unreachable_rules(policy)).chain(dropped_claims(found)));
     let mut around = Vec::new();
-    if let Some((place, plugin)) = &found.plugin {
-        own.extend(missing_clusters(policy, root).into_iter().chain(unpassed_variables(found, plugin)));
-        around.extend(fail_open(plugin, &HOST_RISKS).into_iter().map(|it| it.under(place)));
+    if let Some(plugin) = &found.plugin {
+        own.extend(missing_clusters(policy, root).into_iter().chain(unpassed_variables(found, plugin.value)));
+        around.extend(fail_open(plugin.value, &HOST_RISKS).into_iter().map(|it| it.under(&plugin.place)));
     }
     if policy.reads.peer {
-        let untrusted = (
-            "trust_chain_verification",
-            "ACCEPT_UNTRUSTED",
-            "anyone can make a certificate that `match.peers` accepts",
-        );
-        around.extend(fail_open(root, &[untrusted]).into_iter().map(|it| it.under(&found.resource.place)));
+        around.extend(fail_open(root, &[UNTRUSTED_PEERS]).into_iter().map(|it| it.under(&found.resource.place)));
     }
     own.into_iter().map(|it| it.under(&found.place)).chain(around).collect()
 }
 
-/// Kubernetes drops a key whose value is null from these resources, and with it a demand that a claim be absent.
+/// Only these kinds hold the configuration as an object, from which Kubernetes drops nulls. Others hold it as text.
 fn dropped_claims(found: &Located) -> Vec<ConfigError> {
-    let is_pruned = ["WasmPlugin", "TrafficExtension", "EnvoyExtensionPolicy"].contains(&found.resource.kind());
-    let rules = found.config.get("rules").and_then(Value::as_array).filter(|_| is_pruned).into_iter().flatten();
-    let claims = rules.enumerate().filter_map(|(n, rule)| Some((n, rule.get("claims")?.as_object()?)));
-    let absent = claims.flat_map(|(n, all)| all.iter().filter(|(_, it)| it.is_null()).map(move |(name, _)| (n, name)));
+    if !matches!(found.resource.kind(), "WasmPlugin" | "TrafficExtension" | "EnvoyExtensionPolicy") {
+        return Vec::new();
+    }
     let why = "`kubectl apply` drops a null, so a token that has this claim would pass; write [null]";
-    absent.map(|(n, name)| ConfigError::new(format!("rules[{n}].claims.{name}"), why)).collect()
+    let claims = null_claims::find(&found.config);
+    claims.iter().map(|it| ConfigError::new(format!("rules[{}].claims.{}", it.rule, it.name), why)).collect()
 }
 
 pub fn of_issuer(found: &Located, reveal: Reveal) -> Vec<ConfigError> {
-    let is_dotnet = |pointer| {
-        found.config.pointer(pointer).and_then(Value::as_str).is_some_and(|it| it.trim().eq_ignore_ascii_case("dotnet"))
-    };
-    let mismatched = is_dotnet("/redis/layout")
-        && found.config.get("erp_token").is_some_and(Value::is_object)
-        && !is_dotnet("/erp_token/format");
-    let message = ".NET programs share this Redis, and their middleware throws on our ERP tokens without `erp_token.format: dotnet`";
-    let redis = found.config.get("redis").and_then(|it| settings::read::<RedisEntry>(it).ok());
-    let database =
-        redis.and_then(|it| it.ignored_database(reveal)).map(|why| ConfigError::new("redis.sentinel.urls", why));
-    let is_scoped =
-        found.config.get("id_scope").and_then(Value::as_str).is_some_and(|it| it.trim().eq_ignore_ascii_case("tenant"));
-    let entries = found.config.get("tokens").and_then(Value::as_object).into_iter().flatten().filter(|_| !is_scoped);
+    let config = &found.config;
+    let mut all = Vec::from_iter(unreadable_by_dotnet(config));
+    all.extend(ignored_database(config, reveal));
+    all.extend(ids_shared_by_realms(config));
+    all.into_iter().map(|it| it.under(&found.place)).collect()
+}
+
+fn has_keyword(config: &Value, pointer: &str, keyword: &str) -> bool {
+    config.pointer(pointer).and_then(Value::as_str).is_some_and(|it| it.trim().eq_ignore_ascii_case(keyword))
+}
+
+fn unreadable_by_dotnet(config: &Value) -> Option<ConfigError> {
+    let is_unreadable = has_keyword(config, "/redis/layout", "dotnet")
+        && config.get("erp_token").is_some_and(Value::is_object)
+        && !has_keyword(config, "/erp_token/format", "dotnet");
+    let why = ".NET programs share this Redis, and their middleware throws on our ERP tokens without `erp_token.format: dotnet`";
+    is_unreadable.then(|| ConfigError::new("redis.layout", why))
+}
+
+fn ignored_database(config: &Value, reveal: Reveal) -> Option<ConfigError> {
+    let redis = settings::read::<RedisEntry>(config.get("redis")?).ok()?;
+    Some(ConfigError::new("redis.sentinel.urls", redis.ignored_database(reveal)?))
+}
+
+fn ids_shared_by_realms(config: &Value) -> Vec<ConfigError> {
+    if has_keyword(config, "/id_scope", "tenant") {
+        return Vec::new();
+    }
+    let entries = config.get("tokens").and_then(Value::as_object).into_iter().flatten();
     let by_tenant = entries.filter(|(_, entry)| {
         let issuer = entry.get("issuer").and_then(Value::as_str).unwrap_or_default();
         split_template(issuer).is_some() || entry.get("tenant").is_some_and(|it| !it.is_null())
     });
-    let shared = "realms may give the same id to different users and sessions, which then share limits and logouts; set `id_scope: tenant`";
-    let realms = by_tenant.map(|(name, _)| ConfigError::new(format!("tokens.{name}"), shared));
-    let all = mismatched.then(|| ConfigError::new("redis.layout", message)).into_iter().chain(database).chain(realms);
-    all.map(|it| it.under(&found.place)).collect()
+    let why = "realms may give the same id to different users and sessions, which then share limits and logouts; set `id_scope: tenant`";
+    by_tenant.map(|(name, _)| ConfigError::new(format!("tokens.{name}"), why)).collect()
 }
 
+/// Returns a warning for each of `risks` that is set anywhere within `settings`.
 fn fail_open(settings: &Value, risks: &[Risk]) -> Vec<ConfigError> {
-    let risk = |(place, value): (String, &Value)| {
-        let text = value.as_str().map(str::trim).or(value.as_bool().filter(|on| *on).map(|_| "true"))?;
-        let (.., effect) = risks
-            .iter()
-            .find(|(key, bad, _)| place.rsplit('.').next() == Some(key) && text.eq_ignore_ascii_case(bad))?;
-        Some(ConfigError::new(place, format!("this fails open: {effect}")))
-    };
-    walk(settings).into_iter().filter_map(risk).collect()
+    let mut warnings = Vec::new();
+    for (place, value) in walk(settings) {
+        let text = match value {
+            Value::String(text) => text.trim(),
+            Value::Bool(true) => "true",
+            _ => continue,
+        };
+        let key = place.rsplit('.').next();
+        if let Some(risk) = risks.iter().find(|it| key == Some(it.key) && text.eq_ignore_ascii_case(it.value)) {
+            warnings.push(ConfigError::new(place, format!("this fails open: {}", risk.effect)));
+        }
+    }
+    warnings
 }
 
 fn optional_tokens(config: &Value) -> impl Iterator<Item = ConfigError> {
@@ -145,17 +171,16 @@ fn missing_clusters(policy: &Policy, root: &Value) -> Vec<ConfigError> {
     let all_static = root.get("static_resources").is_some() && root.pointer("/dynamic_resources/cds_config").is_none();
     let istio = root.get("apiVersion").and_then(Value::as_str).is_some_and(|it| it.contains("istio.io"));
     let outbound = |name: &str| matches!(name.split('|').collect::<Vec<_>>()[..], ["outbound", port, _, host] if port.parse::<u16>().is_ok() && host.contains('.'));
-    let error = |(place, name): (String, &str)| match () {
-        () if all_static && !defined.contains(&name) => {
-            Some(ConfigError::new(place, unknown("cluster", name, defined.iter().copied())))
+    let mut warnings = Vec::new();
+    for (place, name) in used {
+        if all_static && !defined.contains(&name) {
+            warnings.push(ConfigError::new(place, unknown("cluster", name, defined.iter().copied())));
+        } else if istio && !outbound(name) {
+            let why = "Istio has no such cluster; write outbound|PORT||SERVICE.NAMESPACE.svc.cluster.local";
+            warnings.push(ConfigError::new(place, why));
         }
-        () if istio && !outbound(name) => Some(ConfigError::new(
-            place,
-            "Istio has no such cluster; write outbound|PORT||SERVICE.NAMESPACE.svc.cluster.local",
-        )),
-        () => None,
-    };
-    used.into_iter().filter_map(error).collect()
+    }
+    warnings
 }
 
 /// A filter sees only the variables that its plugin lists.

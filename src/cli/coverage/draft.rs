@@ -9,13 +9,13 @@ use percent_encoding::utf8_percent_encode;
 use serde_json::{Map, Value, json};
 
 use super::{
-    ids::{IdParameter, Place, id_parameters},
+    ids::{IdLocation, IdParameter, id_parameters},
     landing::{NOT_IN_A_SEGMENT, landings, parameter_in},
     openapi::{Operation, is_multi_segment},
     schema::Body,
 };
 use crate::{
-    cli::{Report, deploy, locate, secrets},
+    cli::{CommandOutput, deploy, locate, secrets},
     files::Document,
     policy::{
         Policy, Rule,
@@ -29,88 +29,168 @@ use crate::{
 /// A document may have encoded its paths already.
 const NOT_IN_AN_ENCODED_SEGMENT: &percent_encoding::AsciiSet = &NOT_IN_A_SEGMENT.remove(b'%');
 
-type Entry = Map<String, Value>;
+type JsonObject = Map<String, Value>;
 
-pub fn run(file: &Document, policy: &Policy, operations: &[Operation]) -> anyhow::Result<Report> {
-    let (config, ..) = locate::filter(file)?;
-    let mut config = without_inline_secrets(config);
-    let existing = Vec::from_iter(
-        config.get("rules").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_object).cloned(),
-    );
-    if config.get("require").is_none_or(Value::is_null) {
-        let first_of = |identity| {
-            policy.sources.iter().find(|it| (it.kind == Kind::Identity) == identity).map(|it| it.name.clone())
-        };
-        config.insert("require".into(), Value::from_iter([true, false].into_iter().filter_map(first_of)));
+/// A configuration with a rule for each operation.
+pub struct Draft {
+    /// Every key but `rules`.
+    settings: JsonObject,
+    pub rules: Vec<DraftRule>,
+}
+
+pub struct DraftRule {
+    pub written: JsonObject,
+    /// The OpenAPI document says that the rule's operation needs no credentials. The rule still demands them.
+    is_public_in_document: bool,
+}
+
+impl DraftRule {
+    /// What follows the rule on its line: a YAML comment, or nothing.
+    pub fn comment(&self) -> &'static str {
+        if self.is_public_in_document { " # public in the document: add require: [] if it should be" } else { "" }
     }
+}
+
+impl Draft {
+    pub(super) fn new(file: &Document, policy: &Policy, operations: &[Operation]) -> anyhow::Result<Self> {
+        let mut settings = without_inline_secrets(locate::filter(file)?.config);
+        if settings.get("require").is_none_or(Value::is_null) {
+            settings.insert("require".into(), default_require(policy));
+        }
+        let rules = old_and_new_rules(&settings, policy, operations);
+        let rules = without_unreachable(rules, &settings, policy)?;
+        settings.remove("rules");
+        if let Some(deploy) = file.parts.iter().find_map(|it| it.get(deploy::KEY)) {
+            settings.insert(deploy::KEY.into(), deploy.clone());
+        }
+        Ok(Self { settings, rules })
+    }
+
+    pub(super) fn into_output(self) -> CommandOutput {
+        let Self { mut settings, rules } = self;
+        let mut lines = Vec::from_iter(settings.iter().map(|(key, value)| format!("{key}: {value}")));
+        lines.push("rules:".into());
+        for rule in &rules {
+            let leading = ["name", "match"].into_iter().filter_map(|key| rule.written.get_key_value(key));
+            let others = rule.written.iter().filter(|(key, _)| !matches!(key.as_str(), "name" | "match"));
+            let members = Vec::from_iter(leading.chain(others).map(|(key, value)| format!("{key}: {value}")));
+            lines.push(format!("  - {{{}}}{}", members.join(", "), rule.comment()));
+        }
+        settings.insert("rules".into(), Value::from_iter(rules.into_iter().map(|rule| rule.written)));
+        CommandOutput { good: true, lines, json: settings.into() }
+    }
+}
+
+/// The names of the first identity entry and of the first entry for a grant.
+fn default_require(policy: &Policy) -> Value {
+    let identity = policy.sources.iter().find(|it| it.kind == Kind::Identity);
+    let grant = policy.sources.iter().find(|it| it.kind != Kind::Identity);
+    identity.into_iter().chain(grant).map(|it| it.name.clone()).collect()
+}
+
+/// Where a new rule stands in the draft. The fields compare in this order.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct RuleOrder<'a> {
+    /// The index of the old rule that the new one stands before.
+    before: usize,
+    segments: Vec<SegmentOrder<'a>>,
+    /// The operation's index in the document.
+    operation: usize,
+}
+
+/// The narrower kind of segment comes first, so that a wider one does not take its requests.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum SegmentOrder<'a> {
+    Literal(&'a str),
+    Parameter,
+    ManySegments,
+}
+
+impl<'a> SegmentOrder<'a> {
+    fn of(segment: &'a str) -> Self {
+        if is_multi_segment(segment) {
+            Self::ManySegments
+        } else if segment.contains('{') {
+            Self::Parameter
+        } else {
+            Self::Literal(segment)
+        }
+    }
+}
+
+/// Returns the configuration's rules, each after the new rules that were copied from it.
+/// The new rules for operations that had no rule come last.
+fn old_and_new_rules(config: &JsonObject, policy: &Policy, operations: &[Operation]) -> Vec<DraftRule> {
+    let old_rules = Vec::from_iter(
+        config.get("rules").and_then(Value::as_array).into_iter().flatten().filter_map(Value::as_object),
+    );
     let mut names = HashSet::from_iter(policy.rules.iter().map(|rule| rule.name.clone()));
-    // By the rule that they stand before. Among those, a literal segment comes before a parameter.
-    let mut ordered = BTreeMap::new();
+    let mut new_rules = BTreeMap::new();
     for (n, operation) in operations.iter().enumerate() {
         let today = landings(policy, operation).pop().filter(|it| it.when.is_empty()).and_then(|it| it.rule);
-        let copied = today.as_ref().and_then(|rule| Some((&**rule, existing.get(rule.index)?)));
-        let mut rule = draft_rule(operation, copied, &config, policy);
-        rule.insert("name".into(), unique_name(operation, &mut names).into());
-        let shape = Vec::from_iter(
-            operation
-                .segments()
-                .map(|it| (it.contains('{'), is_multi_segment(it), if it.contains('{') { "" } else { it })),
-        );
-        ordered.insert((copied.map_or(existing.len(), |(rule, _)| rule.index), 0, shape, n), (rule, operation.is_open));
+        let copied = today.as_ref().and_then(|rule| Some((&**rule, *old_rules.get(rule.index)?)));
+        let mut written = draft_rule(operation, copied, config, policy);
+        written.insert("name".into(), unique_name(operation, &mut names).into());
+        let order = RuleOrder {
+            before: copied.map_or(old_rules.len(), |(rule, _)| rule.index),
+            segments: operation.segments().map(SegmentOrder::of).collect(),
+            operation: n,
+        };
+        new_rules.insert(order, DraftRule { written, is_public_in_document: operation.is_open });
     }
-    ordered.extend(existing.into_iter().enumerate().map(|(index, rule)| ((index, 1, Vec::new(), 0), (rule, false))));
-    let mut rules = Vec::from_iter(ordered.into_values());
+    let mut new_rules = new_rules.into_iter().peekable();
+    let mut all = Vec::new();
+    for (index, old) in old_rules.into_iter().enumerate() {
+        while let Some((_, new)) = new_rules.next_if(|(order, _)| order.before == index) {
+            all.push(new);
+        }
+        all.push(DraftRule { written: old.clone(), is_public_in_document: false });
+    }
+    all.extend(new_rules.map(|(_, new)| new));
+    all
+}
 
-    // An operation such as HEAD beside GET, or an old rule for just one operation, can no longer match.
-    config.insert("rules".into(), Value::from_iter(rules.iter().map(|(rule, _)| rule.clone())));
-    let mut loadable = Value::from(config.clone());
-    secrets::replace_missing(&mut loadable, &secrets::as_the_filter);
-    let drafted = Policy::from_json(&loadable, &Secret::without_files)?;
-    let can_match = |rule: &Rule| {
-        policy.reads.route_metadata
+/// Drops the rules that can never match, such as one for HEAD after one for GET, or an old rule for just one operation.
+fn without_unreachable(
+    mut rules: Vec<DraftRule>,
+    settings: &JsonObject,
+    today: &Policy,
+) -> anyhow::Result<Vec<DraftRule>> {
+    let mut config = settings.clone();
+    config.insert("rules".into(), Value::from_iter(rules.iter().map(|rule| rule.written.clone())));
+    let mut config = Value::from(config);
+    secrets::replace_missing(&mut config, &secrets::as_the_filter);
+    let drafted = Policy::from_json(&config, &Secret::without_files)?;
+    // A route's metadata can name any rule, whatever comes before it.
+    let mut can_match = drafted.rules.iter().map(|rule| {
+        today.reads.route_metadata
             || rule.pattern.as_ref().is_none_or(|it| drafted.matcher.first_covering(it) >= rule.index)
-    };
-    let mut verdicts = drafted.rules.iter().map(|rule| can_match(rule));
-    rules.retain(|_| verdicts.next().unwrap_or(true));
-
-    config.remove("rules");
-    config.extend(file.parts.iter().find_map(|it| Some((deploy::KEY.into(), it.get(deploy::KEY)?.clone()))));
-    let mut lines = Vec::from_iter(config.iter().map(|(key, value)| format!("{key}: {value}")));
-    lines.push("rules:".into());
-    for (rule, is_open) in &rules {
-        let leading = ["name", "match"].into_iter().filter_map(|key| rule.get_key_value(key));
-        let members = leading.chain(rule.iter().filter(|(key, _)| !matches!(key.as_str(), "name" | "match")));
-        let remark = if *is_open { " # public in the document: add require: [] if it should be" } else { "" };
-        lines.push(format!(
-            "  - {{{}}}{remark}",
-            Vec::from_iter(members.map(|(key, value)| format!("{key}: {value}"))).join(", ")
-        ));
-    }
-    config.insert("rules".into(), Value::from_iter(rules.into_iter().map(|(rule, _)| rule)));
-    Ok(Report { good: true, lines, json: config.into() })
+    });
+    rules.retain(|_| can_match.next().unwrap_or(true));
+    Ok(rules)
 }
 
 /// A draft is printed, so each secret that is written out becomes a variable named after its place.
-fn without_inline_secrets(mut config: Value) -> Entry {
-    for (place, secret) in secrets::all(&config) {
-        if let (Secret::Value(_), Some(value)) =
-            (secret, config.pointer_mut(&secrets::pointer(&place)).filter(|_| !place.ends_with("public_key")))
-        {
-            *value = json!({"env": place.to_uppercase().replace(']', "").replace(|it: char| !it.is_ascii_alphanumeric(), "_")});
+fn without_inline_secrets(mut config: Value) -> JsonObject {
+    for place in secrets::inline(&config) {
+        if let Some(secret) = config.pointer_mut(&secrets::pointer(&place)) {
+            let variable = place.to_uppercase().replace(']', "").replace(|it: char| !it.is_ascii_alphanumeric(), "_");
+            *secret = json!({"env": variable});
         }
     }
     config.as_object().cloned().unwrap_or_default()
 }
 
-fn draft_rule(operation: &Operation, copied: Option<(&Rule, &Entry)>, config: &Entry, policy: &Policy) -> Entry {
+fn draft_rule(
+    operation: &Operation,
+    copied: Option<(&Rule, &JsonObject)>,
+    config: &JsonObject,
+    policy: &Policy,
+) -> JsonObject {
     let mut rule = copied.map(|(_, entry)| entry.clone()).unwrap_or_default();
-    let required = rule
-        .get("require")
-        .filter(|it| !it.is_null())
-        .or(config.get("require"))
-        .map(Value::to_string)
-        .unwrap_or_default();
-    let is_required = |name: &str| required.contains(&Value::from(name).to_string());
+    let require = rule.get("require").filter(|it| !it.is_null()).or(config.get("require"));
+    let required = require.map(locate::walk).unwrap_or_default();
+    let is_required = |name: &str| required.iter().any(|(_, it)| *it == name);
     let can_bind = |bound: Bound| {
         let needs_grant = bound.is_place();
         policy.sources.iter().any(|it| is_required(&it.name) && (!needs_grant || it.kind != Kind::Identity))
@@ -127,7 +207,7 @@ fn draft_rule(operation: &Operation, copied: Option<(&Rule, &Entry)>, config: &E
         }
         let bound = inherited(index).or(ids
             .iter()
-            .find(|id| matches!(id.place, Place::Segment(its) if its == index) && !is_unchecked(id))
+            .find(|id| matches!(id.place, IdLocation::Segment(its) if its == index) && !is_unchecked(id))
             .map(|id| id.bound));
         let name = parameter_in(segment).map(label).filter(|name| !name.is_empty() && used.insert(name.clone()));
         let literal = format!("/{}", utf8_percent_encode(segment, NOT_IN_AN_ENCODED_SEGMENT));
@@ -155,9 +235,15 @@ fn draft_rule(operation: &Operation, copied: Option<(&Rule, &Entry)>, config: &E
 }
 
 /// Writes `params` for the ids in the query and the body, and `opaque_bodies` for the other bodies that hold no id.
-fn bind_fields(entry: &mut Entry, today: Option<&Rule>, operation: &Operation, ids: &[IdParameter], config: &Entry) {
+fn bind_fields(
+    entry: &mut JsonObject,
+    today: Option<&Rule>,
+    operation: &Operation,
+    ids: &[IdParameter],
+    config: &JsonObject,
+) {
     let mut params = entry.get("params").and_then(Value::as_object).cloned().unwrap_or_default();
-    for id in ids.iter().filter(|id| !matches!(id.place, Place::Segment(_))) {
+    for id in ids.iter().filter(|id| !matches!(id.place, IdLocation::Segment(_))) {
         let key = Name::new(id.name);
         if !params.keys().any(|it| key.is_spelt(it)) && today.is_none_or(|rule| !id.is_decided_by(rule)) {
             params.insert(id.name.into(), id.bound.as_str().into());
@@ -166,7 +252,7 @@ fn bind_fields(entry: &mut Entry, today: Option<&Rule>, operation: &Operation, i
     let inherits = config.get("params").is_some() && today.is_none_or(|it| !it.needs_no_token());
     let all_ids = id_parameters(operation);
     let has_ids = |body: &&Body| {
-        all_ids.iter().any(|id| matches!(id.place, Place::Body(its, _) if its.media_type == body.media_type))
+        all_ids.iter().any(|id| matches!(id.place, IdLocation::Body(its, _) if its.media_type == body.media_type))
     };
     let opaque =
         operation.bodies.iter().filter(|it| (inherits || !params.is_empty()) && !it.is_readable() && !has_ids(it));

@@ -3,7 +3,7 @@
 use super::{
     landing::parameter_in,
     openapi::Operation,
-    schema::{Body, Field},
+    schema::{Body, SchemaProperty},
 };
 use crate::policy::{
     Rule,
@@ -15,7 +15,8 @@ use crate::policy::{
     rule::Bound,
 };
 
-/// What each kind is called in a path, and is bound to if it is the request's own or else one of several.
+/// For each kind of id: its collection's name in a path, its binding as the request's own id, and its binding as
+/// one of several.
 const KINDS: [(&str, Bound, Bound); 4] = [
     ("companies", Bound::Company, Bound::HeldCompany),
     ("branches", Bound::Branch, Bound::HeldBranch),
@@ -24,16 +25,16 @@ const KINDS: [(&str, Bound, Bound); 4] = [
 ];
 
 #[derive(Clone, Copy)]
-pub enum Place<'a> {
+pub enum IdLocation<'a> {
     Segment(usize),
     Query,
-    Body(&'a Body, &'a Field),
+    Body(&'a Body, &'a SchemaProperty),
 }
 
 pub struct IdParameter<'a> {
     pub name: &'a str,
     pub bound: Bound,
-    pub place: Place<'a>,
+    pub place: IdLocation<'a>,
 }
 
 impl Body {
@@ -59,12 +60,12 @@ impl IdParameter<'_> {
         let key = Name::new(self.name);
         rule.unchecked.contains(&key)
             || rule.params.iter().any(|param| match self.place {
-                Place::Segment(index) => param.segment == Some(index),
-                Place::Query => param.key == key && param.carriers.has_address(),
-                Place::Body(body, field) if param.carriers.fills() => {
+                IdLocation::Segment(index) => param.segment == Some(index),
+                IdLocation::Query => param.key == key && param.carriers.has_address(),
+                IdLocation::Body(body, field) if param.carriers.fills() => {
                     body.kind() != Some(Kind::Json) || param.key == key && field.is_top
                 }
-                Place::Body(body, _) => param.key == key && param.carriers.has_body() && !body.is_opaque_to(rule),
+                IdLocation::Body(body, _) => param.key == key && param.carriers.has_body() && !body.is_opaque_to(rule),
             })
     }
 }
@@ -105,11 +106,11 @@ pub fn id_parameters(operation: &Operation) -> Vec<IdParameter<'_>> {
     let before = [""].into_iter().chain(operation.segments());
     let in_path = operation.segments().zip(before).enumerate().filter_map(|(index, (segment, collection))| {
         let (name, collection) = (parameter_in(segment)?, path::keyed(segment).map_or(collection, |(name, _)| name));
-        Some(IdParameter { name, bound: bound_of(name, false, Some(collection))?, place: Place::Segment(index) })
+        Some(IdParameter { name, bound: bound_of(name, false, Some(collection))?, place: IdLocation::Segment(index) })
     });
-    let in_query = operation.query.iter().map(|field| (field, Place::Query));
+    let in_query = operation.query.iter().map(|field| (field, IdLocation::Query));
     let in_body =
-        operation.bodies.iter().flat_map(|body| body.fields.iter().map(move |it| (it, Place::Body(body, it))));
+        operation.bodies.iter().flat_map(|body| body.fields.iter().map(move |it| (it, IdLocation::Body(body, it))));
     let named = in_query.chain(in_body).filter_map(|(field, place)| {
         Some(IdParameter { name: &field.name, bound: bound_of(&field.name, field.is_list, None)?, place })
     });

@@ -1,6 +1,6 @@
 //! Finds the rules that an operation lands on, by putting requests for it to the filter's own choice of a rule.
 
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
@@ -14,34 +14,79 @@ use crate::policy::{
 
 /// A parameter's value that no rule has as a literal.
 const ANY_VALUE: &str = "~any~";
-/// Of the combinations of values that an operation's parameters list.
+/// The most combinations of its parameters' listed values that are tried for one operation.
 const MAX_COMBINATIONS: usize = 256;
 pub const NOT_IN_A_SEGMENT: &AsciiSet = &CONTROLS.add(b' ').add(b'%').add(b'?').add(b'#').add(b'*').add(b'{').add(b'}');
 
 /// Some of an operation's requests, and where they land.
 pub struct Landing {
     pub rule: Option<Arc<Rule>>,
-    /// What sets these requests apart, such as `id is me`. Empty for the rest.
-    pub when: Vec<String>,
+    /// What sets these requests apart from the operation's others. It is empty for "all the rest".
+    pub when: Vec<Circumstance>,
 }
 
+impl Landing {
+    pub fn rule_index(&self) -> Option<usize> {
+        self.rule.as_ref().map(|rule| rule.index)
+    }
+
+    /// Whether these requests all have one value for a path parameter.
+    pub fn fixes_parameter(&self, name: &str) -> bool {
+        let placeholder = format!("{{{name}}}");
+        self.when
+            .iter()
+            .any(|it| matches!(it, Circumstance::Segment { template, .. } if template.starts_with(&placeholder)))
+    }
+}
+
+/// Something that only some of an operation's requests have.
+#[derive(Clone)]
+pub enum Circumstance {
+    /// A segment with a parameter, such as `{id}`, has this value.
+    Segment { template: String, value: String },
+    /// The host is one of these.
+    Host(Vec<String>),
+    /// The route's name is one of these.
+    Route(Vec<String>),
+    /// The client certificate's URI is one of these.
+    Peer(Vec<String>),
+}
+
+impl Circumstance {
+    fn is_on_path(&self) -> bool {
+        matches!(self, Self::Segment { .. })
+    }
+}
+
+impl fmt::Display for Circumstance {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Segment { template, value } => write!(out, "{template} is {value}"),
+            Self::Host(hosts) => write!(out, "the host is {}", hosts.join(" or ")),
+            Self::Route(routes) => write!(out, "the route is {}", routes.join(" or ")),
+            Self::Peer(peers) => write!(out, "the peer is {}", peers.join(" or ")),
+        }
+    }
+}
+
+/// A made-up request for an operation.
 #[derive(Clone, Default)]
-struct Probe {
+struct TrialRequest {
     segments: Vec<String>,
     host: Option<String>,
     route: Option<String>,
     peer: Option<String>,
-    when: Vec<String>,
+    when: Vec<Circumstance>,
 }
 
-impl Probe {
+impl TrialRequest {
     fn land(self, policy: &Policy, method: &str) -> Landing {
         let target = format!("/{}", self.segments.join("/"));
         let headers =
             [(":method", method), (":path", &target), (":authority", self.host.as_deref().unwrap_or("localhost"))];
         let mut request = Request::new(headers.map(|(name, value)| (name.as_bytes(), value.as_bytes())).into(), None);
-        (request.route, request.peer) =
-            (self.route.as_deref().map(str::as_bytes), self.peer.as_deref().map(str::as_bytes));
+        request.route = self.route.as_deref().map(str::as_bytes);
+        request.peer = self.peer.as_deref().map(str::as_bytes);
         Landing { rule: policy.choose_rule(&request).ok().cloned(), when: self.when }
     }
 }
@@ -52,25 +97,37 @@ pub fn parameter_in(segment: &str) -> Option<&str> {
     open.strip_prefix('{')?.strip_suffix('}').filter(|name| !name.contains(['{', '}']))
 }
 
-/// Another spelling of an operation's path that some frameworks take for it, and the lighter rule that this gets.
-pub fn lighter_spelling(policy: &Policy, operation: &Operation) -> Option<(String, Arc<Rule>)> {
-    let with_suffix = |path: &str| {
-        if path.rsplit('/').next().is_some_and(|it| it.contains(['.', '(', '+'])) {
-            path.into()
-        } else {
-            format!("{path}.json")
+/// Another spelling of an operation's path, which gets a lighter rule than the operation does.
+pub struct LighterSpelling {
+    pub path: String,
+    pub rule: Arc<Rule>,
+}
+
+/// Tries the spellings that some frameworks take for the same operation.
+pub fn lighter_spelling(policy: &Policy, operation: &Operation) -> Option<LighterSpelling> {
+    let trial = general_trials(operation).into_iter().next()?;
+    let own = trial.clone().land(policy, &operation.method).rule?;
+    for respell in [with_format_suffix, with_keys_as_segments] {
+        let respelt = TrialRequest { segments: vec![respell(&trial.segments.join("/"))], ..trial.clone() };
+        if let Some(rule) = respelt.land(policy, &operation.method).rule
+            && rule.index != own.index
+            && !rule.is_as_strict_as(&own, Segments::Same)
+        {
+            return Some(LighterSpelling { path: respell(&operation.path), rule });
         }
-    };
-    let keys_as_segments = |path: &str| path.replace('(', "/").replace(')', "");
-    let probe = general_probes(operation).into_iter().next()?;
-    let own = probe.clone().land(policy, &operation.method).rule?;
-    [&with_suffix as &dyn Fn(&str) -> String, &keys_as_segments].into_iter().find_map(|respell| {
-        let other = Probe { segments: vec![respell(&probe.segments.join("/"))], ..probe.clone() }
-            .land(policy, &operation.method)
-            .rule?;
-        (other.index != own.index && !other.is_as_strict_as(&own, Segments::Same))
-            .then(|| (respell(&operation.path), other))
-    })
+    }
+    None
+}
+
+/// `/orders` as `/orders.json`, as Rails takes it.
+fn with_format_suffix(path: &str) -> String {
+    let last_segment = path.rsplit('/').next().unwrap_or_default();
+    if last_segment.contains(['.', '(', '+']) { path.into() } else { format!("{path}.json") }
+}
+
+/// `/Orders(1)` as `/Orders/1`, as OData may take it.
+fn with_keys_as_segments(path: &str) -> String {
+    path.replace('(', "/").replace(')', "")
 }
 
 /// The text around a segment's parameters.
@@ -81,80 +138,114 @@ fn fixed_parts(segment: &str) -> impl Iterator<Item = &str> {
         .map(|(n, part)| if n == 0 { part } else { part.split_once('}').map_or(part, |(_, after)| after) })
 }
 
-/// The rules for some of the requests come first, and that for the rest comes last.
+/// Returns where an operation's requests land: first the special cases, and last the rule for all the rest.
 pub fn landings(policy: &Policy, operation: &Operation) -> Vec<Landing> {
-    let general = general_probes(operation);
-    let special = policy
-        .rules
-        .iter()
-        .filter_map(|rule| Some((rule, special_probe(general.first()?, operation, rule.pattern.as_ref()?)?)));
-    let special = special.map(|(rule, probe)| (rule, probe.land(policy, &operation.method)));
-    let special = Vec::from_iter(special.filter(|(rule, it)| it.rule.as_ref().is_some_and(|it| Arc::ptr_eq(it, rule))));
-    // A rule that depends on the host, the route or the peer may be all that the operation is meant to have.
-    let is_placed = special.iter().any(|(_, landing)| landing.when.iter().all(|it| it.starts_with("the ")));
-    let mut all = Vec::from_iter(special.into_iter().map(|(_, landing)| landing));
-    let index = |landing: &Landing| landing.rule.as_ref().map(|rule| rule.index);
-    let general = Vec::from_iter(general.into_iter().map(|probe| probe.land(policy, &operation.method)));
-    let all_alike = general.iter().all(|it| index(it) == general.first().and_then(index));
-    for landing in general.into_iter().filter(|it| it.rule.is_some() || !is_placed) {
-        if !all.iter().any(|other| index(other) == index(&landing)) {
-            all.push(if all_alike { Landing { when: Vec::new(), ..landing } } else { landing });
+    let trials = general_trials(operation);
+    let mut all = match trials.first() {
+        Some(general) => special_landings(policy, operation, general),
+        None => Vec::new(),
+    };
+    // A rule for some hosts, routes or peers may be all that the operation is meant to have. The other requests
+    // then need no rule.
+    let needs_no_other_rule = all.iter().any(|landing| !landing.when.iter().any(Circumstance::is_on_path));
+
+    let general = Vec::from_iter(trials.into_iter().map(|trial| trial.land(policy, &operation.method)));
+    let first_rule = general.first().and_then(Landing::rule_index);
+    let values_choose_the_rule = general.iter().any(|it| it.rule_index() != first_rule);
+    for mut landing in general {
+        let is_listed = all.iter().any(|other| other.rule_index() == landing.rule_index());
+        if is_listed || (landing.rule.is_none() && needs_no_other_rule) {
+            continue;
         }
+        if !values_choose_the_rule {
+            landing.when.clear();
+        }
+        all.push(landing);
     }
     all
 }
 
-/// One request with values that no rule names or, where parameters list their values, one for each combination.
-fn general_probes(operation: &Operation) -> Vec<Probe> {
-    operation.segments().fold(vec![Probe { host: operation.host.clone(), ..Probe::default() }], |probes, segment| {
-        let listed = parameter_in(segment).and_then(|name| operation.choices.get(name)).filter(|it| !it.is_empty());
-        let options = match listed.filter(|values| values.len() * probes.len() <= MAX_COMBINATIONS) {
-            Some(values) => Vec::from_iter(values.iter().map(|value| {
-                (Vec::from_iter(fixed_parts(segment)).join(&encode(value)), Some(format!("{segment} is {value}")))
-            })),
-            None if is_multi_segment(segment) => vec![(format!("{ANY_VALUE}/{ANY_VALUE}"), None)],
-            None => vec![(Vec::from_iter(fixed_parts(segment)).join(ANY_VALUE), None)],
-        };
-        let extend = |(mut probe, (text, when)): (Probe, &(String, Option<String>))| {
-            probe.segments.push(text.clone());
-            probe.when.extend(when.clone());
-            probe
-        };
-        probes.iter().flat_map(|probe| options.iter().map(|option| (probe.clone(), option))).map(extend).collect()
-    })
+/// Returns a landing for each rule that takes only some of the operation's requests.
+fn special_landings(policy: &Policy, operation: &Operation, general: &TrialRequest) -> Vec<Landing> {
+    let mut landings = Vec::new();
+    for rule in &policy.rules {
+        let Some(pattern) = &rule.pattern else { continue };
+        let Some(trial) = special_trial(general, operation, pattern) else { continue };
+        let landing = trial.land(policy, &operation.method);
+        // An earlier rule may take the request that was made for this one.
+        if landing.rule.as_ref().is_some_and(|it| Arc::ptr_eq(it, rule)) {
+            landings.push(landing);
+        }
+    }
+    landings
+}
+
+/// Returns one request with values that no rule names or, where parameters list their values, one for each combination.
+fn general_trials(operation: &Operation) -> Vec<TrialRequest> {
+    let mut trials = vec![TrialRequest { host: operation.host.clone(), ..TrialRequest::default() }];
+    for segment in operation.segments() {
+        let filled_with = |value: &str| Vec::from_iter(fixed_parts(segment)).join(value);
+        match parameter_in(segment).and_then(|name| operation.choices.get(name)) {
+            Some(values) if !values.is_empty() && values.len() * trials.len() <= MAX_COMBINATIONS => {
+                for shorter in std::mem::take(&mut trials) {
+                    for value in values {
+                        let mut trial = shorter.clone();
+                        trial.segments.push(filled_with(&encode(value)));
+                        trial.when.push(Circumstance::Segment { template: segment.into(), value: value.clone() });
+                        trials.push(trial);
+                    }
+                }
+            }
+            _ => {
+                let text =
+                    if is_multi_segment(segment) { format!("{ANY_VALUE}/{ANY_VALUE}") } else { filled_with(ANY_VALUE) };
+                for trial in &mut trials {
+                    trial.segments.push(text.clone());
+                }
+            }
+        }
+    }
+    trials
 }
 
 fn encode(text: &str) -> String {
     utf8_percent_encode(text, NOT_IN_A_SEGMENT).to_string()
 }
 
-/// A request for the operation that has whatever else the pattern asks for, if it asks for more and can be met.
-fn special_probe(general: &Probe, operation: &Operation, pattern: &Pattern) -> Option<Probe> {
-    let mut literals = Vec::new();
-    for (index, (ours, its)) in pattern.segments.iter().flatten().zip(operation.segments()).enumerate() {
-        let Segment::Literal(literal) = ours else { continue };
-        if !its.contains('{') {
-            path::same_segment(literal, its).then_some(())?;
-        } else if general.segments.get(index)?.contains(ANY_VALUE) {
-            fixed_parts(its).all(|part| literal.to_lowercase().contains(&part.to_lowercase())).then_some(())?;
-            literals.push((index, its, literal));
+/// Changes the general request so that it has the literals, the host, the route and the peer that a pattern asks for.
+/// Returns `None` if the pattern asks for nothing more, or if no request for the operation can match it.
+fn special_trial(general: &TrialRequest, operation: &Operation, pattern: &Pattern) -> Option<TrialRequest> {
+    let mut trial = TrialRequest { when: Vec::new(), ..general.clone() };
+    for (index, (wanted, template)) in pattern.segments.iter().flatten().zip(operation.segments()).enumerate() {
+        let Segment::Literal(literal) = wanted else { continue };
+        if !template.contains('{') {
+            if !path::same_segment(literal, template) {
+                return None;
+            }
+            continue;
+        }
+        let segment = trial.segments.get_mut(index)?;
+        // A parameter that lists its values has had each of them tried already.
+        if segment.contains(ANY_VALUE) {
+            if !fixed_parts(template).all(|part| literal.to_lowercase().contains(&part.to_lowercase())) {
+                return None;
+            }
+            *segment = encode(literal);
+            trial.when.push(Circumstance::Segment { template: template.into(), value: literal.to_string() });
         }
     }
-    let mut probe = Probe { when: Vec::new(), ..general.clone() };
-    for (index, its, literal) in literals {
-        *probe.segments.get_mut(index)? = encode(literal);
-        probe.when.push(format!("{its} is {literal}"));
+    let example = |listed: &[String]| listed.first().map(|it| it.replace('*', "any"));
+    if operation.host.is_none() && !pattern.hosts.is_empty() {
+        trial.host = example(&pattern.hosts);
+        trial.when.push(Circumstance::Host(pattern.hosts.clone()));
     }
-    let hosts = if operation.host.is_none() { pattern.hosts.as_slice() } else { &[] };
-    for (name, listed, value) in [
-        ("host", hosts, &mut probe.host),
-        ("route", &pattern.routes, &mut probe.route),
-        ("peer", &pattern.peers, &mut probe.peer),
-    ] {
-        if let Some(first) = listed.first() {
-            *value = Some(first.replace('*', "any"));
-            probe.when.push(format!("the {name} is {}", listed.join(" or ")));
-        }
+    if !pattern.routes.is_empty() {
+        trial.route = example(&pattern.routes);
+        trial.when.push(Circumstance::Route(pattern.routes.clone()));
     }
-    (!probe.when.is_empty()).then_some(probe)
+    if !pattern.peers.is_empty() {
+        trial.peer = example(&pattern.peers);
+        trial.when.push(Circumstance::Peer(pattern.peers.clone()));
+    }
+    (!trial.when.is_empty()).then_some(trial)
 }

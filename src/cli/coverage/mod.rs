@@ -1,4 +1,4 @@
-//! `coverage`.
+//! `coverage`: the rule that each operation of an OpenAPI document lands on, and what that rule leaves unchecked.
 
 mod draft;
 mod ids;
@@ -12,14 +12,15 @@ use std::{
 };
 
 use clap::Args;
-use serde_json::json;
+use serde_json::{Value, json};
 
+pub use self::draft::{Draft, DraftRule};
 use self::{
-    ids::{Place, id_parameters},
+    ids::{IdLocation, id_parameters},
     landing::{Landing, landings, lighter_spelling},
     openapi::Operation,
 };
-use super::{Report, dry_run::DryRun};
+use super::{CommandOutput, dry_run::DryRun};
 use crate::{
     files::Document,
     policy::{
@@ -45,14 +46,25 @@ pub struct Arguments {
     draft: bool,
 }
 
-pub fn run(arguments: &Arguments) -> anyhow::Result<Report> {
-    run_on(&Document::read(&arguments.config)?, arguments)
+pub fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
+    let file = Document::read(&arguments.config)?;
+    if arguments.draft {
+        return Ok(draft(&file, &arguments.openapi)?.into_output());
+    }
+    let policy = DryRun::load(&file)?.engine()?.policy;
+    let operations = distinct_operations(&policy, &arguments.openapi)?;
+    Ok(report(&policy, &operations, arguments))
 }
 
-fn run_on(file: &Document, arguments: &Arguments) -> anyhow::Result<Report> {
+/// Returns a file's configuration, with a rule for each operation.
+pub fn draft(file: &Document, openapi: &Path) -> anyhow::Result<Draft> {
     let policy = DryRun::load(file)?.engine()?.policy;
-    let mut operations = openapi::operations(&arguments.openapi)?;
-    // Servers that differ only in their host are one to a policy that names no host.
+    Draft::new(file, &policy, &distinct_operations(&policy, openapi)?)
+}
+
+/// Reads the operations. If no rule names a host, those that differ only in their host count as one.
+fn distinct_operations(policy: &Policy, openapi: &Path) -> anyhow::Result<Vec<Operation>> {
+    let mut operations = openapi::operations(openapi)?;
     if policy.rules.iter().filter_map(|rule| rule.pattern.as_ref()).all(|pattern| pattern.hosts.is_empty()) {
         let mut seen = HashSet::new();
         operations.retain_mut(|it| {
@@ -60,84 +72,125 @@ fn run_on(file: &Document, arguments: &Arguments) -> anyhow::Result<Report> {
             seen.insert((it.method.clone(), it.path.clone()))
         });
     }
-    if arguments.draft { draft::run(file, &policy, &operations) } else { Ok(report(&policy, &operations, arguments)) }
+    Ok(operations)
 }
 
-/// What `--draft` gives for a configuration that is not on disk yet.
-pub fn draft(file: &Document, openapi: &Path) -> anyhow::Result<Report> {
-    run_on(file, &Arguments { config: file.path.clone(), openapi: openapi.into(), strict: false, draft: true })
+/// An operation, and where its requests land.
+struct OperationCoverage<'a> {
+    operation: &'a Operation,
+    landings: Vec<Landing>,
 }
 
-fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> Report {
-    let (mut lines, mut listed, mut warnings, mut reached, mut uncovered) =
-        (Vec::new(), Vec::new(), Vec::new(), HashSet::new(), 0);
-    for operation in operations {
-        let name = format!("{} {}{}", operation.method, operation.host.as_deref().unwrap_or_default(), operation.path);
-        let (landings, mut rules) = (landings(policy, operation), Vec::new());
-        uncovered += usize::from(landings.iter().any(|it| it.rule.is_none()));
-        lines.push(name.clone());
-        warnings.extend(operation.body_fault.iter().map(|why| format!("{name}: its body's fields are unknown: {why}")));
-        for landing in &landings {
-            let when = match (landing.when.join(" and "), landings.len()) {
-                (when, _) if !when.is_empty() => format!("if {when}: "),
-                (_, 1) => String::new(),
-                _ => "otherwise: ".into(),
-            };
-            let demands = landing.rule.as_ref().map(|rule| demands(policy, rule));
-            rules.push(
-                json!({"rule": landing.rule.as_ref().map(|it| &it.name), "when": landing.when, "demands": demands}),
-            );
-            let Some(rule) = &landing.rule else {
-                lines.push(format!("    {when}NO RULE"));
-                continue;
-            };
-            lines.push(format!("    {when}{}: {}", rule.name, demands.unwrap_or_default().join(", ")));
-            reached.insert(rule.index);
-            let by_peer = rule.pattern.as_ref().is_some_and(|it| !it.peers.is_empty());
-            if rule.needs_no_token() && !by_peer || rule.mode == Mode::Shadow {
-                warnings.push(format!("{name} is public, by the rule `{}`", rule.name));
-            }
-            warnings.extend(
-                gaps(operation, landing, rule)
-                    .into_iter()
-                    .filter(|_| !rule.deny)
-                    .map(|gap| format!("{name}: the rule `{}` {gap}", rule.name)),
-            );
-        }
-        listed
-            .push(json!({"method": operation.method, "host": operation.host, "path": operation.path, "rules": rules}));
-    }
-    let lighter = Vec::from_iter(operations.iter().filter_map(|it| Some((it, lighter_spelling(policy, it)?))));
-    warnings.extend(lighter.first().map(|(Operation { method, .. }, (path, rule))| {
-        format!(
-            "{method} {path} gets the lighter rule `{}` (operations like it: {}); if the service strips a format suffix, as Rails does, or takes a key for a segment, as OData may, narrow or remove that rule",
-            rule.name,
-            lighter.len()
-        )
-    }));
-    let unreached =
-        policy.rules.iter().filter(|rule| rule.pattern.is_some() && !rule.deny && !reached.contains(&rule.index));
-    warnings.extend(unreached.map(|rule| format!("no operation reaches the rule `{}`", rule.name)));
+fn report(policy: &Policy, operations: &[Operation], arguments: &Arguments) -> CommandOutput {
+    let all = Vec::from_iter(
+        operations.iter().map(|operation| OperationCoverage { operation, landings: landings(policy, operation) }),
+    );
+    let uncovered = all.iter().filter(|it| it.landings.iter().any(|landing| landing.rule.is_none())).count();
+    let mut warnings = Vec::from_iter(all.iter().flat_map(OperationCoverage::warnings));
+    warnings.extend(lighter_spellings(policy, operations));
+    warnings.extend(unreached_rules(policy, &all));
+
+    let mut lines = Vec::from_iter(all.iter().flat_map(|it| it.lines(policy)));
     lines.extend(warnings.iter().map(|warning| format!("warning: {warning}")));
     lines.push(format!("note: {UNSEEN}"));
     lines.push(format!("operations: {}, with no rule: {uncovered}, warnings: {}", operations.len(), warnings.len()));
-    Report {
+    let listed = Vec::from_iter(all.iter().map(|it| it.json(policy)));
+    CommandOutput {
         good: uncovered == 0 && (warnings.is_empty() || !arguments.strict),
         lines,
         json: json!({"operations": listed, "uncovered": uncovered, "warnings": warnings, "note": UNSEEN}),
     }
 }
 
+impl OperationCoverage<'_> {
+    fn name(&self) -> String {
+        let Operation { method, host, path, .. } = self.operation;
+        format!("{method} {}{path}", host.as_deref().unwrap_or_default())
+    }
+
+    fn lines(&self, policy: &Policy) -> Vec<String> {
+        let mut lines = vec![self.name()];
+        for landing in &self.landings {
+            let when = if !landing.when.is_empty() {
+                format!("if {}: ", circumstances(landing).join(" and "))
+            } else if self.landings.len() > 1 {
+                "otherwise: ".into()
+            } else {
+                String::new()
+            };
+            lines.push(match &landing.rule {
+                Some(rule) => format!("    {when}{}: {}", rule.name, demands(policy, rule).join(", ")),
+                None => format!("    {when}NO RULE"),
+            });
+        }
+        lines
+    }
+
+    fn json(&self, policy: &Policy) -> Value {
+        let rules = Vec::from_iter(self.landings.iter().map(|landing| {
+            let name = landing.rule.as_ref().map(|rule| &rule.name);
+            let demands = landing.rule.as_ref().map(|rule| demands(policy, rule));
+            json!({"rule": name, "when": circumstances(landing), "demands": demands})
+        }));
+        let Operation { method, host, path, .. } = self.operation;
+        json!({"method": method, "host": host, "path": path, "rules": rules})
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        let name = self.name();
+        let mut warnings = Vec::new();
+        if let Some(why) = &self.operation.body_fault {
+            warnings.push(format!("{name}: its body's fields are unknown: {why}"));
+        }
+        for landing in &self.landings {
+            let Some(rule) = &landing.rule else { continue };
+            let needs_peer = rule.pattern.as_ref().is_some_and(|it| !it.peers.is_empty());
+            if (rule.needs_no_token() && !needs_peer) || rule.mode == Mode::Shadow {
+                warnings.push(format!("{name} is public, by the rule `{}`", rule.name));
+            }
+            if !rule.deny {
+                let gaps = gaps(self.operation, landing, rule);
+                warnings.extend(gaps.iter().map(|gap| format!("{name}: the rule `{}` {gap}", rule.name)));
+            }
+        }
+        warnings
+    }
+}
+
+fn circumstances(landing: &Landing) -> Vec<String> {
+    landing.when.iter().map(ToString::to_string).collect()
+}
+
+/// Returns one warning for all the operations that get a lighter rule in another spelling.
+fn lighter_spellings(policy: &Policy, operations: &[Operation]) -> Option<String> {
+    let all = Vec::from_iter(operations.iter().filter_map(|it| Some((it, lighter_spelling(policy, it)?))));
+    let (operation, spelling) = all.first()?;
+    Some(format!(
+        "{} {} gets the lighter rule `{}` (operations like it: {}); if the service strips a format suffix, as Rails does, or takes a key for a segment, as OData may, narrow or remove that rule",
+        operation.method,
+        spelling.path,
+        spelling.rule.name,
+        all.len()
+    ))
+}
+
+fn unreached_rules(policy: &Policy, all: &[OperationCoverage]) -> Vec<String> {
+    let landings = all.iter().flat_map(|it| &it.landings);
+    let reached: HashSet<_> = landings.filter_map(Landing::rule_index).collect();
+    let unreached =
+        policy.rules.iter().filter(|rule| rule.pattern.is_some() && !rule.deny && !reached.contains(&rule.index));
+    unreached.map(|rule| format!("no operation reaches the rule `{}`", rule.name)).collect()
+}
+
 /// The ids that a rule lets through unchecked, and the bodies that it refuses outright.
 fn gaps(operation: &Operation, landing: &Landing, rule: &Rule) -> BTreeSet<String> {
     // A rule that has a literal in a parameter's place needs no binding for it.
-    let is_open = |name: &str| !landing.when.iter().any(|it| it.starts_with(&format!("{{{name}}}")));
-    let unbound = id_parameters(operation).into_iter().filter(|id| !id.is_decided_by(rule) && is_open(id.name)).map(|id| {
+    let unbound = id_parameters(operation).into_iter().filter(|id| !id.is_decided_by(rule) && !landing.fixes_parameter(id.name)).map(|id| {
         let (name, bound) = (id.name, id.bound);
         match id.place {
-            Place::Body(body, _) if body.is_opaque_to(rule) => format!("passes {} unread, with {name} in it; if the service checks that, add `params: {{{name}: false}}`", body.media_type),
+            IdLocation::Body(body, _) if body.is_opaque_to(rule) => format!("passes {} unread, with {name} in it; if the service checks that, add `params: {{{name}: false}}`", body.media_type),
             _ if rule.grant.is_none() && bound.is_place() => format!("has no token that could vouch for {name}; require one or, if any value may pass, add `params: {{{name}: false}}`"),
-            Place::Segment(_) => format!("does not bind {name}; add `path_params: {{{name}: {bound}}}`"),
+            IdLocation::Segment(_) => format!("does not bind {name}; add `path_params: {{{name}: {bound}}}`"),
             _ => format!("does not bind {name}; add `params: {{{name}: {bound}}}`, or false if any value may pass"),
         }
     });

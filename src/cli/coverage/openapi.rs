@@ -11,7 +11,7 @@ use std::{
 use anyhow::{Context, ensure};
 use serde_json::{Value, json};
 
-use super::schema::{Body, Field, Files, is_list, list};
+use super::schema::{Body, Files, SchemaProperty, is_list, list};
 
 /// The values that the document lists for a path parameter, by its name.
 type Choices = HashMap<String, Vec<String>>;
@@ -27,7 +27,7 @@ pub struct Operation {
     /// With the server's own path in front.
     pub path: String,
     pub id: Option<String>,
-    pub query: BTreeSet<Field>,
+    pub query: BTreeSet<SchemaProperty>,
     pub bodies: Vec<Body>,
     /// Why its bodies could not be read.
     pub body_fault: Option<String>,
@@ -115,7 +115,7 @@ fn mark_multi_segment(template: &str, declared: &[String]) -> String {
 
 #[derive(Default)]
 struct Parameters {
-    query: BTreeSet<Field>,
+    query: BTreeSet<SchemaProperty>,
     choices: Choices,
     multi_segment: Vec<String>,
     /// Swagger's own ways to describe a body: a schema, and its usual media type.
@@ -141,7 +141,11 @@ fn parameters(files: &mut Files, file: &Path, owners: [&Value; 2]) -> anyhow::Re
             Some("query") => {
                 // An object's members are sent as parameters of their own.
                 found.query.extend(files.fields(given, &file)?);
-                found.query.insert(Field { name, is_list: is_list(&files.resolve(given, &file)?.0), is_top: true });
+                found.query.insert(SchemaProperty {
+                    name,
+                    is_list: is_list(&files.resolve(given, &file)?.0),
+                    is_top: true,
+                });
             }
             Some("body") => found.body.push((given.clone(), "application/json")),
             Some("formData") => found.body.push((json!({"properties": {name: given}}), "multipart/form-data")),

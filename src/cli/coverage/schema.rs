@@ -17,7 +17,7 @@ const MAX_REFERENCES: usize = 32;
 const COMBINED: [&str; 3] = ["allOf", "anyOf", "oneOf"];
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Field {
+pub struct SchemaProperty {
     pub name: String,
     pub is_list: bool,
     /// It is in the outermost object, or in an item of the outermost array.
@@ -29,7 +29,7 @@ pub struct Field {
 pub struct Body {
     /// In lower case, without parameters.
     pub media_type: String,
-    pub fields: BTreeSet<Field>,
+    pub fields: BTreeSet<SchemaProperty>,
 }
 
 pub fn list<'a>(parent: &'a Value, key: &str) -> &'a [Value] {
@@ -79,7 +79,7 @@ impl Files {
     }
 
     /// The fields at every depth.
-    pub fn fields(&mut self, schema: &Value, file: &Path) -> anyhow::Result<BTreeSet<Field>> {
+    pub fn fields(&mut self, schema: &Value, file: &Path) -> anyhow::Result<BTreeSet<SchemaProperty>> {
         let (mut fields, mut seen) = (BTreeSet::new(), HashSet::new());
         let mut pending = vec![(schema.clone(), file.to_owned(), true)];
         while let Some((schema, file, is_top)) = pending.pop() {
@@ -92,7 +92,11 @@ impl Files {
             pending.extend(same.map(|it| (it.clone(), file.clone(), is_top)));
             let members = |key| schema.get(key).and_then(Value::as_object).into_iter().flatten();
             for (name, member) in members("properties") {
-                fields.insert(Field { name: name.clone(), is_list: is_list(&self.resolve(member, &file)?.0), is_top });
+                fields.insert(SchemaProperty {
+                    name: name.clone(),
+                    is_list: is_list(&self.resolve(member, &file)?.0),
+                    is_top,
+                });
             }
             let inner = members("properties").chain(members("patternProperties")).map(|(_, it)| it);
             pending.extend(inner.chain(schema.get("additionalProperties")).map(|it| (it.clone(), file.clone(), false)));

@@ -21,12 +21,12 @@ const TENANT_CLAIMS: [&str; 8] =
 const ROLE_CLAIMS: [&str; 5] = ["roles", "realm_access.roles", "role", "groups", "cognito:groups"];
 const PERMISSION_CLAIMS: [&str; 3] = ["permissions", "scp", "scope"];
 
-pub struct Provider {
+pub struct DiscoveredProvider {
     pub issuer: String,
     pub jwks_uri: String,
 }
 
-pub async fn discover(url: &str, ca: Option<&Path>) -> anyhow::Result<Provider> {
+pub async fn discover(url: &str, ca: Option<&Path>) -> anyhow::Result<DiscoveredProvider> {
     let base = url.trim_end_matches(DISCOVERY).trim_end_matches('/');
     let address = parse_url(&format!("{base}{DISCOVERY}")).map_err(|why| anyhow!("--provider: {why}"))?;
     let ca = ca.map(files::read_text).transpose()?.map(Secret::Value);
@@ -40,7 +40,7 @@ pub async fn discover(url: &str, ca: Option<&Path>) -> anyhow::Result<Provider> 
     ensure!(issuer.trim_end_matches('/') == base, "{address} is for the issuer {issuer:?}; give that as --provider");
     let keys = parse_url(jwks_uri).map_err(|why| anyhow!("the jwks_uri of {address}: {why}"))?;
     ensure!(address.scheme() == "http" || keys.scheme() == "https", "the jwks_uri of {address} is not https");
-    Ok(Provider { issuer: issuer.into(), jwks_uri: jwks_uri.into() })
+    Ok(DiscoveredProvider { issuer: issuer.into(), jwks_uri: jwks_uri.into() })
 }
 
 /// What a sample token suggests.

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use super::provider::{Provider, Sample};
+use super::provider::{DiscoveredProvider, Sample};
 use crate::cli::layout::{flow, scalar};
 
 pub const COMPANY: &str = "c0000000-0000-4000-8000-000000000001";
@@ -10,14 +10,25 @@ pub const BRANCH: &str = "b0000000-0000-4000-8000-000000000001";
 const OTHER_BRANCH: &str = "b0000000-0000-4000-8000-000000000002";
 const USER: &str = "a0000000-0000-4000-8000-000000000001";
 const TENANT: &str = "10000000-0000-4000-8000-000000000001";
-pub const PARAMS: [(&str, &str); 4] =
-    [("companyId", "company"), ("branchId", "branch"), ("tenantId", "tenant"), ("userId", "user")];
+pub const PARAMS: [TemplateParam; 4] = [
+    TemplateParam { name: "companyId", bound: "company" },
+    TemplateParam { name: "branchId", bound: "branch" },
+    TemplateParam { name: "tenantId", bound: "tenant" },
+    TemplateParam { name: "userId", bound: "user" },
+];
 pub const GITIGNORE: &str = ".env\ndirectory.db*\n";
 
+/// One entry of the top-level `params`.
+pub struct TemplateParam {
+    pub name: &'static str,
+    pub bound: &'static str,
+}
+
+/// What the templates are filled in with.
 pub struct Answers {
     pub service: String,
     /// With none, the issuer signs users in.
-    pub provider: Option<Provider>,
+    pub provider: Option<DiscoveredProvider>,
     pub audience: String,
     pub sample: Sample,
     pub ca: Option<String>,
@@ -38,7 +49,7 @@ impl Answers {
     }
 
     /// The lines that the filter's entry and the issuer's share.
-    fn entry(&self, provider: &Provider) -> String {
+    fn entry(&self, provider: &DiscoveredProvider) -> String {
         let claims =
             if self.sample.claims.is_empty() { json!({"user": "sub"}) } else { self.sample.claims.clone().into() };
         let by_directory =
@@ -67,7 +78,7 @@ impl Answers {
                 "  - {name: auth, match: {prefix: /api/auth}, require: [], streams: keep}\n",
             ),
         };
-        let params = Vec::from_iter(PARAMS.map(|(name, bound)| format!("{name}: {bound}"))).join(", ");
+        let params = Vec::from_iter(PARAMS.map(|TemplateParam { name, bound }| format!("{name}: {bound}"))).join(", ");
         let service = scalar(&self.service);
         let ca = self.ca.as_deref().map(|it| format!("  ca: {}\n", scalar(it))).unwrap_or_default();
         format!(

@@ -73,7 +73,7 @@ pub fn cluster(project: &Project, name: &str, origin: &Origin) -> Value {
         settings.push(("per_connection_buffer_limit_bytes", json!(32_768)));
     }
     if name != SERVICE {
-        // Sets aside a server that is dead or frozen. A 503 does not count: without Redis, all of them give it.
+        // Envoy sets aside a server that is dead or frozen. A 503 does not count: without Redis, every issuer gives it.
         let outliers = json!({
             "split_external_local_origin_errors": true, "consecutive_local_origin_failure": 2,
             "enforcing_consecutive_5xx": 0, "base_ejection_time": "10s", "max_ejection_percent": 50,
@@ -81,7 +81,7 @@ pub fn cluster(project: &Project, name: &str, origin: &Origin) -> Value {
         settings.push(("outlier_detection", outliers));
     }
     if [ISSUER_PUBLIC, &project.policy.issuer.cluster].contains(&name) {
-        // The issuer hangs up after 75s.
+        // The issuer closes an idle connection after 75s, so Envoy closes it first.
         let options = json!({"envoy.extensions.upstreams.http.v3.HttpProtocolOptions": {
             "@type": "type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions",
             "common_http_protocol_options": {"idle_timeout": "60s"},

@@ -93,7 +93,7 @@ pub fn listener(project: &Project, at: SocketAddr, filter: Value, routes: (&str,
     filters.push(json!({"name": "envoy.filters.http.router", "typed_config": {
         "@type": "type.googleapis.com/envoy.extensions.filters.http.router.v3.Router",
     }}));
-    // Two tokens, and the rest. Envoy allows no more than 8 MB.
+    // The headers have room for two tokens, and 32 KB for the rest. Envoy allows no more than 8 MB.
     let headers_kb = (project.policy.limits.token_size.0.div_ceil(1024) * 2 + 32).min(8192);
     let mut manager = built_in(EDGE, 1)?;
     let derived = [("max_request_headers_kb", headers_kb.into()), ("http_filters", filters.into()), routes];
@@ -116,7 +116,7 @@ pub fn all_clusters(project: &Project, public: SocketAddr, internal: SocketAddr)
     Ok(origins.iter().map(|(name, origin)| clusters::cluster(project, name, origin)).collect())
 }
 
-/// The settings that every bootstrap has, and these.
+/// Returns a bootstrap with these settings, added to those that every bootstrap has.
 pub fn hardened<const N: usize>(settings: [(&str, Value); N]) -> anyhow::Result<Value> {
     let mut all = built_in(EDGE, 0)?;
     all.extend(settings.map(|(key, value)| (key.into(), value)));

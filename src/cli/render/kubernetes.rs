@@ -8,7 +8,7 @@ use super::{clusters, envoy};
 use crate::{
     cli::{
         deploy::Origin,
-        exposure, layout,
+        exposure, layout, null_claims,
         project::{FILTER_NAME, Project},
     },
     policy::Keys,
@@ -46,55 +46,109 @@ fn callouts(project: &Project) -> anyhow::Result<BTreeMap<String, Origin>> {
     Ok(all)
 }
 
+/// The filter's configuration as a Kubernetes resource must have it.
 fn plugin_config(project: &Project) -> Value {
     let mut config = project.config.clone();
-    // Kubernetes drops a key whose value is null, and with it a demand that a claim be absent.
-    let headers = config.get_mut("headers").and_then(Value::as_object_mut).into_iter().flat_map(|it| it.values_mut());
-    headers.filter(|it| it.is_null()).for_each(|it| *it = false.into());
-    if let Some(rules) = config.get_mut("rules").and_then(Value::as_array_mut) {
-        let claims =
-            rules.iter_mut().filter_map(|it| it.get_mut("claims")?.as_object_mut()).flat_map(|it| it.values_mut());
-        claims.filter(|it| it.is_null()).for_each(|it| *it = json!([null]));
-        // While anything is enforced, a shadow deny would be a way around it.
-        let strictest = project.policy.ambiguous.mode.as_str();
-        // Only the service stands behind this filter. Left out, such a rule would hand its paths to a later one.
-        for (written, rule) in rules.iter_mut().zip(&project.policy.rules) {
-            if exposure::is_for_the_issuer(project, rule) {
-                *written = json!({"name": &*rule.name, "match": written.get("match"), "deny": true, "mode": strictest});
-            }
+    null_claims::wrap_in_lists(&mut config);
+    // Kubernetes would drop a null here too, and the header would be sent. `false` means the same.
+    for header in config.get_mut("headers").and_then(Value::as_object_mut).into_iter().flat_map(|it| it.values_mut()) {
+        if header.is_null() {
+            *header = false.into();
         }
     }
+    deny_issuer_rules(project, &mut config);
     config
 }
 
-pub fn istio(project: &Project, as_traffic_extension: bool, is_base: bool) -> anyhow::Result<Vec<Value>> {
-    let (mut config, mut objects) = (plugin_config(project), Vec::new());
-    let mut renamed = BTreeMap::new();
+/// Turns each rule for the issuer's paths into a deny, since only the service stands behind this filter.
+/// Leaving such a rule out would hand its paths to a later rule.
+fn deny_issuer_rules(project: &Project, config: &mut Value) {
+    // The deny is enforced if any rule is. In shadow mode it would be a way around those rules.
+    let strictest = project.policy.ambiguous.mode.as_str();
+    let written_rules = config.get_mut("rules").and_then(Value::as_array_mut).into_iter().flatten();
+    for (written, rule) in written_rules.zip(&project.policy.rules) {
+        if exposure::is_for_the_issuer(project, rule) {
+            *written = json!({"name": &*rule.name, "match": written.get("match"), "deny": true, "mode": strictest});
+        }
+    }
+}
+
+/// The kind of Istio resource that loads the filter.
+#[derive(Clone, Copy)]
+pub enum IstioPlugin {
+    WasmPlugin,
+    TrafficExtension,
+}
+
+#[derive(Clone, Copy)]
+pub enum Completeness {
+    Whole,
+    /// Kustomize overlays add the rules and choose the pods.
+    KustomizeBase,
+}
+
+pub fn istio(project: &Project, plugin: IstioPlugin, completeness: Completeness) -> anyhow::Result<Vec<Value>> {
+    let clusters = mesh_clusters(project)?;
+    let mut config = plugin_config(project);
+    rename_clusters(&mut config, &clusters.names);
+    let labels = match completeness {
+        Completeness::Whole => json!(project.deploy.selector),
+        Completeness::KustomizeBase => {
+            if let Some(settings) = config.as_object_mut() {
+                settings.remove("rules");
+            }
+            json!({NAME: "base"})
+        }
+    };
+    let mut objects = vec![plugin_object(project, plugin, &labels, config)?];
+    objects.extend(clusters.objects);
+    if project.policy.reads.route() {
+        objects.push(route_guard_object(project, &labels)?);
+    }
+    Ok(objects)
+}
+
+/// The clusters that the filter calls, as Istio has them.
+#[derive(Default)]
+struct MeshClusters {
+    /// Istio's name for each cluster, by its name in `filter.yaml`.
+    names: BTreeMap<String, String>,
+    /// What makes Istio create the clusters for servers outside the mesh.
+    objects: Vec<Value>,
+}
+
+fn mesh_clusters(project: &Project) -> anyhow::Result<MeshClusters> {
+    let mut clusters = MeshClusters::default();
     for (name, origin) in callouts(project)?.into_iter().filter(|(name, _)| !name.starts_with("outbound|")) {
-        let (host, port) = if origin.host.ends_with(IN_CLUSTER) && !origin.tls {
-            (origin.host, origin.port)
+        let istio_name = if origin.host.ends_with(IN_CLUSTER) && !origin.tls {
+            format!("outbound|{}||{}", origin.port, origin.host)
         } else {
-            // A name of our own, so that the workloads' own calls to that host stay as they are.
+            // The server gets a host name of our own, so that the workloads' own calls to it stay as they are.
             let label = name.to_lowercase().replace(|it: char| !it.is_ascii_alphanumeric(), "-");
             let host = format!("{label}.{NAME}.internal");
-            objects.extend(outside(project, &format!("{NAME}-{label}"), &host, &origin));
-            (host, 80)
+            clusters.objects.extend(outside(project, &format!("{NAME}-{label}"), &host, &origin));
+            format!("outbound|80||{host}")
         };
-        renamed.insert(name, format!("outbound|{port}||{host}"));
+        clusters.names.insert(name, istio_name);
     }
+    Ok(clusters)
+}
+
+fn rename_clusters(config: &mut Value, names: &BTreeMap<String, String>) {
     let rename = |cluster: Option<&mut Value>| {
         if let Some(cluster) = cluster
-            && let Some(new) = cluster.as_str().and_then(|it| renamed.get(it))
+            && let Some(new) = cluster.as_str().and_then(|it| names.get(it))
         {
             *cluster = json!(new);
         }
     };
     rename(config.pointer_mut("/issuer_service/cluster"));
-    let entries = config.get_mut("tokens").and_then(Value::as_object_mut).into_iter().flat_map(|it| it.values_mut());
-    entries.for_each(|entry| rename(entry.pointer_mut("/jwks/cluster")));
+    for entry in config.get_mut("tokens").and_then(Value::as_object_mut).into_iter().flat_map(|it| it.values_mut()) {
+        rename(entry.pointer_mut("/jwks/cluster"));
+    }
+}
 
-    let labels = if is_base { json!({NAME: "base"}) } else { json!(project.deploy.selector) };
-    config.as_object_mut().filter(|_| is_base).map(|it| it.remove("rules"));
+fn plugin_object(project: &Project, plugin: IstioPlugin, labels: &Value, config: Value) -> anyhow::Result<Value> {
     let env = Value::from_iter(project.variables().iter().map(|name| json!({"name": name, "valueFrom": "HOST"})));
     let wasm = [
         ("url", json!(format!("oci://{}", image(project)?))),
@@ -108,24 +162,27 @@ pub fn istio(project: &Project, as_traffic_extension: bool, is_base: bool) -> an
         ("match", json!([{"mode": "SERVER"}])),
         ("phase", json!("AUTHN")),
     ];
-    let kind = if as_traffic_extension {
-        spec.push(("wasm", Value::from_iter(wasm)));
-        "TrafficExtension"
-    } else {
-        spec.extend(wasm);
-        "WasmPlugin"
+    let kind = match plugin {
+        IstioPlugin::TrafficExtension => {
+            spec.push(("wasm", Value::from_iter(wasm)));
+            "TrafficExtension"
+        }
+        IstioPlugin::WasmPlugin => {
+            spec.extend(wasm);
+            "WasmPlugin"
+        }
     };
-    objects.insert(0, object(project, "extensions.istio.io/v1alpha1", kind, NAME, Value::from_iter(spec)));
-    if project.policy.reads.route() {
-        let before = json!({"name": "envoy.filters.network.http_connection_manager", "subFilter": {"name": "envoy.filters.http.router"}});
-        let spec = json!({"workloadSelector": {"labels": labels}, "configPatches": [{
-            "applyTo": "HTTP_FILTER",
-            "match": {"context": "SIDECAR_INBOUND", "listener": {"filterChain": {"filter": before}}},
-            "patch": {"operation": "INSERT_BEFORE", "value": envoy::route_guard()?},
-        }]});
-        objects.push(object(project, "networking.istio.io/v1alpha3", "EnvoyFilter", "erp-authz-route-guard", spec));
-    }
-    Ok(objects)
+    Ok(object(project, "extensions.istio.io/v1alpha1", kind, NAME, Value::from_iter(spec)))
+}
+
+fn route_guard_object(project: &Project, labels: &Value) -> anyhow::Result<Value> {
+    let before = json!({"name": "envoy.filters.network.http_connection_manager", "subFilter": {"name": "envoy.filters.http.router"}});
+    let spec = json!({"workloadSelector": {"labels": labels}, "configPatches": [{
+        "applyTo": "HTTP_FILTER",
+        "match": {"context": "SIDECAR_INBOUND", "listener": {"filterChain": {"filter": before}}},
+        "patch": {"operation": "INSERT_BEFORE", "value": envoy::route_guard()?},
+    }]});
+    Ok(object(project, "networking.istio.io/v1alpha3", "EnvoyFilter", "erp-authz-route-guard", spec))
 }
 
 /// A cluster for a server outside the mesh.
@@ -176,7 +233,7 @@ pub fn envoy_gateway(project: &Project) -> anyhow::Result<Vec<Value>> {
         "provider": {"type": "Kubernetes", "kubernetes": {"envoyDeployment": {"container": {"env": Value::from_iter(env)}}}},
         "bootstrap": {"type": "Merge", "value": layout::yaml(&json!({"static_resources": {"clusters": clusters}}))},
     });
-    // With no mesh, this shields the internal port.
+    // There is no mesh here, so a NetworkPolicy lets only the proxies reach the issuer's internal port.
     let proxies =
         json!({"namespaceSelector": {"matchLabels": {"kubernetes.io/metadata.name": "envoy-gateway-system"}}});
     let shield = json!({

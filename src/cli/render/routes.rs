@@ -21,44 +21,57 @@ pub fn buffer_size(project: &Project) -> usize {
     project.policy.limits.body_size.0.saturating_mul(4).min(u32::MAX as usize)
 }
 
-/// Filling a field in costs a request its Content-Length.
+/// Whether the rule fills in a body's field. That removes the request's Content-Length, which the buffer restores.
 pub fn fills_bodies(rule: &Rule) -> bool {
     rule.params.iter().any(|it| it.carriers.fills())
 }
 
 pub fn all(project: &Project) -> Vec<Value> {
-    // In any case and with a final slash, as the rules match: else /API/... would reach the service on the issuer's lighter rule.
-    let fixed = |path: &str, is_prefix, cluster| {
-        let key = if is_prefix { "path_separated_prefix" } else { "path" };
-        json!({"match": {key: path, "case_sensitive": false}, "route": {"cluster": cluster}})
-    };
-    let mut routes = Vec::from_iter(project.deploy.service_paths.iter().map(|path| fixed(path, false, SERVICE)));
-    routes.extend(project.issuer_paths().into_iter().map(|path| fixed(path, true, ISSUER_PUBLIC)));
+    // These match in any letter case, as the rules do. Otherwise /API/... would reach the service on the issuer's
+    // lighter rule.
+    let fixed = |match_by: &str, path: &str, cluster: &str| json!({"match": {match_by: path, "case_sensitive": false}, "route": {"cluster": cluster}});
+    let mut routes = Vec::from_iter(project.deploy.service_paths.iter().map(|path| fixed("path", path, SERVICE)));
+    routes.extend(project.issuer_paths().iter().map(|path| fixed("path_separated_prefix", path, ISSUER_PUBLIC)));
     routes.extend(project.deploy.routes.iter().cloned().map(Value::from));
-
-    let rules = project.policy.rules.iter().filter_map(|rule| Some((rule, rule.pattern.as_deref()?)));
-    let rules = Vec::from_iter(rules.filter(|(_, pattern)| pattern.routes.is_empty()));
-    for (n, (rule, pattern)) in rules.iter().enumerate() {
-        let (streams, buffers) = (is_for_streams(project, rule), fills_bodies(rule));
-        // An upload must not be buffered for the sake of a later, wider rule.
-        let shields = rules.iter().skip(n + 1).any(|(later, its)| fills_bodies(later) && pattern.overlaps(its));
-        if streams || buffers || shields {
-            // The default would end a response after 15s. `stream_idle_timeout` still holds.
-            let action =
-                if streams { json!({"cluster": SERVICE, "timeout": "0s"}) } else { json!({"cluster": SERVICE}) };
-            let buffer = json!({BUFFER: {
-                "@type": "type.googleapis.com/envoy.extensions.filters.http.buffer.v3.BufferPerRoute",
-                "buffer": {"max_request_bytes": buffer_size(project)},
-            }});
-            let buffer = buffers.then_some(("typed_per_filter_config", buffer));
-            routes.push(Value::from_iter([("match", matcher(pattern)), ("route", action)].into_iter().chain(buffer)));
-        }
-    }
+    routes.extend(for_rules(project));
     routes.push(json!({"match": {"prefix": "/"}, "route": {"cluster": SERVICE}}));
     routes
 }
 
-/// It takes tokens from the query, as a browser's streams need, or has a `streams` of its own.
+/// Returns a route for each rule that the service's catch-all route would not suit.
+fn for_rules(project: &Project) -> Vec<Value> {
+    let rules = project.policy.rules.iter().filter_map(|rule| Some((rule, rule.pattern.as_deref()?)));
+    let rules = Vec::from_iter(rules.filter(|(_, pattern)| pattern.routes.is_empty()));
+    let mut routes = Vec::new();
+    for (n, (rule, pattern)) in rules.iter().enumerate() {
+        // Without a route of its own, this rule's uploads would take a later, wider rule's route, and be buffered.
+        let later_rule_buffers =
+            rules.iter().skip(n + 1).any(|(later, its)| fills_bodies(later) && pattern.overlaps(its));
+        if is_for_streams(project, rule) || fills_bodies(rule) || later_rule_buffers {
+            routes.push(for_rule(project, rule, pattern));
+        }
+    }
+    routes
+}
+
+fn for_rule(project: &Project, rule: &Rule, pattern: &Pattern) -> Value {
+    let mut action = vec![("cluster", SERVICE)];
+    if is_for_streams(project, rule) {
+        // The default would end a response after 15s. `stream_idle_timeout` still holds.
+        action.push(("timeout", "0s"));
+    }
+    let mut route = vec![("match", matcher(pattern)), ("route", Value::from_iter(action))];
+    if fills_bodies(rule) {
+        let buffer = json!({BUFFER: {
+            "@type": "type.googleapis.com/envoy.extensions.filters.http.buffer.v3.BufferPerRoute",
+            "buffer": {"max_request_bytes": buffer_size(project)},
+        }});
+        route.push(("typed_per_filter_config", buffer));
+    }
+    Value::from_iter(route)
+}
+
+/// Whether the rule takes tokens from the query, as a browser's streams need, or itself sets `streams` to end them.
 fn is_for_streams(project: &Project, rule: &Rule) -> bool {
     let is_own = project.config.pointer(&format!("/rules/{}/streams", rule.index)).is_some_and(|it| !it.is_null());
     rule.tokens_from.contains(&Carrier::Query) || is_own && rule.streams != Streams::Keep

@@ -62,7 +62,7 @@ pub fn lines_to_try(inputs: &Inputs, folder: &Path, url: &str) -> Vec<String> {
         let literal = |it: &Segment| if let Segment::Literal(text) = it { Some(format!("/{text}")) } else { None };
         let segments = || pattern.segments.iter().flatten();
         let path: String = segments().map(|it| literal(it).unwrap_or("/1".into())).collect();
-        let is_issuers = inputs.project.issuer_paths().iter().any(|its| path.starts_with(its));
+        let is_issuers = inputs.project.issuer_paths().iter().any(|its| path.starts_with(its.as_str()));
         (!is_issuers).then(|| (segments().any(|it| literal(it).is_none()), path))
     });
     let path = guarded.min_by_key(|(has_parameters, _)| *has_parameters).unwrap_or_default().1;

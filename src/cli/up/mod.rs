@@ -25,7 +25,7 @@ use self::{
     proxy::{Feeds, Proxy},
 };
 use super::{
-    Report, check,
+    CommandOutput, check,
     project::{ISSUER, beside_this_program, installed_wasm},
 };
 
@@ -48,7 +48,7 @@ pub struct Arguments {
     wasm: Option<PathBuf>,
 }
 
-pub async fn run(arguments: &Arguments, json: bool) -> anyhow::Result<Report> {
+pub async fn run(arguments: &Arguments, json: bool) -> anyhow::Result<CommandOutput> {
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
     let mut hangup = signal(SignalKind::hangup())?;
     tokio::select! {
@@ -57,7 +57,7 @@ pub async fn run(arguments: &Arguments, json: bool) -> anyhow::Result<Report> {
         _ = terminate.recv() => {}
         _ = hangup.recv() => {}
     }
-    Ok(Report::text("stopped".into(), json!({"event": "stopped"})))
+    Ok(CommandOutput::text("stopped".into(), json!({"event": "stopped"})))
 }
 
 /// Envoy, Redis, the issuer and the filter. One error names all that are missing.

@@ -36,7 +36,8 @@ struct KeyRequest {
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct Key {
+#[schema(as = Key)]
+pub struct ApiKeyReply {
     id: String,
     name: String,
     roles: Vec<String>,
@@ -49,7 +50,7 @@ pub struct Key {
     key: Option<String>,
 }
 
-impl Key {
+impl ApiKeyReply {
     fn of(stored: ApiKey, key: Option<String>) -> Self {
         let ApiKey { id, name, roles, created_at, expires_at, .. } = stored;
         Self {
@@ -65,12 +66,12 @@ impl Key {
 
 /// Makes an API key.
 #[utoipa::path(post, path = "/api/auth/api-keys", security(("identity" = [])), request_body = KeyRequest,
-    responses((status = 201, description = "The key, shown this once", body = Key)))]
+    responses((status = 201, description = "The key, shown this once", body = ApiKeyReply)))]
 pub async fn create_key(
     accounts: State<Arc<Accounts>>,
     bearer: Bearer,
     body: RawBody,
-) -> Result<(StatusCode, Json<Key>), Refusal> {
+) -> Result<(StatusCode, Json<ApiKeyReply>), Refusal> {
     let owner = bearer.active(OWNERS).await?;
     let KeyRequest { name, roles, expires_in_days } = body.json()?;
     if expires_in_days.is_some_and(|days| !(1.0..=3650.0).contains(&days) || days.fract() != 0.0) {
@@ -78,14 +79,14 @@ pub async fn create_key(
     }
     let lifetime = expires_in_days.map(|days| days as u64 * 86_400);
     let (stored, secret) = accounts.create_key(&owner, &name, roles, lifetime).await?;
-    Ok((StatusCode::CREATED, Json(Key::of(stored, Some(secret)))))
+    Ok((StatusCode::CREATED, Json(ApiKeyReply::of(stored, Some(secret)))))
 }
 
 /// Lists the caller's API keys.
-#[utoipa::path(get, path = "/api/auth/api-keys", security(("identity" = [])), responses((status = 200, description = "The keys", body = Vec<Key>)))]
-pub async fn list_keys(accounts: State<Arc<Accounts>>, bearer: Bearer) -> Result<Json<Vec<Key>>, Refusal> {
+#[utoipa::path(get, path = "/api/auth/api-keys", security(("identity" = [])), responses((status = 200, description = "The keys", body = Vec<ApiKeyReply>)))]
+pub async fn list_keys(accounts: State<Arc<Accounts>>, bearer: Bearer) -> Result<Json<Vec<ApiKeyReply>>, Refusal> {
     let owner = bearer.active(OWNERS).await?;
-    Ok(Json(accounts.list_keys(&owner).await?.into_iter().map(|stored| Key::of(stored, None)).collect()))
+    Ok(Json(accounts.list_keys(&owner).await?.into_iter().map(|stored| ApiKeyReply::of(stored, None)).collect()))
 }
 
 /// Revokes one of the caller's API keys.

@@ -89,7 +89,7 @@ pub async fn refresh_context(
 
 #[derive(Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub struct Paging {
+pub struct BranchPageQuery {
     /// Branches on a page.
     #[param(minimum = 1, maximum = 500, default = 100)]
     limit: Option<usize>,
@@ -106,17 +106,17 @@ pub struct BranchPage {
 }
 
 /// Lists the caller's branches, by company name and then branch name.
-#[utoipa::path(get, path = "/auth/context/branches", security(("identity" = [])), params(TenantHeader, Paging),
+#[utoipa::path(get, path = "/auth/context/branches", security(("identity" = [])), params(TenantHeader, BranchPageQuery),
     responses((status = 200, description = "One page", body = BranchPage)))]
 pub async fn list_branches(
     exchange: State<Arc<Exchange>>,
     bearer: Bearer,
     headers: HeaderMap,
-    paging: Result<Query<Paging>, QueryRejection>,
+    paging: Result<Query<BranchPageQuery>, QueryRejection>,
 ) -> Result<Json<BranchPage>, Refusal> {
     let caller = active_in_tenant(&exchange, &bearer, &headers).await?;
     let wrong = || bad_request("`limit` is from 1 to 500, and `cursor` is a page's `nextCursor`.");
-    let Query(Paging { limit, cursor }) = paging.map_err(|_| wrong())?;
+    let Query(BranchPageQuery { limit, cursor }) = paging.map_err(|_| wrong())?;
     let limit = Some(limit.unwrap_or(100)).filter(|it| (1..=500).contains(it)).ok_or_else(wrong)?;
     let digits = |it: &String| it.len() <= 9 && it.bytes().all(|byte| byte.is_ascii_digit());
     let start: usize = cursor.map_or(Some(0), |it| Some(it).filter(digits)?.parse().ok()).ok_or_else(wrong)?;

@@ -62,36 +62,36 @@ pub async fn limit(limiter: State<Arc<RateLimiter>>, body: RawBody) -> Result<Js
 )]
 enum RevocationRequest {
     User {
-        user: Name,
+        user: IdOrName,
         /// In this tenant alone.
-        tenant: Option<Name>,
+        tenant: Option<IdOrName>,
         #[serde(default)]
         identity: bool,
     },
     Tenant {
-        tenant: Name,
+        tenant: IdOrName,
         #[serde(default)]
         identity: bool,
     },
     Jti {
-        jti: Name,
+        jti: IdOrName,
         /// At the provider with this `iss` alone.
         provider: Option<String>,
     },
     Session {
-        session: Name,
+        session: IdOrName,
         provider: Option<String>,
     },
     Device {
-        device: Name,
+        device: IdOrName,
         provider: Option<String>,
     },
 }
 
 /// Text, or a whole number.
-struct Name(String);
+struct IdOrName(String);
 
-impl<'de> Deserialize<'de> for Name {
+impl<'de> Deserialize<'de> for IdOrName {
     fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
         match serde_json::Value::deserialize(input)? {
             serde_json::Value::String(text) => Ok(Self(text)),
@@ -100,19 +100,23 @@ impl<'de> Deserialize<'de> for Name {
     }
 }
 
-impl Name {
+impl IdOrName {
     fn id(&self) -> Result<Id, Refusal> {
         Id::new(&self.0).ok_or_else(|| bad_request("An id has 1 to 256 bytes."))
     }
 }
 
-impl PartialSchema for Name {
+impl PartialSchema for IdOrName {
     fn schema() -> RefOr<Schema> {
         ObjectBuilder::new().schema_type(Type::String).min_length(Some(1)).max_length(Some(Id::MAX_BYTES)).into()
     }
 }
 
-impl ToSchema for Name {}
+impl ToSchema for IdOrName {
+    fn name() -> std::borrow::Cow<'static, str> {
+        "Name".into()
+    }
+}
 
 /// Revokes tokens.
 #[utoipa::path(post, path = "/admin/v1/revocations", security(("admin" = [])), request_body = RevocationRequest,

@@ -8,12 +8,13 @@ use utoipa::ToSchema;
 use crate::issuer::services::Services;
 
 #[derive(Clone, Serialize, ToSchema)]
-pub struct Jwks {
+#[schema(as = Jwks)]
+pub struct PublishedKeys {
     #[schema(value_type = Vec<Object>)]
     keys: Vec<Value>,
 }
 
-impl Jwks {
+impl PublishedKeys {
     pub fn of(services: &Services) -> Self {
         let exchange = services.exchange.iter().flat_map(|it| [it.context_signer.as_deref(), it.erp_signer.as_deref()]);
         let signers = exchange.flatten().chain(services.accounts.as_ref().map(|it| &it.tokens.signer));
@@ -28,7 +29,7 @@ impl Jwks {
 }
 
 /// The public half of every configured private key.
-#[utoipa::path(get, path = "/.well-known/jwks.json", responses((status = 200, description = "A JSON Web Key Set", body = Jwks)))]
-pub async fn jwks(State(jwks): State<Jwks>) -> Json<Jwks> {
+#[utoipa::path(get, path = "/.well-known/jwks.json", responses((status = 200, description = "A JSON Web Key Set", body = PublishedKeys)))]
+pub async fn jwks(State(jwks): State<PublishedKeys>) -> Json<PublishedKeys> {
     Json(jwks)
 }

@@ -12,6 +12,7 @@ mod logout;
 mod observe;
 mod openapi;
 mod refresh_cookie;
+mod route_group;
 mod server;
 mod warning;
 
@@ -23,7 +24,7 @@ use axum::{
     http::{HeaderName, HeaderValue, StatusCode, header},
     middleware::from_fn_with_state,
     response::{IntoResponse, Response},
-    routing::{delete, get, post},
+    routing::{MethodRouter, delete, get, post},
 };
 use tower_http::{
     cors::{AllowHeaders, AllowMethods, AllowOrigin, CorsLayer},
@@ -41,70 +42,93 @@ use crate::{
     status::protocol::{CHANGES_PATH, LIMIT_PATH, STATUS_PATH},
 };
 
+pub use route_group::RouteGroup;
 pub use server::serve;
 
 const MAX_PUBLIC_BODY: usize = 64 << 10;
 const MAX_INTERNAL_BODY: usize = 2 << 20;
 
-/// A route exists only if its feature is configured.
 fn public(services: &Services) -> Router {
-    let mut router = Router::new()
-        .route(
-            "/api/erp/revoke-token",
-            post(erp::revoke_token).with_state((
-                services.revoker.clone(),
-                services.limiter.clone(),
-                services.exchange.clone(),
-            )),
-        )
-        .route("/.well-known/jwks.json", get(jwks::jwks).with_state(jwks::Jwks::of(services)))
-        .route("/openapi.json", get(openapi::serve).with_state(openapi::public_document(services)));
-    if let Some(logout) = &services.logout {
-        router =
-            router.route("/api/erp/backchannel-logout", post(logout::backchannel_logout).with_state(logout.clone()));
-    }
-    if let Some(exchange) = services.exchange.as_ref().filter(|it| it.erp_signer.is_some()) {
-        router = router.route("/api/erp/access-token", post(erp::access_token).with_state(exchange.clone()));
-    }
-    if let Some(exchange) = services.exchange.as_ref().filter(|it| it.context_signer.is_some()) {
-        router = router
-            .route("/auth/context", post(context::issue_context).with_state(exchange.clone()))
-            .route("/auth/context/refresh", post(context::refresh_context).with_state(exchange.clone()))
-            .route("/auth/context/branches", get(context::list_branches).with_state(exchange.clone()));
-    }
-    if let Some(exchange) = &services.exchange {
-        router = router.route("/auth/tenants", get(context::list_tenants).with_state(exchange.clone()));
-    }
-    if let Some(accounts) = &services.accounts {
-        router = router.merge(account_routes(accounts, &services.http));
+    // This route alone is in no group, so Envoy does not send it here.
+    let mut router =
+        Router::new().route("/openapi.json", get(openapi::serve).with_state(openapi::public_document(services)));
+    let login = services.accounts.as_ref().map(|it| &it.settings);
+    for group in RouteGroup::ALL {
+        let prefix = group.prefix(login);
+        for (rest, handler) in routes_of(group, services) {
+            router = router.route(&format!("{prefix}{rest}"), handler);
+        }
     }
     let router = with_common_layers(router, services, MAX_PUBLIC_BODY).layer(Extension(services.authenticator.clone()));
     let cors = &services.http.cors;
     if cors.is_enabled() { router.layer(cors_layer(cors.clone())) } else { router }
 }
 
-fn account_routes(accounts: &Arc<Accounts>, settings: &HttpSettings) -> Router {
-    let (at, entry) = (|name| format!("{}/{name}", accounts.settings.path), &accounts.settings);
-    let mut router = Router::new()
-        .route(&at("login"), post(login::login))
-        .route(&at("refresh"), post(login::refresh))
-        .route(&at("logout"), post(login::logout))
-        .route(&at("password"), post(login::change_password))
-        .route(&at("me"), get(login::me));
+/// Returns a group's handlers, each with its path after the group's prefix.
+/// A route exists only if its feature is configured.
+fn routes_of(group: RouteGroup, services: &Services) -> Vec<(&'static str, MethodRouter)> {
+    let exchange = services.exchange.as_ref();
+    let mut routes = Vec::new();
+    match group {
+        RouteGroup::Erp => {
+            let state = (services.revoker.clone(), services.limiter.clone(), services.exchange.clone());
+            routes.push(("/revoke-token", post(erp::revoke_token).with_state(state)));
+            if let Some(logout) = &services.logout {
+                routes.push(("/backchannel-logout", post(logout::backchannel_logout).with_state(logout.clone())));
+            }
+            if let Some(exchange) = exchange.filter(|it| it.erp_signer.is_some()) {
+                routes.push(("/access-token", post(erp::access_token).with_state(exchange.clone())));
+            }
+        }
+        RouteGroup::Login => {
+            if let Some(accounts) = &services.accounts {
+                routes.extend(login_routes(accounts, &services.http));
+            }
+        }
+        RouteGroup::Context => {
+            if let Some(exchange) = exchange.filter(|it| it.context_signer.is_some()) {
+                routes.push(("", post(context::issue_context).with_state(exchange.clone())));
+                routes.push(("/refresh", post(context::refresh_context).with_state(exchange.clone())));
+                routes.push(("/branches", get(context::list_branches).with_state(exchange.clone())));
+            }
+        }
+        RouteGroup::Tenants => {
+            if let Some(exchange) = exchange {
+                routes.push(("", get(context::list_tenants).with_state(exchange.clone())));
+            }
+        }
+        RouteGroup::Jwks => routes.push(("", get(jwks::jwks).with_state(jwks::PublishedKeys::of(services)))),
+    }
+    routes
+}
+
+fn login_routes(accounts: &Arc<Accounts>, settings: &HttpSettings) -> Vec<(&'static str, MethodRouter)> {
+    let entry = &accounts.settings;
+    let mut routes = vec![
+        ("/login", post(login::login)),
+        ("/refresh", post(login::refresh)),
+        ("/logout", post(login::logout)),
+        ("/password", post(login::change_password)),
+        ("/me", get(login::me)),
+    ];
     if entry.select_branch {
-        router = router.route(&at("select-branch"), post(login::select_branch));
+        routes.push(("/select-branch", post(login::select_branch)));
     }
     if entry.api_keys {
-        router = router
-            .route(&at("api-keys"), get(api_keys::list_keys).post(api_keys::create_key))
-            .route(&at("api-keys/{id}"), delete(api_keys::revoke_key));
+        routes.push(("/api-keys", get(api_keys::list_keys).post(api_keys::create_key)));
+        routes.push(("/api-keys/{id}", delete(api_keys::revoke_key)));
     }
-    let (path, lifetime, cors) = (entry.path.clone(), entry.refresh_expiry.0.as_secs(), settings.cors.clone());
-    let cookie = refresh_cookie::RefreshCookie { path, lifetime, cors };
-    router
-        .with_state(accounts.clone())
-        .layer(Extension(Arc::new(cookie)))
-        .layer(Extension(extract::AddressHeader(settings.client_address_header.clone())))
+    let cookie = Arc::new(refresh_cookie::RefreshCookie {
+        path: entry.path.clone(),
+        lifetime: entry.refresh_expiry.0.as_secs(),
+        cors: settings.cors.clone(),
+    });
+    let address_header = extract::AddressHeader(settings.client_address_header.clone());
+    let extensions = (Extension(cookie), Extension(address_header));
+    routes
+        .into_iter()
+        .map(|(rest, handler)| (rest, handler.with_state(accounts.clone()).layer(extensions.clone())))
+        .collect()
 }
 
 fn internal(services: &Services) -> Router {

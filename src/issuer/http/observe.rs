@@ -26,7 +26,7 @@ pub async fn observe(
     request: Request,
     next: Next,
 ) -> Response {
-    // The pattern, since a path is the caller's text and may hold anything.
+    // Logs and metrics get the route's pattern, since the path is the caller's text and may hold anything.
     let route = matched.as_ref().map_or("unmatched", MatchedPath::as_str);
     let id = request.headers().get("x-request-id").and_then(|it| it.to_str().ok()).filter(|it| it.len() <= 128);
     let span = tracing::info_span!("request", request_id = id, actor = tracing::field::Empty);

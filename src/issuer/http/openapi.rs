@@ -64,27 +64,33 @@ pub async fn serve(State(document): State<openapi::OpenApi>) -> Json<openapi::Op
 
 /// Lists only what is configured, at the paths where it is.
 pub fn public_document(services: &Services) -> openapi::OpenApi {
-    let exchange = services.exchange.as_ref();
     let mut document = finish(Public::openapi(), "identity");
-    let configured = |path: String| {
-        let Some(name) = path.strip_prefix(&LoginEntry::default_path()) else {
-            let on = match path.as_str() {
-                "/api/erp/access-token" => exchange.is_some_and(|it| it.erp_signer.is_some()),
-                // It also answers without, and then only repeats the token's own tenant.
-                "/auth/tenants" => services.providers.lets_users_pick_tenants(),
-                "/api/erp/backchannel-logout" => services.logout.is_some(),
-                other => !other.starts_with("/auth/context") || exchange.is_some_and(|it| it.context_signer.is_some()),
-            };
-            return on.then_some(path);
-        };
-        let accounts = &services.accounts.as_ref()?.settings;
-        let on = (accounts.select_branch || name != "/select-branch")
-            && (accounts.api_keys || !name.starts_with("/api-keys"));
-        on.then(|| format!("{}{name}", accounts.path))
-    };
     let paths = std::mem::take(&mut document.paths.paths).into_iter();
-    document.paths.paths = paths.filter_map(|(path, item)| Some((configured(path)?, item))).collect();
+    document.paths.paths = paths.filter_map(|(path, item)| Some((configured_path(path, services)?, item))).collect();
     document
+}
+
+/// Returns where a handler's default path is in this configuration, or `None` if its feature is off.
+fn configured_path(path: String, services: &Services) -> Option<String> {
+    if let Some(rest) = path.strip_prefix(&LoginEntry::default_path()) {
+        let login = &services.accounts.as_ref()?.settings;
+        let is_on = match rest {
+            "/select-branch" => login.select_branch,
+            "/api-keys" | "/api-keys/{id}" => login.api_keys,
+            _ => true,
+        };
+        return is_on.then(|| format!("{}{rest}", login.path));
+    }
+    let exchange = services.exchange.as_ref();
+    let is_on = match path.as_str() {
+        "/api/erp/access-token" => exchange.is_some_and(|it| it.erp_signer.is_some()),
+        "/api/erp/backchannel-logout" => services.logout.is_some(),
+        // The route also answers when users cannot pick a tenant, but then only repeats the token's own.
+        "/auth/tenants" => services.providers.lets_users_pick_tenants(),
+        other if other.starts_with("/auth/context") => exchange.is_some_and(|it| it.context_signer.is_some()),
+        _ => true,
+    };
+    is_on.then_some(path)
 }
 
 pub fn internal_document(services: &Services) -> openapi::OpenApi {

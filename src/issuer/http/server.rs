@@ -18,9 +18,9 @@ use tokio::{
 
 use crate::issuer::services::Services;
 
-/// On each port. More wait in the kernel's queue.
+/// The limit on each port. Further connections wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 30_000;
-/// Also how long a connection may be idle. Envoy's `idle_timeout` for the cluster should be less.
+/// This also limits how long a connection may be idle. Envoy's `idle_timeout` for the cluster should be less.
 const HEADER_TIMEOUT: Duration = Duration::from_secs(75);
 const DRAIN: Duration = Duration::from_secs(15);
 

@@ -13,26 +13,26 @@ use crate::{
 
 /// How long a document is used before it is fetched again.
 const MAX_AGE: Duration = Duration::from_secs(300);
-/// The same, once an endpoint that it names has failed.
+/// How long a document is used once an endpoint that it names has failed.
 const MAX_AGE_IF_FAILING: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Discovery(Mutex<Option<Cached>>);
+pub struct OidcDiscovery(Mutex<Option<CachedDocument>>);
 
-struct Cached {
+struct CachedDocument {
     document: Value,
     fetched_at: Instant,
     max_age: Duration,
 }
 
-impl Discovery {
+impl OidcDiscovery {
     /// The address of one of an issuer's endpoints. An old document serves while no new one can be had.
     pub async fn endpoint(&self, outbound: &Outbound, issuer: &str, name: &str) -> Result<Url, Failure> {
         let mut cached = self.0.lock().await;
         if cached.as_ref().is_none_or(|it| it.fetched_at.elapsed() >= it.max_age) {
             let fetched = fetch(outbound, issuer).await;
             let document = fetched.or_else(|why| cached.take().map(|old| old.document).ok_or(why))?;
-            *cached = Some(Cached { document, fetched_at: Instant::now(), max_age: MAX_AGE });
+            *cached = Some(CachedDocument { document, fetched_at: Instant::now(), max_age: MAX_AGE });
         }
         let found = cached.as_ref().and_then(|it| it.document.get(name)?.as_str());
         let url = parse_url(found.ok_or_else(|| format!("the discovery document has no {name}"))?)?;
@@ -42,7 +42,7 @@ impl Discovery {
         Ok(url)
     }
 
-    /// An endpoint that fails may have moved.
+    /// Has the document fetched again soon, since an endpoint that fails may have moved.
     pub async fn note_failure(&self) {
         self.0.lock().await.iter_mut().for_each(|cached| cached.max_age = MAX_AGE_IF_FAILING);
     }
@@ -61,7 +61,7 @@ pub async fn fetch_unchecked(outbound: &Outbound, issuer: &str) -> Result<Value,
     if names_issuer { Ok(document) } else { Err("the reply is no discovery document".into()) }
 }
 
-/// Gives both values, if a document is not this issuer's.
+/// If the document is another issuer's, returns a message that quotes both issuers.
 pub fn other_issuer(document: &Value, issuer: &str) -> Option<String> {
     let named = document.get("issuer").filter(|it| *it != issuer)?;
     let slip = named.as_str().and_then(|it| slip(it, issuer)).map(|it| format!("; they differ only by {it}"));

@@ -62,7 +62,9 @@ impl FetchedKeys {
             let now = self.started.elapsed();
             let error = match checked {
                 Ok(checked) => {
-                    realm.iter().for_each(|_| self.with_sets(|sets| sets.note_use(realm, now)));
+                    if realm.is_some() {
+                        self.with_sets(|sets| sets.note_use(realm, now));
+                    }
                     return Ok(checked);
                 }
                 Err(error) => error,

@@ -3,7 +3,7 @@
 use std::{sync::Once, time::Duration};
 
 use super::{
-    discovery::Discovery,
+    discovery::OidcDiscovery,
     fetched_keys::{FetchedKeys, Realm},
     introspection::{Introspection, Unanswered},
 };
@@ -25,18 +25,21 @@ use crate::{
 pub struct Provider {
     pub name: String,
     pub verifier: Verifier,
-    pub(super) keys: Keys,
+    pub(super) keys: ProviderKeys,
     jwks_timeout: Duration,
     pub(super) introspection: Option<Introspection>,
     pub(super) outbound: Outbound,
-    discovery: Discovery,
+    discovery: OidcDiscovery,
     warned_of_undated: Once,
 }
 
-pub(super) enum Keys {
+pub(super) enum ProviderKeys {
     Fixed(Vec<VerifyingKey>),
-    /// With no address, it is discovered.
-    Fetched(Option<String>, FetchedKeys),
+    Fetched {
+        /// The JWKS's address. `None` has it discovered.
+        uri: Option<String>,
+        fetched: FetchedKeys,
+    },
 }
 
 impl Provider {
@@ -55,13 +58,15 @@ impl Provider {
         let url = |text: &str, path: &str| parse_url(text).map_err(|why| ConfigError::new(path, why));
         let mut warnings = Vec::new();
         let keys = match entry.key_source(reveal, &mut warnings)? {
-            KeySource::Fixed(keys) => Keys::Fixed(keys),
-            KeySource::Jwks(jwks) => url(&jwks.uri, "jwks.uri")
-                .map(|_| Keys::Fetched(Some(jwks.uri.clone()), FetchedKeys::new(jwks.refresh.0)))?,
+            KeySource::Fixed(keys) => ProviderKeys::Fixed(keys),
+            KeySource::Jwks(jwks) => {
+                url(&jwks.uri, "jwks.uri")?;
+                ProviderKeys::Fetched { uri: Some(jwks.uri.clone()), fetched: FetchedKeys::new(jwks.refresh.0) }
+            }
             KeySource::Remote | KeySource::Unstated => {
                 let discoverable = entry.remote || parse_url(&entry.issuer).is_ok() && !is_in_host(&entry.issuer);
                 ensure(discoverable, "", "give `keys` or `jwks`, since `issuer` is no address to discover them from")?;
-                Keys::Fetched(None, FetchedKeys::new(JwksEntry::default_refresh().0))
+                ProviderKeys::Fetched { uri: None, fetched: FetchedKeys::new(JwksEntry::default_refresh().0) }
             }
         };
         warnings.iter().for_each(|warning| tracing::warn!(entry = name, "{warning}"));
@@ -80,7 +85,7 @@ impl Provider {
             jwks_timeout,
             introspection,
             outbound,
-            discovery: Discovery::default(),
+            discovery: OidcDiscovery::default(),
             warned_of_undated: Once::new(),
         })
     }
@@ -91,8 +96,10 @@ impl Provider {
 
     pub(super) fn has_keys_by_realm(&self) -> bool {
         match &self.keys {
-            Keys::Fetched(uri, _) => split_template(uri.as_deref().unwrap_or(&self.verifier.issuer)).is_some(),
-            Keys::Fixed(_) => false,
+            ProviderKeys::Fetched { uri, .. } => {
+                split_template(uri.as_deref().unwrap_or(&self.verifier.issuer)).is_some()
+            }
+            ProviderKeys::Fixed(_) => false,
         }
     }
 
@@ -104,8 +111,8 @@ impl Provider {
         check: &impl Fn(&[VerifyingKey]) -> Result<T, TokenError>,
     ) -> Result<T, KeyMiss> {
         let fetched = match &self.keys {
-            Keys::Fixed(keys) => return check(keys).map_err(KeyMiss::BadToken),
-            Keys::Fetched(_, fetched) => fetched,
+            ProviderKeys::Fixed(keys) => return check(keys).map_err(KeyMiss::BadToken),
+            ProviderKeys::Fetched { fetched, .. } => fetched,
         };
         if self.is_remote() {
             // Its access tokens are introspected, so its keys are not needed until a logout token comes.
@@ -120,7 +127,7 @@ impl Provider {
 
     /// Runs for as long as the issuer does.
     pub async fn keep_keys_fresh(&self) {
-        let Keys::Fetched(_, fetched) = &self.keys else { return };
+        let ProviderKeys::Fetched { fetched, .. } = &self.keys else { return };
         if !self.is_remote() && !self.has_keys_by_realm() {
             fetched.keep_shared();
         }
@@ -131,10 +138,10 @@ impl Provider {
         let in_realm = |template: &str| fill_template(template, realm.as_deref().unwrap_or_default());
         let failed = |cause: Failure| (cause.kind(), cause.to_string());
         let uri = match &self.keys {
-            Keys::Fetched(Some(uri), _) => parse_url(&in_realm(uri)).map_err(Into::into),
+            ProviderKeys::Fetched { uri: Some(uri), .. } => parse_url(&in_realm(uri)).map_err(Into::into),
             // Realms are many, and their documents are not worth keeping.
             _ if realm.is_some() => {
-                Discovery::default().endpoint(&self.outbound, &in_realm(&self.verifier.issuer), "jwks_uri").await
+                OidcDiscovery::default().endpoint(&self.outbound, &in_realm(&self.verifier.issuer), "jwks_uri").await
             }
             _ => self.discovery.endpoint(&self.outbound, &self.verifier.issuer, "jwks_uri").await,
         };

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{
     Provider, Providers,
     introspection::Unanswered,
-    provider::{Keys, UNDATED, is_undated},
+    provider::{ProviderKeys, UNDATED, is_undated},
 };
 use crate::{
     issuer::{
@@ -71,8 +71,8 @@ impl Providers {
 /// Fetches the keys itself, since only `serve` keeps them fresh. The outer error is a fetch that failed.
 async fn verify_signed(provider: &Provider, jws: &Jws<'_>) -> Result<Result<Verified, TokenError>, String> {
     let keys = match &provider.keys {
-        Keys::Fixed(keys) => keys.clone(),
-        Keys::Fetched(..) => {
+        ProviderKeys::Fixed(keys) => keys.clone(),
+        ProviderKeys::Fetched { .. } => {
             let fetched = provider.fetch_keys(provider.realm_of(jws)).await;
             fetched.map_err(|(_, cause)| format!("its keys cannot be fetched: {cause}"))?.keys
         }
