@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 
 use crate::{
     policy::{
-        BoundBody, Decision, Edit, Engine, Fetched, Forward, Need, Now, Outcome, Policy, Request,
+        BoundBody, CallOutcome, Decision, Edit, Engine, Fetched, Forward, Need, Now, Policy, Request,
         request::{media_type::ContentType, path},
     },
     settings::{self, Secret},
@@ -57,7 +57,7 @@ pub fn decide_with(engine: &mut Engine, request: &Request, answer: Option<Answer
             Ok(decision) => return decision,
             Err(Need::Keys(address)) => drop(engine.tokens.update_keys(&address, NOW.steady, Err(FetchError::Failed))),
             Err(Need::Status(query)) => fetched.receive_answer(&query, answer.clone()),
-            Err(Need::Limit(_)) => fetched.limit = Some(Outcome::Failed),
+            Err(Need::Limit(_)) => fetched.limit = Some(CallOutcome::Failed),
         }
     }
 }

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     files::{self, Document},
     issuer::outbound::{self, Failure, Outbound},
-    policy::{Check, Decision, JwksAddress, Policy, Source, rule::RequiredToken},
+    policy::{Check, Decision, JwksAddress, Policy, TokenSource, rule::RequiredToken},
     settings::Secret,
     status::protocol::{Answer, LimitResponse, Query, STATUS_PATH, StatusRequest, StatusResponse},
     token::{
@@ -267,8 +267,9 @@ fn causes(
     decision: &Decision,
 ) -> Option<Vec<String>> {
     let request = call.request();
-    let token_for =
-        |source: &Source| policy.find_token(source, &decision.rule, &request).ok().flatten().map(|(_, token)| token);
+    let token_for = |source: &TokenSource| {
+        policy.find_token(source, &decision.rule, &request).ok().flatten().map(|(_, token)| token)
+    };
     let token = policy.sources_of(required).find_map(token_for)?;
     let from_issuer = decision.findings.status.as_ref().and_then(|it| it.claims.as_deref());
     let claims: Claims = match (check, from_issuer) {

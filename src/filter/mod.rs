@@ -12,6 +12,6 @@ mod vm;
 proxy_wasm::main! {{
     // Also installs a hook that logs any panic.
     proxy_wasm::set_log_level(proxy_wasm::types::LogLevel::Info);
-    proxy_wasm::set_root_context(|id| Box::new(root::Root { id }));
+    proxy_wasm::set_root_context(|id| Box::new(root::FilterRoot { id }));
     proxy_wasm::set_http_context(|id, root| Box::new(stream::Stream { id, root }));
 }}

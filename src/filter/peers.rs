@@ -16,7 +16,7 @@ const LIFETIME: u64 = 2 * 86_400;
 const RENEW_AFTER: u64 = 60;
 
 /// A hash of a certificate and a filter chain, and then the time of its last full handshake.
-type Entry = [u8; 24];
+type VerifiedPeer = [u8; 24];
 
 pub fn is_verified() -> bool {
     // An older Envoy does not say.
@@ -27,7 +27,7 @@ pub fn is_verified() -> bool {
     // Another worker may write the bucket meanwhile.
     for _ in 0..4 {
         let (bytes, version) = hostcalls::get_shared_data(&key).unwrap_or_default();
-        let (own, others): (Vec<Entry>, Vec<Entry>) =
+        let (own, others): (Vec<VerifiedPeer>, Vec<VerifiedPeer>) =
             bytes.unwrap_or_default().as_chunks().0.iter().partition(|it| it.starts_with(&id));
         let age = own
             .first()

@@ -12,7 +12,7 @@ use crate::{
     worker::TICK,
 };
 
-pub struct Root {
+pub struct FilterRoot {
     pub id: u32,
 }
 
@@ -23,13 +23,13 @@ fn load(json: &[u8]) -> Result<Policy, ConfigError> {
     Policy::from_json(&document, &Secret::without_files)
 }
 
-impl Context for Root {
+impl Context for FilterRoot {
     fn on_http_call_response(&mut self, callout: u32, _: usize, body_size: usize, _: usize) {
         vm::enter(self.id, |vm| vm.on_reply(self.id, callout, body_size));
     }
 }
 
-impl RootContext for Root {
+impl RootContext for FilterRoot {
     fn on_configure(&mut self, _: usize) -> bool {
         let policy = load(&self.get_plugin_configuration().unwrap_or_default());
         let Ok(policy) = policy.map_err(|error| host::log(LogLevel::Critical, &format!("bad configuration: {error}")))
@@ -54,7 +54,7 @@ impl RootContext for Root {
     }
 }
 
-impl Drop for Root {
+impl Drop for FilterRoot {
     fn drop(&mut self) {
         vm::enter(self.id, |vm| vm.remove_root(self.id));
     }

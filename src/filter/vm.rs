@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     policy::Now,
-    worker::{Actions, Attempt, Callout, Failure, Flow, TICK, Worker},
+    worker::{Actions, Attempt, CallFailure, Callout, Flow, TICK, Worker},
 };
 
 thread_local! {
@@ -73,7 +73,7 @@ impl Vm {
     pub fn on_reply(&mut self, root: u32, callout: u32, body_size: usize) {
         let Some((attempt, _)) = self.callouts.remove(&callout) else { return };
         let body = || hostcalls::get_buffer(BufferType::HttpCallResponseBody, 0, body_size).ok().flatten();
-        let failure = Failure::of(&abi::header_map(MapType::HttpCallResponseHeaders), body_size);
+        let failure = CallFailure::of(&abi::header_map(MapType::HttpCallResponseHeaders), body_size);
         let (reply, now) = (failure.map_or_else(|| Ok(body().unwrap_or_default()), Err), self.now());
         self.send(|worker, actions| worker.on_reply(attempt, reply, now, actions));
         self.advance(root);
@@ -95,7 +95,7 @@ impl Vm {
             {
                 Ok(callout) => drop(self.callouts.insert(callout, (attempt, root))),
                 Err(_) => {
-                    let failure = Failure::NotSent(request.cluster.clone());
+                    let failure = CallFailure::NotSent(request.cluster.clone());
                     self.send(|worker, actions| worker.on_reply(attempt, Err(failure), now, actions));
                 }
             }
@@ -120,7 +120,7 @@ impl Vm {
         let now = self.now();
         self.timers.remove(&root);
         for (_, (attempt, _)) in Vec::from_iter(self.callouts.extract_if(|_, (_, sender)| *sender == root)) {
-            self.send(|worker, actions| worker.on_reply(attempt, Err(Failure::Unreachable), now, actions));
+            self.send(|worker, actions| worker.on_reply(attempt, Err(CallFailure::Unreachable), now, actions));
         }
         self.send(|worker, actions| worker.remove_config(root, actions));
     }

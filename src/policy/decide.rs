@@ -5,13 +5,13 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 use percent_encoding::percent_decode_str;
 
 use super::{
-    Authenticator, Check, Decision, Fetched, JwksAddress, Need, Now, Outcome, Permit, Policy, Request, Rule, Source,
-    StatusSource,
-    authenticate::Blocked,
+    Authenticator, CallOutcome, Check, Decision, Fetched, JwksAddress, Need, Now, Permit, Policy, Request, Rule,
+    StatusSource, TokenSource,
     authorize::{Evidence, authorize},
     decision::Findings,
     request::{TENANT_HEADER, cookies},
-    rule::{Bound, Carrier, OnRevoked, OnUnavailable, Presence, RequiredToken},
+    rule::{Bound, OnRevoked, OnUnavailable, Presence, RequiredToken, TokenCarrier},
+    tokens::authenticate::Blocked,
 };
 use crate::{
     response::{Code, Refusal, TokenRole},
@@ -75,7 +75,7 @@ impl Policy {
         if refusal.code == Code::NoRule { &self.no_match } else { &self.ambiguous }
     }
 
-    pub fn sources_of<'a>(&'a self, token: &'a RequiredToken) -> impl Iterator<Item = &'a Source> + Clone {
+    pub fn sources_of<'a>(&'a self, token: &'a RequiredToken) -> impl Iterator<Item = &'a TokenSource> + Clone {
         token.sources.iter().filter_map(|index| self.sources.get(*index))
     }
 }
@@ -183,7 +183,7 @@ impl Evaluation<'_> {
         let has_cookie =
             sources().filter_map(|it| it.cookie.as_ref()).any(|name| !cookies::values(self.request, name).is_empty());
         if has_cookie
-            && self.rule.tokens_from.contains(&Carrier::Cookie)
+            && self.rule.tokens_from.contains(&TokenCarrier::Cookie)
             && !cookies::are_intended(self.request, &self.policy.cors)
         {
             let detail =
@@ -205,7 +205,7 @@ impl Evaluation<'_> {
             return Ok((None, StatusSource::NotNeeded));
         }
         let own_lookup = self.fetched.status.as_ref().filter(|(asked, _)| *asked == query).map(|(_, outcome)| outcome);
-        if let Some(Outcome::Answered(status)) = own_lookup {
+        if let Some(CallOutcome::Answered(status)) = own_lookup {
             return Ok((Some(status.clone()), StatusSource::Issuer));
         }
         if let Some(status) = statuses.get(&query, self.policy.issuer.staleness, self.now.steady) {
@@ -273,10 +273,12 @@ impl Evaluation<'_> {
                 };
                 Err(Stop::Wait(Need::Limit(request)))
             }
-            Some(Outcome::Answered(limit)) if limit.allowed => Ok(()),
-            Some(Outcome::Answered(limit)) => Err(Refusal::rate_limited(limit.retry_after).into()),
-            Some(Outcome::Failed) if self.rule.on_unavailable == OnUnavailable::Allow => Ok(()),
-            Some(Outcome::Failed) => Err(Refusal::new(Code::Unavailable, "The rate limit cannot be checked.").into()),
+            Some(CallOutcome::Answered(limit)) if limit.allowed => Ok(()),
+            Some(CallOutcome::Answered(limit)) => Err(Refusal::rate_limited(limit.retry_after).into()),
+            Some(CallOutcome::Failed) if self.rule.on_unavailable == OnUnavailable::Allow => Ok(()),
+            Some(CallOutcome::Failed) => {
+                Err(Refusal::new(Code::Unavailable, "The rate limit cannot be checked.").into())
+            }
         }
     }
 }

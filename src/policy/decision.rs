@@ -32,12 +32,12 @@ pub enum Need {
 
 /// How a callout that a request waited for has ended.
 #[derive(Clone)]
-pub enum Outcome<T> {
+pub enum CallOutcome<T> {
     Answered(T),
     Failed,
 }
 
-impl<T> From<Option<T>> for Outcome<T> {
+impl<T> From<Option<T>> for CallOutcome<T> {
     fn from(answer: Option<T>) -> Self {
         answer.map_or(Self::Failed, Self::Answered)
     }
@@ -46,8 +46,8 @@ impl<T> From<Option<T>> for Outcome<T> {
 /// When a request arrived, and what has been fetched for it since.
 pub struct Fetched {
     pub arrived: Duration,
-    pub status: Option<(Query, Outcome<Rc<TokenStatus>>)>,
-    pub limit: Option<Outcome<LimitResponse>>,
+    pub status: Option<(Query, CallOutcome<Rc<TokenStatus>>)>,
+    pub limit: Option<CallOutcome<LimitResponse>>,
 }
 
 impl Fetched {
@@ -57,8 +57,8 @@ impl Fetched {
 
     /// Takes the outcome of a lookup that was waited for. An answer that was asked before this request
     /// arrived is not its own: a revocation may lie between, so it counts only through the cache.
-    pub fn receive_status(&mut self, query: &Query, outcome: &Outcome<Rc<TokenStatus>>) {
-        if !matches!(outcome, Outcome::Answered(status) if status.asked_at < self.arrived) {
+    pub fn receive_status(&mut self, query: &Query, outcome: &CallOutcome<Rc<TokenStatus>>) {
+        if !matches!(outcome, CallOutcome::Answered(status) if status.asked_at < self.arrived) {
             self.status = Some((query.clone(), outcome.clone()));
         }
     }

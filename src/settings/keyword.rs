@@ -1,6 +1,7 @@
 /// Declares an enum whose values are fixed words, read in any letter case.
+/// `enum Name as "Other"` calls it `Other` in the JSON schema.
 macro_rules! keywords {
-    ($(#[$meta:meta])* pub enum $name:ident { $($(#[$inner:meta])* $variant:ident = $word:literal,)+ }) => {
+    ($(#[$meta:meta])* pub enum $name:ident $(as $schema_name:literal)? { $($(#[$inner:meta])* $variant:ident = $word:literal,)+ }) => {
         $(#[$meta])*
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
         pub enum $name { $($(#[$inner])* $variant,)+ }
@@ -36,7 +37,8 @@ macro_rules! keywords {
 
         impl schemars::JsonSchema for $name {
             fn schema_name() -> std::borrow::Cow<'static, str> {
-                stringify!($name).into()
+                let [name, ..] = [$($schema_name,)? stringify!($name)];
+                name.into()
             }
 
             fn json_schema(_: &mut schemars::SchemaGenerator) -> schemars::Schema {

@@ -13,7 +13,7 @@ use super::{
     heard::Heard,
     protocol::{Changes, GrantRef, GrantStatus, IdentityStatus, MAX_LEAD_SECONDS, Query, TenantStatus},
     token_id_topic,
-    token_status::{TokenStatus, Topic, Voided},
+    token_status::{TokenStatus, TopicHash, Voided},
 };
 use crate::token::Id;
 
@@ -40,7 +40,7 @@ impl Staleness {
     }
 }
 
-struct Entry {
+struct CachedAnswer {
     status: Rc<TokenStatus>,
     used_at: Duration,
     /// Of the configuration that last used it.
@@ -50,7 +50,7 @@ struct Entry {
     next_refresh: Duration,
 }
 
-impl Entry {
+impl CachedAnswer {
     /// When to ask again about an answer that was true at `true_at`. Never, unless it has been used since.
     fn refresh_at(&self, true_at: Duration) -> Duration {
         if self.used_at > true_at {
@@ -62,7 +62,7 @@ impl Entry {
 }
 
 pub struct StatusCache {
-    entries: BoundedCache<Query, Entry>,
+    entries: BoundedCache<Query, CachedAnswer>,
     /// The latest renewable answer for each [`Session`], by its hash.
     by_session: HashMap<u64, Weak<TokenStatus>>,
     /// Tokens that were last said to be revoked, each in a query of its own, with when that was asked. `None` takes it back.
@@ -149,13 +149,13 @@ impl StatusCache {
         }
         self.heard.true_at(&earlier).ok()?;
 
-        let old_topic = old.jti.as_deref().map(|jti| Topic::new(&token_id_topic(jti)));
+        let old_topic = old.jti.as_deref().map(|jti| TopicHash::new(&token_id_topic(jti)));
         let shared_topics = earlier.topics.iter().copied().filter(|topic| Some(*topic) != old_topic);
         self.entries.demote(&earlier.query);
         self.insert(
             Rc::new(TokenStatus {
                 query: query.clone(),
-                topics: shared_topics.chain([Topic::new(&own_topic)]).collect(),
+                topics: shared_topics.chain([TopicHash::new(&own_topic)]).collect(),
                 // What we know of the new id is only as recent as the last heartbeat.
                 asked_at: earlier.asked_at.min(self.heard.complete_at),
                 ..TokenStatus::clone(&earlier)
@@ -223,7 +223,7 @@ impl StatusCache {
         }
         let (used_at, staleness) =
             self.entries.get(&status.query).map(|it| (it.used_at, it.staleness)).unwrap_or((Duration::ZERO, staleness));
-        let entry = Entry { status, used_at, staleness, failures: 0, next_refresh: Duration::ZERO };
+        let entry = CachedAnswer { status, used_at, staleness, failures: 0, next_refresh: Duration::ZERO };
         self.first_refresh = self.first_refresh.min(entry.refresh_at(entry.status.asked_at));
         let (query, weight) = (entry.status.query.clone(), entry.status.weight());
         self.entries.insert(query, entry, weight);

@@ -10,7 +10,7 @@ const SHORTEST_PAUSE: Duration = Duration::from_millis(100);
 const LONGEST_PAUSE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub struct Feed {
+pub struct FeedPoller {
     cursor: String,
     polling: bool,
     failures: u32,
@@ -18,7 +18,7 @@ pub struct Feed {
     heartbeat: bool,
 }
 
-impl Feed {
+impl FeedPoller {
     /// Goes on from the same place, with polls of its own.
     pub fn fork(&self) -> Self {
         Self { cursor: self.cursor.clone(), ..Self::default() }

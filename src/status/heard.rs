@@ -10,7 +10,7 @@ use foldhash::HashMap;
 
 use super::{
     RevokedIds,
-    token_status::{TokenStatus, Topic, Voided},
+    token_status::{TokenStatus, TopicHash, Voided},
 };
 
 #[derive(Clone, Default)]
@@ -18,8 +18,8 @@ pub struct Heard {
     /// The topics in one generation. Two generations are kept.
     pub capacity: usize,
     /// When each topic last changed.
-    recent: HashMap<Topic, Duration>,
-    older: HashMap<Topic, Duration>,
+    recent: HashMap<TopicHash, Duration>,
+    older: HashMap<TopicHash, Duration>,
     recent_since: Duration,
     /// Changes before this time are unknown, or no longer remembered.
     known_since: Duration,
@@ -41,7 +41,7 @@ impl Heard {
 
     pub fn note_change(&mut self, topic: &str, now: Duration) {
         let stamp = self.stamp(now);
-        self.recent.insert(Topic::new(topic), stamp);
+        self.recent.insert(TopicHash::new(topic), stamp);
     }
 
     pub fn note_reset(&mut self, now: Duration) {

@@ -18,7 +18,7 @@ mod token_status;
 pub use backoff::backoff;
 pub use bounded_cache::BoundedCache;
 pub use cache::{Staleness, StatusCache};
-pub use feed::Feed;
+pub use feed::FeedPoller;
 pub use hashed::Hashed;
 pub use revoked_ids::{RevokedIds, token_id_topic};
 pub use token_status::{TokenStatus, Voided};

@@ -1,7 +1,7 @@
 use std::{rc::Rc, time::Duration};
 
 use super::{
-    Feed, Staleness, StatusCache, TokenStatus,
+    FeedPoller, Staleness, StatusCache, TokenStatus,
     log::{ChangeLog, Event, Since},
     protocol::{Answer, Query, TenantStatus},
 };
@@ -30,7 +30,7 @@ fn time(step: u64) -> Duration {
 #[test]
 fn failed_polls_back_off_with_jitter() {
     let pause_after = |failures: u32, now: u64| {
-        let mut feed = Feed::default();
+        let mut feed = FeedPoller::default();
         (0..failures).for_each(|_| feed.finish(None, time(now), time(now), &mut jitter(now)));
         (0..).find(|pause| feed.begin(time(now + pause))).unwrap()
     };

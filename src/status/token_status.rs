@@ -9,9 +9,9 @@ use crate::token::Id;
 
 /// A topic, as a number. Two that share one cost a spare lookup and nothing else.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Topic(u64);
+pub(super) struct TopicHash(u64);
 
-impl Topic {
+impl TopicHash {
     pub fn new(text: &str) -> Self {
         Self(FixedState::default().hash_one(text))
     }
@@ -43,7 +43,7 @@ pub struct TokenStatus {
     pub asked_at: Duration,
     /// The feed can renew the answer up to this time.
     pub(super) renewable_until: Duration,
-    pub(super) topics: Box<[Topic]>,
+    pub(super) topics: Box<[TopicHash]>,
     /// No change that was heard before this time touched the answer.
     pub(super) untouched_before: Cell<Result<Duration, Voided>>,
 }
@@ -80,7 +80,7 @@ impl TokenStatus {
             asked_at,
             renewable_until: asked_at,
             subdomain,
-            topics: topics.iter().map(|topic| Topic::new(topic)).collect(),
+            topics: topics.iter().map(|topic| TopicHash::new(topic)).collect(),
             untouched_before: Cell::new(Ok(asked_at)),
         };
         // A refusal is asked again as it ages, so that a store which was restored lets its users back in.

@@ -14,7 +14,7 @@ use crate::settings::{ConfigError, Reveal, Secret, Span, ensure, keywords};
 
 keywords! {
     /// What a token says.
-    pub enum Kind {
+    pub enum TokenKind as "Kind" {
         Identity = "identity",
         Erp = "erp",
         Context = "context",
@@ -30,9 +30,10 @@ keywords! {
 /// One trusted source of tokens.
 #[derive(Clone, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Entry {
+#[schemars(rename = "Entry")]
+pub struct TokenEntry {
     /// Who the caller is (`identity`), or what they may do (`erp`, `context`).
-    pub kind: Kind,
+    pub kind: TokenKind,
     /// The exact `iss`. With `{tenant}` in it, each tenant has a realm of its own.
     pub issuer: String,
     /// `aud` must hold one of these.
@@ -130,13 +131,13 @@ pub enum KeySource<'a> {
     Unstated,
 }
 
-impl Entry {
+impl TokenEntry {
     /// Adds to `warnings` each part of a key file that is not used, or may not be read as it was meant.
     pub fn key_source(&self, reveal: Reveal, warnings: &mut Vec<ConfigError>) -> Result<KeySource<'_>, ConfigError> {
         match (self.keys.as_slice(), &self.jwks, self.remote) {
             ([], None, false) => Ok(KeySource::Unstated),
             ([], None, true) => {
-                ensure(self.kind == Kind::Identity, "remote", "only identity tokens can be remote")?;
+                ensure(self.kind == TokenKind::Identity, "remote", "only identity tokens can be remote")?;
                 Ok(KeySource::Remote)
             }
             ([], Some(source), false) => {
@@ -177,9 +178,9 @@ impl Entry {
     /// In lower case, as Envoy presents header names.
     pub fn header(&self) -> String {
         let usual = match self.kind {
-            Kind::Identity => "authorization",
-            Kind::Erp => "x-erp-token",
-            Kind::Context => "x-access-context",
+            TokenKind::Identity => "authorization",
+            TokenKind::Erp => "x-erp-token",
+            TokenKind::Context => "x-access-context",
         };
         self.header.as_deref().unwrap_or(usual).to_ascii_lowercase()
     }

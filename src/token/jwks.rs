@@ -67,7 +67,7 @@ fn gunzip(body: &[u8]) -> Option<Vec<u8>> {
 
 pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
     #[derive(Deserialize)]
-    struct Document {
+    struct KeyList {
         keys: Vec<Value>,
     }
 
@@ -78,7 +78,7 @@ pub fn parse(body: &[u8]) -> Result<Jwks, &'static str> {
         return Err("it is larger than 512 KB");
     }
     let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
-    let Document { keys } = serde_json::from_slice(body).map_err(|_| what_else(body))?;
+    let KeyList { keys } = serde_json::from_slice(body).map_err(|_| what_else(body))?;
     if keys.len() > MAX_KEYS {
         return Err("it has more than 100 keys");
     }

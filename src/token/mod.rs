@@ -26,7 +26,7 @@ mod verifier;
 pub use algorithm::{Algorithm, HostRsa};
 pub use bearer::{bearer, other_scheme, present};
 pub use claims::{Claim, Claims, Profile};
-pub use entry::{Entry, IntrospectionEntry, JwksEntry, KeyEntry, KeySource, Kind, TenantBy, split_uri};
+pub use entry::{IntrospectionEntry, JwksEntry, KeyEntry, KeySource, TenantBy, TokenEntry, TokenKind, split_uri};
 pub use error::TokenError;
 pub use grant::{BranchRef, Grant};
 pub use id::{Id, parse_guid, parse_trimmed_guid, spelling};

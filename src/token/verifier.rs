@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, sync::Arc};
 use serde_json::Value;
 
 use super::{
-    Claim, Claims, Entry, Grant, HostRsa, Id, Jws, Kind, Modules, Profile, TenantBy, TokenError, TokenType, Tolerance,
-    VerifyingKey,
+    Claim, Claims, Grant, HostRsa, Id, Jws, Modules, Profile, TenantBy, TokenEntry, TokenError, TokenKind, TokenType,
+    Tolerance, VerifyingKey,
     claims::{self, items},
     realm::{realm_in, split_template},
 };
@@ -96,10 +96,10 @@ pub struct Tenancy {
 }
 
 impl Verifier {
-    pub fn new(entry: &Entry, modules: &Modules) -> Result<Self, ConfigError> {
+    pub fn new(entry: &TokenEntry, modules: &Modules) -> Result<Self, ConfigError> {
         ensure(!entry.issuer.is_empty(), "issuer", "this must not be empty")?;
         let addressed = !entry.audiences.is_empty() || !entry.clients.is_empty();
-        ensure(addressed || entry.kind == Kind::Erp, "", "give `audiences`, `clients` or both")?;
+        ensure(addressed || entry.kind == TokenKind::Erp, "", "give `audiences`, `clients` or both")?;
         let realms = split_template(&entry.issuer);
         ensure(
             realms.is_none_or(|(before, after)| split_template(&[before, after].concat()).is_none()),
@@ -115,16 +115,16 @@ impl Verifier {
                 .transpose()?,
             named_by: entry.tenant_by,
         };
-        let is_identity = entry.kind == Kind::Identity;
+        let is_identity = entry.kind == TokenKind::Identity;
         ensure(is_identity || tenancy.named_by == TenantBy::Id, "tenant_by", "this is for identity tokens")?;
         let is_bound = realms.is_some() || tenancy.only.is_some();
         let why = "these tokens speak for one tenant, so their holders cannot pick another";
         ensure(!is_bound || tenancy.named_by != TenantBy::Directory, "tenant_by", why)?;
         let (token_type, skew) = match entry.kind {
-            Kind::Identity => (TokenType::Identity, 30),
-            Kind::Erp => (TokenType::Erp, 0),
-            Kind::Context if entry.header() == "authorization" => (TokenType::Branch, 0),
-            Kind::Context => (TokenType::Context, 0),
+            TokenKind::Identity => (TokenType::Identity, 30),
+            TokenKind::Erp => (TokenType::Erp, 0),
+            TokenKind::Context if entry.header() == "authorization" => (TokenType::Branch, 0),
+            TokenKind::Context => (TokenType::Context, 0),
         };
         Ok(Self {
             token_type,
@@ -135,7 +135,7 @@ impl Verifier {
             kept: Vec::new(),
             skew: entry.clock_skew.map_or(skew, |span| span.0.as_secs()),
             // Only context tokens name their modules. The others stay verified when `modules` is edited.
-            modules: if entry.kind == Kind::Context { modules.clone() } else { Modules::default() },
+            modules: if entry.kind == TokenKind::Context { modules.clone() } else { Modules::default() },
             tenancy,
             tolerance: Tolerance { at_hash: entry.allow_at_hash, numeric_ver: is_identity },
         })

@@ -7,7 +7,7 @@ use serde::{Serialize, de::DeserializeOwned};
 
 use super::{HeaderMap, StreamId};
 use crate::{
-    policy::{IssuerService, JwksAddress, Outcome, Request, Upstream},
+    policy::{CallOutcome, IssuerService, JwksAddress, Request, Upstream},
     settings::keywords,
     status::{
         TokenStatus,
@@ -23,24 +23,24 @@ const MAX_REPLY_BYTES: usize = 2 << 20;
 
 keywords! {
     /// As metrics and logs name it.
-    pub enum Kind { Jwks = "jwks", Status = "status", Limit = "limit", Feed = "feed", }
+    pub enum CallKind { Jwks = "jwks", Status = "status", Limit = "limit", Feed = "feed", }
 }
 
 /// What a call is for.
-pub enum Call {
+pub enum CallPurpose {
     Keys(JwksAddress),
     Status(Vec<Query>),
     Limit(StreamId),
     Poll,
 }
 
-impl Call {
-    pub fn kind(&self) -> Kind {
+impl CallPurpose {
+    pub fn kind(&self) -> CallKind {
         match self {
-            Self::Keys(_) => Kind::Jwks,
-            Self::Status(_) => Kind::Status,
-            Self::Limit(_) => Kind::Limit,
-            Self::Poll => Kind::Feed,
+            Self::Keys(_) => CallKind::Jwks,
+            Self::Status(_) => CallKind::Status,
+            Self::Limit(_) => CallKind::Limit,
+            Self::Poll => CallKind::Feed,
         }
     }
 }
@@ -67,8 +67,8 @@ pub enum Lane {
 pub enum CallResult {
     /// The key set has the new keys, or knows that there are none to be had. With what is wrong with the keys, if anything.
     Keys(JwksAddress, Option<String>),
-    Statuses(Upstream, Vec<(Query, Outcome<Rc<TokenStatus>>)>),
-    Limit(StreamId, Outcome<LimitResponse>),
+    Statuses(Upstream, Vec<(Query, CallOutcome<Rc<TokenStatus>>)>),
+    Limit(StreamId, CallOutcome<LimitResponse>),
     /// The status cache has heard them.
     Changes,
 }
@@ -148,10 +148,10 @@ impl HttpRequest {
 }
 
 /// The body of a 200, or why there is none.
-pub type Reply = Result<Vec<u8>, Failure>;
+pub type CallReply = Result<Vec<u8>, CallFailure>;
 
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-pub enum Failure {
+pub enum CallFailure {
     /// Envoy refused the callout at once.
     #[error("the cluster {0} is unknown, is overloaded or has no healthy host")]
     NotSent(Arc<str>),
@@ -168,7 +168,7 @@ pub enum Failure {
     Rejected(String),
 }
 
-impl Failure {
+impl CallFailure {
     pub fn garbage() -> Self {
         Self::Rejected("the reply is not the issuer's".into())
     }
@@ -190,6 +190,6 @@ impl Failure {
     }
 }
 
-pub fn parse<T: DeserializeOwned>(reply: Reply) -> Result<T, Failure> {
-    serde_json::from_slice(&reply?).map_err(|_| Failure::garbage())
+pub fn parse<T: DeserializeOwned>(reply: CallReply) -> Result<T, CallFailure> {
+    serde_json::from_slice(&reply?).map_err(|_| CallFailure::garbage())
 }

@@ -7,9 +7,9 @@ use foldhash::HashMap;
 
 use super::{
     StreamId,
-    calls::{Awaited, Call, CallResult, Failure, HttpRequest, Kind, Lane, Reply, parse},
+    calls::{Awaited, CallFailure, CallKind, CallPurpose, CallReply, CallResult, HttpRequest, Lane, parse},
     head::PendingRequest,
-    issuer::{Issuer, MAX_QUERY_BYTES},
+    issuer::{IssuerClient, MAX_QUERY_BYTES},
     retries::{Attempt, Callout, Hedge, Pending, Retries},
 };
 use crate::{
@@ -24,21 +24,21 @@ const MAX_CALLOUTS: usize = 1024;
 /// A call that has ended, retries and all.
 pub struct Finished {
     pub result: CallResult,
-    pub report: Report,
+    pub report: CallReport,
 }
 
 /// How a call went, for metrics and the log.
-pub struct Report {
+pub struct CallReport {
     pub upstream: Upstream,
-    pub kind: Kind,
+    pub kind: CallKind,
     pub took: Duration,
     pub attempts: u32,
-    pub failure: Option<Failure>,
+    pub failure: Option<CallFailure>,
 }
 
 pub struct Fetcher {
     pub tokens: Authenticator,
-    pub issuers: HashMap<Upstream, Issuer>,
+    pub issuers: HashMap<Upstream, IssuerClient>,
     retries: Retries,
     random: Rng,
 }
@@ -56,7 +56,7 @@ impl Fetcher {
             let upstream = policy.issuer.upstream;
             let known =
                 self.issuers.remove(&upstream).or_else(|| self.issuers.values_mut().find_map(|it| it.fork_for(policy)));
-            let mut issuer = known.unwrap_or_else(|| Issuer::new(policy.issuer.clone()));
+            let mut issuer = known.unwrap_or_else(|| IssuerClient::new(policy.issuer.clone()));
             issuer.configure(policies.iter().copied().filter(|it| it.issuer.upstream == upstream));
             self.issuers.insert(upstream, issuer);
         }
@@ -115,7 +115,7 @@ impl Fetcher {
                 let address = pending.address.clone().and_then(|it| String::from_utf8(it).ok());
                 let limit = LimitRequest { address, id: Id::new(&format!("{:x}", self.random.u64(..))), ..limit };
                 self.retries.start(
-                    Call::Limit(stream),
+                    CallPurpose::Limit(stream),
                     HttpRequest::limit(service, &limit, request_id),
                     Hedge::WhenSlow,
                     now,
@@ -130,7 +130,7 @@ impl Fetcher {
     pub fn start_due_calls(&mut self, now: Duration) -> bool {
         self.issuers.values_mut().for_each(|issuer| issuer.start_due_calls(&mut self.retries, now));
         for address in self.tokens.begin_fetches(now) {
-            self.retries.start(Call::Keys(address.clone()), HttpRequest::keys(&address), Hedge::Once, now);
+            self.retries.start(CallPurpose::Keys(address.clone()), HttpRequest::keys(&address), Hedge::Once, now);
         }
         self.retries.has_callouts()
     }
@@ -142,7 +142,7 @@ impl Fetcher {
     /// For how long nothing here needs a tick.
     pub fn rest(&self) -> Duration {
         let longest = if self.retries.has_only_polls() { Duration::MAX } else { Duration::ZERO };
-        self.issuers.values().map(Issuer::rest).fold(longest, Duration::min)
+        self.issuers.values().map(IssuerClient::rest).fold(longest, Duration::min)
     }
 
     /// Gives the calls that were lost.
@@ -150,32 +150,32 @@ impl Fetcher {
         let lost = self.retries.on_tick(MAX_CALLOUTS / 2, now);
         self.issuers.values_mut().for_each(|issuer| issuer.on_tick(&mut self.retries, now));
         self.tokens.evict_realms(now);
-        lost.into_iter().map(|pending| self.finish(pending, Err(Failure::Unreachable), now, now)).collect()
+        lost.into_iter().map(|pending| self.finish(pending, Err(CallFailure::Unreachable), now, now)).collect()
     }
 
     pub fn on_reply(
         &mut self,
         attempt: Attempt,
-        reply: Reply,
+        reply: CallReply,
         is_wanted: impl Fn(&Awaited) -> bool,
         now: Duration,
     ) -> Option<Finished> {
         let is_awaited = |pending: &Pending| match &pending.call {
-            Call::Keys(address) => is_wanted(&Awaited::Keys(address.clone())),
-            Call::Status(queries) => {
+            CallPurpose::Keys(address) => is_wanted(&Awaited::Keys(address.clone())),
+            CallPurpose::Status(queries) => {
                 let awaited = |query: &_| is_wanted(&Awaited::Status(pending.request.upstream, Clone::clone(query)));
                 queries.iter().any(|query| query.stream.is_some() || awaited(query))
             }
-            Call::Limit(stream) => is_wanted(&Awaited::Limit(*stream)),
-            Call::Poll => false,
+            CallPurpose::Limit(stream) => is_wanted(&Awaited::Limit(*stream)),
+            CallPurpose::Poll => false,
         };
         let pending = self.retries.on_reply(attempt, &reply, is_awaited, now)?;
         Some(self.finish(pending, reply, attempt.sent_at, now))
     }
 
-    fn finish(&mut self, pending: Pending, reply: Reply, sent_at: Duration, now: Duration) -> Finished {
+    fn finish(&mut self, pending: Pending, reply: CallReply, sent_at: Duration, now: Duration) -> Finished {
         let Pending { call, request, began, attempts, .. } = pending;
-        let mut report = Report {
+        let mut report = CallReport {
             upstream: request.upstream,
             kind: call.kind(),
             took: now.saturating_sub(began),
@@ -184,9 +184,10 @@ impl Fetcher {
         };
         let issuer = self.issuers.get_mut(&request.upstream);
         let result = match call {
-            Call::Keys(address) => {
-                let keys = reply.and_then(|body| jwks::parse(&body).map_err(|why| Failure::Rejected(why.into())));
-                let error = if let Err(Failure::NotFound) = keys { FetchError::NotFound } else { FetchError::Failed };
+            CallPurpose::Keys(address) => {
+                let keys = reply.and_then(|body| jwks::parse(&body).map_err(|why| CallFailure::Rejected(why.into())));
+                let error =
+                    if let Err(CallFailure::NotFound) = keys { FetchError::NotFound } else { FetchError::Failed };
                 // A realm that was made up is no fault of the provider's.
                 let is_made_up =
                     error == FetchError::NotFound && self.tokens.key_sets_of(&address).is_untried_realm(&address);
@@ -194,13 +195,13 @@ impl Fetcher {
                 let complaint = self.tokens.update_keys(&address, began, keys.ok_or(error));
                 CallResult::Keys(address, complaint)
             }
-            Call::Status(queries) => {
-                let response = report.note(Issuer::parse_answers(reply, queries.len()));
+            CallPurpose::Status(queries) => {
+                let response = report.note(IssuerClient::parse_answers(reply, queries.len()));
                 let outcomes = issuer.map(|issuer| issuer.finish_lookup(queries, response, began, now));
                 CallResult::Statuses(request.upstream, outcomes.unwrap_or_default())
             }
-            Call::Limit(stream) => CallResult::Limit(stream, report.note(parse(reply)).into()),
-            Call::Poll => {
+            CallPurpose::Limit(stream) => CallResult::Limit(stream, report.note(parse(reply)).into()),
+            CallPurpose::Poll => {
                 let changes = report.note(parse(reply));
                 if let Some(issuer) = issuer {
                     issuer.finish_poll(changes, sent_at, now, &mut self.random);
@@ -212,8 +213,8 @@ impl Fetcher {
     }
 }
 
-impl Report {
-    fn note<T>(&mut self, result: Result<T, Failure>) -> Option<T> {
+impl CallReport {
+    fn note<T>(&mut self, result: Result<T, CallFailure>) -> Option<T> {
         result.map_err(|failure| self.failure = Some(failure)).ok()
     }
 }

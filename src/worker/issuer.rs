@@ -5,14 +5,14 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 use fastrand::Rng;
 
 use super::{
-    calls::{Call, Failure, HttpRequest, Reply, parse},
+    calls::{CallFailure, CallPurpose, CallReply, HttpRequest, parse},
     lookups::{Batch, Lookups},
     retries::{Hedge, Retries},
 };
 use crate::{
-    policy::{IssuerService, Outcome, Policy},
+    policy::{CallOutcome, IssuerService, Policy},
     status::{
-        Feed, StatusCache, TokenStatus,
+        FeedPoller, StatusCache, TokenStatus,
         protocol::{Changes, POLL_SECONDS, Poll, Query, StatusRequest, StatusResponse},
     },
 };
@@ -23,18 +23,18 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 /// A poll that is this late is taken to be stuck on a frozen issuer.
 const OVERDUE: Duration = Duration::from_millis(400);
 
-pub struct Issuer {
+pub struct IssuerClient {
     /// Of the first configuration that used it. The others differ only in their staleness.
     service: Arc<IssuerService>,
     pub statuses: StatusCache,
     pub lookups: Lookups,
     /// Starts with the first lookup, so that idle workers and Envoy's main thread hold no poll.
-    pub feed: Option<Feed>,
+    pub feed: Option<FeedPoller>,
     /// How long the issuer may hold a poll. `None` if no configuration has a use for heartbeats.
     wait: Option<Duration>,
 }
 
-impl Issuer {
+impl IssuerClient {
     pub fn new(service: Arc<IssuerService>) -> Self {
         Self { service, statuses: StatusCache::new(0), lookups: Lookups::default(), feed: None, wait: None }
     }
@@ -45,7 +45,7 @@ impl Issuer {
         ((&service.cluster, &service.authorization) == (&self.service.cluster, &self.service.authorization)).then(
             || Self {
                 statuses: self.statuses.fork(policy.limits.status_cache.0),
-                feed: self.feed.as_ref().map(Feed::fork),
+                feed: self.feed.as_ref().map(FeedPoller::fork),
                 ..Self::new(service.clone())
             },
         )
@@ -81,7 +81,7 @@ impl Issuer {
         // Only an issuer that sends heartbeats is known to honour the wait.
         let hedge =
             self.wait.filter(|_| feed.has_heartbeat()).map_or(Hedge::Never, |wait| Hedge::After(wait + OVERDUE));
-        retries.start(Call::Poll, HttpRequest::poll(&self.service, &poll), hedge, now);
+        retries.start(CallPurpose::Poll, HttpRequest::poll(&self.service, &poll), hedge, now);
     }
 
     /// For how long it needs no tick. While heartbeats come, that is less than the time in which an answer is due
@@ -106,13 +106,13 @@ impl Issuer {
         let cursor = Some(self.feed.get_or_insert_default().cursor()).filter(|it| !it.is_empty()).map(Into::into);
         let body = StatusRequest { queries, cursor };
         let request = HttpRequest::status(&self.service, &body, request_id.as_deref());
-        retries.start(Call::Status(body.queries), request, Hedge::WhenSlow, now);
+        retries.start(CallPurpose::Status(body.queries), request, Hedge::WhenSlow, now);
     }
 
     /// Reads the reply to a lookup of `count` queries.
-    pub fn parse_answers(reply: Reply, count: usize) -> Result<StatusResponse, Failure> {
+    pub fn parse_answers(reply: CallReply, count: usize) -> Result<StatusResponse, CallFailure> {
         parse(reply)
-            .and_then(|it: StatusResponse| if it.answers.len() == count { Ok(it) } else { Err(Failure::garbage()) })
+            .and_then(|it: StatusResponse| if it.answers.len() == count { Ok(it) } else { Err(CallFailure::garbage()) })
     }
 
     pub fn finish_lookup(
@@ -121,7 +121,7 @@ impl Issuer {
         response: Option<StatusResponse>,
         asked_at: Duration,
         now: Duration,
-    ) -> Vec<(Query, Outcome<Rc<TokenStatus>>)> {
+    ) -> Vec<(Query, CallOutcome<Rc<TokenStatus>>)> {
         self.lookups.finish(&queries);
         let mut answers = response.into_iter().flat_map(|it| it.answers);
         let mut outcome = |query: &Query| {

@@ -12,8 +12,8 @@ use foldhash::{HashMap, HashSet};
 
 use super::{
     Action, Actions,
-    calls::Kind,
-    fetcher::{Fetcher, Report},
+    calls::CallKind,
+    fetcher::{CallReport, Fetcher},
 };
 use crate::{
     policy::{ALLOWED, Decision, Rule, StatusSource, Upstream, rule::Mode},
@@ -38,7 +38,7 @@ impl PartialEq for RuleKey {
 impl Eq for RuleKey {}
 
 #[derive(Default)]
-pub struct Metrics {
+pub struct WorkerMetrics {
     /// By rule and refusal.
     decisions: HashMap<(RuleKey, Option<Code>), u64>,
     ended: HashMap<(RuleKey, Option<Code>), u64>,
@@ -46,15 +46,15 @@ pub struct Metrics {
     misses: u64,
     unavailable: u64,
     /// By kind: calls, those that failed, and attempts after the first.
-    callouts: HashMap<Kind, [u64; 3]>,
-    failing: HashSet<(Upstream, Kind)>,
+    callouts: HashMap<CallKind, [u64; 3]>,
+    failing: HashSet<(Upstream, CallKind)>,
     /// This worker's share of each gauge.
     shares: HashMap<&'static str, usize>,
     /// The last flush had decisions to report.
     had_decisions: bool,
 }
 
-impl Metrics {
+impl WorkerMetrics {
     pub fn decision(&mut self, decision: &Decision) {
         let refused = decision.verdict.as_ref().err().map(|it| it.code);
         *self.decisions.entry((RuleKey(decision.rule.clone()), refused)).or_default() += 1;
@@ -73,7 +73,7 @@ impl Metrics {
     /// Also logs when a kind of callout starts or stops failing. `whose` ends that line.
     pub fn callout(
         &mut self,
-        Report { upstream, kind, took, attempts, failure }: &Report,
+        CallReport { upstream, kind, took, attempts, failure }: &CallReport,
         whose: &str,
         actions: Actions,
     ) {

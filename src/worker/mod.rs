@@ -33,7 +33,7 @@ use std::{rc::Rc, time::Duration};
 use foldhash::HashMap;
 
 pub use action::{Action, Actions, Attribute, Flow, LocalReply, Position, ReadAttribute, StreamAction, StreamId};
-pub use calls::{Failure, Reply};
+pub use calls::{CallFailure, CallReply};
 pub use header_map::HeaderMap;
 pub use retries::{Attempt, Callout};
 
@@ -41,13 +41,13 @@ use self::{
     calls::CallResult,
     fetcher::{Fetcher, Finished},
     head::{Head, PendingRequest},
-    metrics::Metrics,
-    streams::Streams,
+    metrics::WorkerMetrics,
+    streams::OpenStreams,
     waiting::Waiting,
     watches::Watches,
 };
 use crate::{
-    policy::{Edit, Fetched, Keys, Now, Policy, Source},
+    policy::{Edit, Fetched, Now, Policy, SourceKeys, TokenSource},
     response::{Code, Refusal},
     token::HostRsa,
 };
@@ -67,9 +67,9 @@ pub struct Worker {
     policies: HashMap<ConfigId, Rc<Policy>>,
     fetcher: Fetcher,
     waiting: Waiting,
-    streams: Streams,
+    streams: OpenStreams,
     watches: Watches,
-    metrics: Metrics,
+    metrics: WorkerMetrics,
     next_tick: Duration,
 }
 
@@ -82,8 +82,8 @@ impl Worker {
             watches: Watches::new(random.fork()),
             fetcher: Fetcher::new(host_rsa, random),
             waiting: Waiting::default(),
-            streams: Streams::default(),
-            metrics: Metrics::default(),
+            streams: OpenStreams::default(),
+            metrics: WorkerMetrics::default(),
             next_tick: Duration::ZERO,
         }
     }
@@ -207,7 +207,7 @@ impl Worker {
         self.fetcher.next_callout(now.steady)
     }
 
-    pub fn on_reply(&mut self, attempt: Attempt, reply: Reply, now: Now, actions: Actions) {
+    pub fn on_reply(&mut self, attempt: Attempt, reply: CallReply, now: Now, actions: Actions) {
         if let Some(finished) = self.fetcher.on_reply(attempt, reply, |it| self.waiting.wants(it), now.steady) {
             self.deliver(finished, now, actions);
         }
@@ -217,7 +217,8 @@ impl Worker {
         let mut whose = String::new();
         if let CallResult::Keys(address, complaint) = &finished.result {
             let sources = self.policies.values().flat_map(|policy| &policy.sources);
-            let is_its = |it: &&Source| matches!(&it.keys, Keys::Jwks { address: its, .. } if its.uri == address.uri);
+            let is_its =
+                |it: &&TokenSource| matches!(&it.keys, SourceKeys::Jwks { address: its, .. } if its.uri == address.uri);
             let entry = sources.filter(is_its).map(|source| source.name.as_str()).min().unwrap_or_default();
             whose = format!(" (tokens.{entry}, at {})", address.url());
             if let Some(complaint) = complaint {

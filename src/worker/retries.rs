@@ -11,18 +11,19 @@ use std::{collections::VecDeque, rc::Rc, time::Duration};
 
 use foldhash::HashMap;
 
-use super::calls::{Call, Failure, HttpRequest, Kind, Reply};
+use super::calls::{CallFailure, CallKind, CallPurpose, CallReply, HttpRequest};
 use crate::policy::Upstream;
 
-/// If a dead issuer is picked three times in four, one call in 10,000 uses these up.
+/// If a dead issuer is picked three times in four, only one call in 10,000 needs more attempts than this.
 const MAX_ATTEMPTS: u32 = 32;
-/// While the whole cluster is failing, more would only add load.
+/// The most attempts while the whole cluster is failing, when more would only add load.
 const FEW_ATTEMPTS: u32 = 2;
 /// Calls that fail in a row, retries and all, before the whole cluster is taken to be failing.
 const FAILING: u32 = 2;
 /// A server that says "unavailable" within this time has done no work.
 const QUICK: Duration = Duration::from_millis(50);
-/// The budget's size, and what each success adds: enough for an issuer that refuses three attempts in four.
+/// Retries and hedges are paid from a budget of this size, to which each success adds [`EARNED`]. That is enough for an
+/// issuer that refuses three attempts in four.
 const BUDGET: u32 = 20;
 const EARNED: u32 = 4;
 /// Envoy reports a timeout itself. Should it ever not, the call fails this much later.
@@ -46,14 +47,14 @@ pub struct Callout {
 pub enum Hedge {
     /// After a tenth of its timeout, or twice the time that such calls have been taking if that is longer.
     WhenSlow,
-    /// The same, and no more than once.
+    /// Like `WhenSlow`, but no more than once.
     Once,
     After(Duration),
     Never,
 }
 
 pub struct Pending {
-    pub call: Call,
+    pub call: CallPurpose,
     pub request: Rc<HttpRequest>,
     pub began: Duration,
     pub attempts: u32,
@@ -65,8 +66,14 @@ pub struct Pending {
     is_hedged: bool,
 }
 
-/// Calls that fare alike: their upstream, their kind, and whether they need an identity provider too.
-type Endpoint = (Upstream, Kind, bool);
+/// Calls of one class tend to succeed or fail together, so they share one [`Health`].
+#[derive(PartialEq, Eq, Hash)]
+struct CallClass {
+    upstream: Upstream,
+    kind: CallKind,
+    /// The issuer must ask an identity provider before it can answer.
+    needs_provider: bool,
+}
 
 #[derive(Default)]
 struct Health {
@@ -75,7 +82,7 @@ struct Health {
     latency: Duration,
     /// When the latest attempt that succeeded was sent.
     answered: Duration,
-    /// Of the [`BUDGET`].
+    /// How much of the [`BUDGET`] is used up.
     spent: u32,
 }
 
@@ -88,14 +95,15 @@ impl Health {
 }
 
 impl Pending {
-    fn endpoint(&self) -> Endpoint {
-        let remote = matches!(&self.call, Call::Status(queries) if queries.iter().any(|it| it.remote.is_some()));
-        (self.request.upstream, self.call.kind(), remote)
+    fn class(&self) -> CallClass {
+        let needs_provider =
+            matches!(&self.call, CallPurpose::Status(queries) if queries.iter().any(|it| it.remote.is_some()));
+        CallClass { upstream: self.request.upstream, kind: self.call.kind(), needs_provider }
     }
 
     /// The attempts of a call share its timeout. A poll is meant to be held, so each of its attempts has the whole.
     fn deadline(&self) -> Duration {
-        self.request.timeout + if let Call::Poll = self.call { self.last_sent } else { self.began }
+        self.request.timeout + if let CallPurpose::Poll = self.call { self.last_sent } else { self.began }
     }
 
     fn may_try_again(&self, health: &Health, now: Duration) -> bool {
@@ -105,13 +113,13 @@ impl Pending {
 }
 
 #[derive(Default)]
-struct Outbox {
+struct SendQueue {
     queue: VecDeque<(u64, Upstream)>,
     /// Attempts that are queued or that Envoy holds, including those of calls that have ended.
     open: HashMap<Upstream, usize>,
 }
 
-impl Outbox {
+impl SendQueue {
     fn push(&mut self, id: u64, pending: &mut Pending) {
         (pending.attempts, pending.open) = (pending.attempts + 1, pending.open + 1);
         *self.open.entry(pending.request.upstream).or_default() += 1;
@@ -131,12 +139,12 @@ impl Outbox {
 pub struct Retries {
     pending: HashMap<u64, Pending>,
     next_id: u64,
-    outbox: Outbox,
-    health: HashMap<Endpoint, Health>,
+    send_queue: SendQueue,
+    health: HashMap<CallClass, Health>,
 }
 
 impl Retries {
-    pub fn start(&mut self, call: Call, request: HttpRequest, hedge: Hedge, now: Duration) {
+    pub fn start(&mut self, call: CallPurpose, request: HttpRequest, hedge: Hedge, now: Duration) {
         self.next_id += 1;
         let request = request.into();
         let mut pending = Pending {
@@ -150,28 +158,28 @@ impl Retries {
             hedge,
             is_hedged: false,
         };
-        self.outbox.push(self.next_id, &mut pending);
+        self.send_queue.push(self.next_id, &mut pending);
         self.pending.insert(self.next_id, pending);
     }
 
     /// Callouts that are queued or under way.
     pub fn open(&self, upstream: Upstream) -> usize {
-        self.outbox.open(upstream)
+        self.send_queue.open(upstream)
     }
 
     pub fn has_only_polls(&self) -> bool {
-        self.pending.values().all(|pending| matches!(pending.call, Call::Poll))
+        self.pending.values().all(|pending| matches!(pending.call, CallPurpose::Poll))
     }
 
     pub fn has_callouts(&self) -> bool {
-        !self.outbox.queue.is_empty()
+        !self.send_queue.queue.is_empty()
     }
 
     pub fn next_callout(&mut self, now: Duration) -> Option<Callout> {
         loop {
-            let (call, upstream) = self.outbox.queue.pop_front()?;
+            let (call, upstream) = self.send_queue.queue.pop_front()?;
             let Some(pending) = self.pending.get_mut(&call) else {
-                self.outbox.close(upstream);
+                self.send_queue.close(upstream);
                 continue;
             };
             pending.last_sent = now;
@@ -189,13 +197,13 @@ impl Retries {
     pub fn on_reply(
         &mut self,
         attempt: Attempt,
-        reply: &Reply,
+        reply: &CallReply,
         is_awaited: impl Fn(&Pending) -> bool,
         now: Duration,
     ) -> Option<Pending> {
-        self.outbox.close(attempt.upstream);
+        self.send_queue.close(attempt.upstream);
         let pending = self.pending.get_mut(&attempt.call)?;
-        let (health, took) = (self.health.entry(pending.endpoint()).or_default(), now.saturating_sub(attempt.sent_at));
+        let (health, took) = (self.health.entry(pending.class()).or_default(), now.saturating_sub(attempt.sent_at));
         pending.open = pending.open.saturating_sub(1);
         let Err(failure) = reply else {
             // If the first of several attempts wins, the server is slow and not frozen, and hedges came too soon.
@@ -207,21 +215,23 @@ impl Retries {
             return self.pending.remove(&attempt.call);
         };
         let worth_retrying = match failure {
-            Failure::Unreachable => true,
-            Failure::Unavailable(_) => {
-                // One more try: a provider is not ours to hammer, and nor is an issuer that is slow.
-                if took > QUICK || matches!(pending.call, Call::Keys(_)) {
+            CallFailure::Unreachable => true,
+            CallFailure::Unavailable(_) => {
+                // Such a call gets only one more try, so that we do not hammer a provider or an issuer that is slow.
+                if took > QUICK || matches!(pending.call, CallPurpose::Keys(_)) {
                     pending.max_attempts = pending.max_attempts.min(pending.attempts + 1);
                 }
                 // Background calls back off instead.
                 is_awaited(pending)
             }
-            Failure::NotSent(_) | Failure::NotFound | Failure::Rejected(_) => false,
+            CallFailure::NotSent(_) | CallFailure::NotFound | CallFailure::Rejected(_) => false,
         };
         // An issuer that cannot be reached does no work.
-        if worth_retrying && pending.may_try_again(health, now) && (*failure == Failure::Unreachable || health.spend())
+        if worth_retrying
+            && pending.may_try_again(health, now)
+            && (*failure == CallFailure::Unreachable || health.spend())
         {
-            self.outbox.push(attempt.call, pending);
+            self.send_queue.push(attempt.call, pending);
         }
         if pending.open > 0 {
             return None;
@@ -235,7 +245,7 @@ impl Retries {
     /// Sends again the calls that are overdue, while their upstream has fewer than `room` attempts open. Gives back those that are lost.
     pub fn on_tick(&mut self, room: usize, now: Duration) -> Vec<Pending> {
         for (id, pending) in &mut self.pending {
-            let health = self.health.entry(pending.endpoint()).or_default();
+            let health = self.health.entry(pending.class()).or_default();
             let patience = match pending.hedge {
                 Hedge::Once if pending.is_hedged => continue,
                 Hedge::WhenSlow | Hedge::Once => (pending.request.timeout / 10).max(health.latency * 2),
@@ -245,10 +255,10 @@ impl Retries {
             let is_due = now >= pending.last_sent + patience && pending.may_try_again(health, now);
             // One hedge is free. So is another once a later attempt has been answered, which shows a frozen issuer.
             let is_free =
-                !pending.is_hedged || health.answered >= pending.last_sent || matches!(pending.call, Call::Poll);
-            if is_due && self.outbox.open(pending.request.upstream) < room && (is_free || health.spend()) {
+                !pending.is_hedged || health.answered >= pending.last_sent || matches!(pending.call, CallPurpose::Poll);
+            if is_due && self.send_queue.open(pending.request.upstream) < room && (is_free || health.spend()) {
                 (pending.is_hedged, pending.last_sent) = (true, now);
-                self.outbox.push(*id, pending);
+                self.send_queue.push(*id, pending);
             }
         }
         self.pending.extract_if(|_, pending| now >= pending.deadline() + LOST).map(|(_, pending)| pending).collect()
@@ -257,7 +267,7 @@ impl Retries {
     /// Forgets the other upstreams. Their calls end with no result, and their replies are passed over.
     pub fn retain(&mut self, in_use: impl Fn(Upstream) -> bool) {
         self.pending.retain(|_, pending| in_use(pending.request.upstream));
-        self.health.retain(|(upstream, ..), _| in_use(*upstream));
-        self.outbox.open.retain(|_, open| *open > 0);
+        self.health.retain(|class, _| in_use(class.upstream));
+        self.send_queue.open.retain(|_, open| *open > 0);
     }
 }

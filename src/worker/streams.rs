@@ -10,7 +10,7 @@ use super::{
     access_log::Record,
     body::{BodyCheck, Budget},
     head::{Head, PendingRequest},
-    metrics::Metrics,
+    metrics::WorkerMetrics,
     redirect,
     reply::Responder,
     room::Share,
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::policy::{
     BoundBody, Decision, Edit, Fetched, Forward, Policy, Request, Rule,
-    rule::{Carrier, Mode},
+    rule::{Mode, TokenCarrier},
 };
 
 struct StreamState {
@@ -26,12 +26,12 @@ struct StreamState {
     /// Once it is chosen.
     rule: Option<Arc<Rule>>,
     responder: Responder,
-    phase: Phase,
+    phase: StreamPhase,
     /// While a revocation would end the request.
     watch: Option<Box<Watch>>,
 }
 
-enum Phase {
+enum StreamPhase {
     Waiting(Box<(PendingRequest, Share)>),
     /// The headers have gone on, and the decision is not final until the body has been checked.
     CheckingBody(Box<(Decision, BodyCheck)>),
@@ -41,37 +41,37 @@ enum Phase {
 }
 
 #[derive(Default)]
-pub struct Streams {
+pub struct OpenStreams {
     open: HashMap<StreamId, StreamState>,
     pub bodies: Budget,
 }
 
-impl Streams {
+impl OpenStreams {
     pub fn pause(&mut self, stream: StreamId, request: PendingRequest, share: Share) {
         let policy = request.head.policy.clone();
-        self.open.insert(stream, StreamState::new(policy, Phase::Waiting(Box::new((request, share)))));
+        self.open.insert(stream, StreamState::new(policy, StreamPhase::Waiting(Box::new((request, share)))));
     }
 
     /// What has been fetched for a request, if it still waits.
     pub fn fetched(&mut self, stream: StreamId) -> Option<&mut Fetched> {
-        let Phase::Waiting(waiting) = &mut self.open.get_mut(&stream)?.phase else { return None };
+        let StreamPhase::Waiting(waiting) = &mut self.open.get_mut(&stream)?.phase else { return None };
         Some(&mut waiting.0.fetched)
     }
 
     /// Hands a request that still waits back, to be decided again.
     pub fn resume(&mut self, stream: StreamId) -> Option<PendingRequest> {
         self.fetched(stream)?;
-        let Phase::Waiting(waiting) = self.open.remove(&stream)?.phase else { return None };
+        let StreamPhase::Waiting(waiting) = self.open.remove(&stream)?.phase else { return None };
         Some(waiting.0)
     }
 
     pub fn watch(&mut self, stream: StreamId) -> Option<&mut Option<Box<Watch>>> {
-        self.open.get_mut(&stream).filter(|it| !matches!(it.phase, Phase::Stopped)).map(|it| &mut it.watch)
+        self.open.get_mut(&stream).filter(|it| !matches!(it.phase, StreamPhase::Stopped)).map(|it| &mut it.watch)
     }
 
     /// Answers a request that needs no decision.
     pub fn answer(&mut self, stream: StreamId, policy: &Rc<Policy>, reply: &LocalReply, actions: Actions) -> Flow {
-        self.open.insert(stream, StreamState::new(policy.clone(), Phase::Stopped));
+        self.open.insert(stream, StreamState::new(policy.clone(), StreamPhase::Stopped));
         actions(Action::Stream(stream, StreamAction::Reply(reply)));
         Flow::Pause
     }
@@ -82,12 +82,12 @@ impl Streams {
         (stream, head, request): (StreamId, &Head, &Request),
         mut decision: Decision,
         watch: Option<Box<Watch>>,
-        metrics: &mut Metrics,
+        metrics: &mut WorkerMetrics,
         actions: Actions,
     ) -> Flow {
         let policy = &head.policy;
         let (rule, responder) = (Some(decision.rule.clone()), Responder::new(&policy.cors, request, &decision));
-        let mut state = StreamState { policy: policy.clone(), rule, responder, phase: Phase::Passed, watch };
+        let mut state = StreamState { policy: policy.clone(), rule, responder, phase: StreamPhase::Passed, watch };
         let mut act = |action: StreamAction| actions(Action::Stream(stream, action));
 
         let bound = if head.position == Position::More { BoundBody::of(policy, &decision, request) } else { Ok(None) };
@@ -106,7 +106,7 @@ impl Streams {
                 // The service may answer, and Envoy log the request, before the body has ended.
                 state.log(stream, &Record::of(&decision), actions);
                 let check = BodyCheck::new(bound, policy, decision.user().cloned(), &mut self.bodies);
-                state.phase = Phase::CheckingBody(Box::new((decision, check)));
+                state.phase = StreamPhase::CheckingBody(Box::new((decision, check)));
                 Flow::Continue
             }
             None => state.conclude(stream, &decision, metrics, actions),
@@ -120,16 +120,16 @@ impl Streams {
         stream: StreamId,
         chunk: impl FnOnce() -> Vec<u8>,
         position: Position,
-        metrics: &mut Metrics,
+        metrics: &mut WorkerMetrics,
         actions: Actions,
     ) -> Flow {
         let Some(state) = self.open.get_mut(&stream) else { return Flow::Pause };
-        let (mut decision, mut check) = match std::mem::replace(&mut state.phase, Phase::Stopped) {
-            Phase::CheckingBody(checking) => *checking,
+        let (mut decision, mut check) = match std::mem::replace(&mut state.phase, StreamPhase::Stopped) {
+            StreamPhase::CheckingBody(checking) => *checking,
             // Envoy holds the body while the headers wait. Should a host deliver it anyway, it is held here.
             phase => {
                 state.phase = phase;
-                return if let Phase::Passed = state.phase { Flow::Continue } else { Flow::Pause };
+                return if let StreamPhase::Passed = state.phase { Flow::Continue } else { Flow::Pause };
             }
         };
         let chunk = chunk();
@@ -148,7 +148,7 @@ impl Streams {
                 decision.verdict = Err(refusal.clone());
                 state.log(stream, &Record::of(&decision), actions);
             }
-            state.phase = Phase::CheckingBody(Box::new((decision, check)));
+            state.phase = StreamPhase::CheckingBody(Box::new((decision, check)));
             return Flow::Continue;
         }
         if let Err(refusal) = forward {
@@ -174,7 +174,7 @@ impl Streams {
     ) {
         let Some(StreamState { policy, rule, responder, phase, .. }) = self.open.get_mut(&stream) else { return };
         let mut apply = |edit: Edit| actions(Action::Stream(stream, StreamAction::EditResponseHeader(edit)));
-        if let Phase::Stopped = phase {
+        if let StreamPhase::Stopped = phase {
             return responder.finish_refusal(apply);
         }
         if let Some((rule, vary)) = rule.as_ref().zip(vary()) {
@@ -185,14 +185,14 @@ impl Streams {
         }
         responder.add_response_headers(&policy.cors, headers, apply);
         // Envoy itself can answer a request that waits, as on a timeout.
-        if let Phase::Waiting(_) = phase {
-            *phase = Phase::Stopped;
+        if let StreamPhase::Waiting(_) = phase {
+            *phase = StreamPhase::Stopped;
         }
     }
 
     /// The one place where an open stream is ended, counted and logged. It is reset and not refused, since
     /// a refusal tells a client that the request never reached the service.
-    pub fn end(&mut self, ending: &Ending, metrics: &mut Metrics, actions: Actions) {
+    pub fn end(&mut self, ending: &Ending, metrics: &mut WorkerMetrics, actions: Actions) {
         let (stream, record) = (ending.stream, Record::of_ending(ending));
         let Some(state) = self.open.get_mut(&stream) else { return };
         metrics.stream_ended(&ending.rule, ending.refusal.code);
@@ -205,7 +205,7 @@ impl Streams {
     }
 
     /// The stream is over, however it ended.
-    pub fn close(&mut self, stream: StreamId, metrics: &mut Metrics) {
+    pub fn close(&mut self, stream: StreamId, metrics: &mut WorkerMetrics) {
         self.open.remove(&stream).iter_mut().for_each(|state| state.stop(metrics));
     }
 }
@@ -219,13 +219,13 @@ fn edit_headers(head: &Head, request: &Request, decision: &Decision, act: &mut i
         must_save = must_save || redirect::matters(policy, decision, &edit);
         act(StreamAction::EditHeader(edit));
     });
-    if head.original.is_none() && (must_save || decision.rule.tokens_from.contains(&Carrier::Query)) {
+    if head.original.is_none() && (must_save || decision.rule.tokens_from.contains(&TokenCarrier::Query)) {
         act(StreamAction::SaveOriginalHeaders(&redirect::headers_to_save(policy, request)));
     }
 }
 
 impl StreamState {
-    fn new(policy: Rc<Policy>, phase: Phase) -> Self {
+    fn new(policy: Rc<Policy>, phase: StreamPhase) -> Self {
         Self { policy, rule: None, responder: Responder::default(), phase, watch: None }
     }
 
@@ -237,23 +237,29 @@ impl StreamState {
     }
 
     /// Counts and logs a final decision and, if it is a refusal, sends it.
-    fn conclude(&mut self, stream: StreamId, decision: &Decision, metrics: &mut Metrics, actions: Actions) -> Flow {
+    fn conclude(
+        &mut self,
+        stream: StreamId,
+        decision: &Decision,
+        metrics: &mut WorkerMetrics,
+        actions: Actions,
+    ) -> Flow {
         metrics.decision(decision);
         if self.policy.access_log {
             self.log(stream, &Record::of(decision), actions);
         }
         let Some(refusal) = decision.refusal() else {
-            self.phase = Phase::Passed;
+            self.phase = StreamPhase::Passed;
             return Flow::Continue;
         };
-        self.phase = Phase::Stopped;
+        self.phase = StreamPhase::Stopped;
         actions(Action::Stream(stream, StreamAction::Reply(&self.responder.refuse(&self.policy.cors, refusal))));
         Flow::Pause
     }
 
     /// A request that is cut off before its body has ended counts with its decision so far.
-    fn stop(&mut self, metrics: &mut Metrics) {
-        if let Phase::CheckingBody(checking) = std::mem::replace(&mut self.phase, Phase::Stopped) {
+    fn stop(&mut self, metrics: &mut WorkerMetrics) {
+        if let StreamPhase::CheckingBody(checking) = std::mem::replace(&mut self.phase, StreamPhase::Stopped) {
             metrics.decision(&checking.0);
         }
     }

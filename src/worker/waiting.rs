@@ -9,7 +9,7 @@ use super::{
     calls::{Awaited, CallResult, Lane},
     head::PendingRequest,
     room::{Room, Share},
-    streams::Streams,
+    streams::OpenStreams,
 };
 use crate::policy::{Fetched, Upstream};
 
@@ -18,7 +18,7 @@ const MAX_BYTES: usize = 3 << 20;
 /// Counted for each request on top of its headers.
 const OVERHEAD: usize = 256;
 
-/// It only names streams. [`Streams`] owns them, and some may have ended since.
+/// It only names streams. [`OpenStreams`] owns them, and some may have ended since.
 #[derive(Default)]
 pub struct Waiting {
     /// Each in its order of arrival, until its call ends.
@@ -45,12 +45,12 @@ impl Waiting {
     }
 
     /// Forgets the groups whose calls will never end, because their configurations are gone.
-    pub fn prune(&mut self, streams: &mut Streams) {
+    pub fn prune(&mut self, streams: &mut OpenStreams) {
         self.groups.retain(|_, group| group.iter().any(|stream| streams.fetched(*stream).is_some()));
     }
 
     /// Wakes everyone who waited for a call that has ended, and gives them what it fetched.
-    pub fn deliver(&mut self, result: &CallResult, streams: &mut Streams) {
+    pub fn deliver(&mut self, result: &CallResult, streams: &mut OpenStreams) {
         let mut wake = |awaited: Awaited, inform: &dyn Fn(&mut Fetched)| {
             for stream in self.groups.remove(&awaited).unwrap_or_default() {
                 self.woken.extend(streams.fetched(stream).map(inform).map(|()| stream));
@@ -68,7 +68,7 @@ impl Waiting {
         }
     }
 
-    pub fn next_woken(&mut self, streams: &mut Streams) -> Option<(StreamId, PendingRequest)> {
+    pub fn next_woken(&mut self, streams: &mut OpenStreams) -> Option<(StreamId, PendingRequest)> {
         std::iter::from_fn(|| self.woken.pop_front()).find_map(|stream| Some((stream, streams.resume(stream)?)))
     }
 

@@ -9,7 +9,7 @@ use fastrand::Rng;
 use super::StreamId;
 use crate::{
     policy::{
-        Credential, Decision, IssuerService, Now, Outcome, Policy, Rule,
+        CallOutcome, Credential, Decision, IssuerService, Now, Policy, Rule,
         rule::{OnRevoked, OnUnavailable, Streams},
     },
     response::{Code, Refusal, TokenRole},
@@ -47,14 +47,14 @@ pub struct Watch {
     /// When the store was read for the answer that let the request in.
     opened_at: u64,
     grant_ties: Box<[String]>,
-    state: State,
+    state: WatchState,
     /// The latest moment at which the tokens are known to have been good.
     true_at: Duration,
     /// From 0 to 1,023. When heartbeats stop, every stream lapses at once, and this gives each its turn to ask.
     turn: u32,
 }
 
-enum State {
+enum WatchState {
     /// The answer is young enough.
     Covered(Rc<TokenStatus>),
     /// A reset has voided the answer. Every worker has that for every stream, so each lookup waits for a random turn.
@@ -67,18 +67,18 @@ struct Want {
     since: Duration,
     /// The old one, which a heartbeat may yet renew.
     aged: Option<Rc<TokenStatus>>,
-    lookup: Lookup,
+    lookup: NextLookup,
     failures: u32,
 }
 
-pub enum Lookup {
+pub enum NextLookup {
     NotBefore(Duration),
     UnderWay,
 }
 
-impl State {
+impl WatchState {
     fn wanting(aged: Option<Rc<TokenStatus>>, now: Duration) -> Self {
-        Self::Wanting(Want { since: now, aged, lookup: Lookup::NotBefore(now), failures: 0 })
+        Self::Wanting(Want { since: now, aged, lookup: NextLookup::NotBefore(now), failures: 0 })
     }
 }
 
@@ -105,7 +105,7 @@ impl Watch {
             peer: found.peer.clone(),
             opened_at: status.map_or(0, |it| it.read_at),
             grant_ties: Box::default(),
-            state: State::wanting(None, now),
+            state: WatchState::wanting(None, now),
             true_at: status.map_or(now, |it| it.asked_at),
             turn: random.u32(..1024),
         });
@@ -129,9 +129,9 @@ impl Watch {
         let (expiry, now) = (self.check_expiry(now)?, now.steady);
         self.follow_feed(statuses, random, now);
         let want = match &self.state {
-            State::Covered(_) => return Ok(Step::Rest(self.lapses_at().min(expiry))),
-            State::AwaitingTurn(turn) => return Ok(Step::Rest(expiry.min(*turn))),
-            State::Wanting(want) => want,
+            WatchState::Covered(_) => return Ok(Step::Rest(self.lapses_at().min(expiry))),
+            WatchState::AwaitingTurn(turn) => return Ok(Step::Rest(expiry.min(*turn))),
+            WatchState::Wanting(want) => want,
         };
         let Staleness { max, grace } = self.staleness();
         let deadline = match self.rule.on_unavailable {
@@ -141,9 +141,9 @@ impl Watch {
         };
         match want.lookup {
             _ if now >= deadline => Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up.")),
-            Lookup::NotBefore(due) if now >= due => Ok(Step::Ask),
-            Lookup::NotBefore(due) => Ok(Step::Rest(due.min(deadline).min(expiry))),
-            Lookup::UnderWay => Ok(Step::Rest(deadline.min(expiry))),
+            NextLookup::NotBefore(due) if now >= due => Ok(Step::Ask),
+            NextLookup::NotBefore(due) => Ok(Step::Rest(due.min(deadline).min(expiry))),
+            NextLookup::UnderWay => Ok(Step::Rest(deadline.min(expiry))),
         }
     }
 
@@ -155,9 +155,9 @@ impl Watch {
 
     fn status(&self) -> Option<&Rc<TokenStatus>> {
         match &self.state {
-            State::Covered(status) => Some(status),
-            State::Wanting(want) => want.aged.as_ref(),
-            State::AwaitingTurn(_) => None,
+            WatchState::Covered(status) => Some(status),
+            WatchState::Wanting(want) => want.aged.as_ref(),
+            WatchState::AwaitingTurn(_) => None,
         }
     }
 
@@ -170,28 +170,28 @@ impl Watch {
         let spare = (self.true_at + self.staleness().refresh_age()).saturating_sub(now).min(LONGEST_SPREAD);
         let is_young = now < self.lapses_at();
         match (&mut self.state, heard) {
-            (_, Some(Ok((status, _)))) if is_young => self.state = State::Covered(status),
-            (State::Covered(_), Some(Ok((status, _)))) => self.state = State::wanting(Some(status), now),
-            (State::Covered(_), Some(Err(Voided::Reset))) => {
-                self.state = State::AwaitingTurn(now + spare * random.u32(..1024) / 1024)
+            (_, Some(Ok((status, _)))) if is_young => self.state = WatchState::Covered(status),
+            (WatchState::Covered(_), Some(Ok((status, _)))) => self.state = WatchState::wanting(Some(status), now),
+            (WatchState::Covered(_), Some(Err(Voided::Reset))) => {
+                self.state = WatchState::AwaitingTurn(now + spare * random.u32(..1024) / 1024)
             }
-            (State::Covered(_), _) => self.state = State::wanting(None, now),
-            (State::Wanting(want), Some(Err(_))) => {
+            (WatchState::Covered(_), _) => self.state = WatchState::wanting(None, now),
+            (WatchState::Wanting(want), Some(Err(_))) => {
                 want.aged = None;
                 // The feed works, so an earlier failure is no reason to wait.
-                if let Lookup::NotBefore(due) = &mut want.lookup {
+                if let NextLookup::NotBefore(due) = &mut want.lookup {
                     *due = now;
                 }
             }
             _ => {}
         }
-        if matches!(self.state, State::AwaitingTurn(turn) if now >= turn) {
-            self.state = State::wanting(None, now);
+        if matches!(self.state, WatchState::AwaitingTurn(turn) if now >= turn) {
+            self.state = WatchState::wanting(None, now);
         }
     }
 
-    pub fn set_lookup(&mut self, lookup: Lookup) {
-        if let State::Wanting(want) = &mut self.state {
+    pub fn set_lookup(&mut self, lookup: NextLookup) {
+        if let WatchState::Wanting(want) = &mut self.state {
             want.lookup = lookup;
         }
     }
@@ -250,19 +250,19 @@ impl Watch {
         }
     }
 
-    pub fn receive(&mut self, outcome: &Outcome<Rc<TokenStatus>>, now: Duration) {
+    pub fn receive(&mut self, outcome: &CallOutcome<Rc<TokenStatus>>, now: Duration) {
         match (outcome, &mut self.state) {
-            (Outcome::Answered(status), _) => {
-                (self.state, self.true_at) = (State::Covered(status.clone()), self.true_at.max(status.asked_at));
+            (CallOutcome::Answered(status), _) => {
+                (self.state, self.true_at) = (WatchState::Covered(status.clone()), self.true_at.max(status.asked_at));
                 if !status.grant_ties.is_empty() {
                     self.grant_ties = status.grant_ties.clone();
                 }
             }
-            (Outcome::Failed, State::Wanting(want)) => {
+            (CallOutcome::Failed, WatchState::Wanting(want)) => {
                 want.failures = want.failures.saturating_add(1);
-                want.lookup = Lookup::NotBefore(Staleness::retry_at(want.failures, now));
+                want.lookup = NextLookup::NotBefore(Staleness::retry_at(want.failures, now));
             }
-            (Outcome::Failed, _) => {}
+            (CallOutcome::Failed, _) => {}
         }
     }
 }

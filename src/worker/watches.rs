@@ -9,9 +9,9 @@ use super::{
     StreamId, TICK,
     calls::CallResult,
     fetcher::Fetcher,
-    issuer::Issuer,
-    streams::Streams,
-    watch::{Ending, Lookup, Step, Watch},
+    issuer::IssuerClient,
+    streams::OpenStreams,
+    watch::{Ending, NextLookup, Step, Watch},
 };
 use crate::{
     policy::{Decision, Now, Policy, Upstream},
@@ -22,7 +22,7 @@ use crate::{
 /// The most watches that are looked at in one callback.
 const SLICE: usize = 2_000;
 
-/// It only names streams. [`Streams`] owns them, and some may have ended since.
+/// It only names streams. [`OpenStreams`] owns them, and some may have ended since.
 pub struct Watches {
     known: Vec<StreamId>,
     /// Those that opened since the last look. Most are over by the next.
@@ -36,7 +36,7 @@ pub struct Watches {
     random: Rng,
 }
 
-fn watch_of(streams: &mut Streams, stream: StreamId) -> Option<&mut Watch> {
+fn watch_of(streams: &mut OpenStreams, stream: StreamId) -> Option<&mut Watch> {
     streams.watch(stream)?.as_deref_mut()
 }
 
@@ -56,7 +56,7 @@ impl Watches {
         self.asking.retain(|(issuer, _), _| fetcher.issuers.contains_key(issuer));
     }
 
-    pub fn deliver(&mut self, result: &CallResult, streams: &mut Streams, now: Duration) {
+    pub fn deliver(&mut self, result: &CallResult, streams: &mut OpenStreams, now: Duration) {
         match result {
             CallResult::Changes if !self.known.is_empty() => self.next_sweep = now,
             CallResult::Statuses(issuer, outcomes) => {
@@ -72,7 +72,7 @@ impl Watches {
     }
 
     /// Looks at some of the watches that are due, and gives up to `most` streams that must end.
-    pub fn sweep(&mut self, streams: &mut Streams, fetcher: &mut Fetcher, most: usize, now: Now) -> Vec<Ending> {
+    pub fn sweep(&mut self, streams: &mut OpenStreams, fetcher: &mut Fetcher, most: usize, now: Now) -> Vec<Ending> {
         if self.queue.is_empty() && now.steady >= self.next_sweep {
             self.known.retain(|stream| watch_of(streams, *stream).is_some());
             self.queue.extend(&self.known);
@@ -101,11 +101,11 @@ impl Watches {
                 return Ok(());
             }
             let query = watch.query(now);
-            if Issuer::ask_in_background(&mut issuer.lookups, &query) {
-                watch.set_lookup(Lookup::UnderWay);
+            if IssuerClient::ask_in_background(&mut issuer.lookups, &query) {
+                watch.set_lookup(NextLookup::UnderWay);
                 self.asking.entry((upstream, query)).or_default().push(stream);
             } else {
-                watch.set_lookup(Lookup::NotBefore(now.steady + TICK / 2));
+                watch.set_lookup(NextLookup::NotBefore(now.steady + TICK / 2));
             }
         }
     }

@@ -8,7 +8,7 @@ use crate::{
         null_claims, secrets,
     },
     issuer::config::RedisEntry,
-    policy::{Keys, Policy},
+    policy::{Policy, SourceKeys},
     settings::{self, ConfigError, Reveal, Secret, unknown},
     token::realm::split_template,
 };
@@ -162,7 +162,7 @@ fn unreachable_rules(policy: &Policy) -> Vec<ConfigError> {
 fn missing_clusters(policy: &Policy, root: &Value) -> Vec<ConfigError> {
     let mut used = vec![("issuer_service.cluster".to_owned(), &*policy.issuer.cluster)];
     for source in &policy.sources {
-        if let Keys::Jwks { address, .. } = &source.keys {
+        if let SourceKeys::Jwks { address, .. } = &source.keys {
             used.push((format!("tokens.{}.jwks.cluster", source.name), &address.cluster));
         }
     }

@@ -19,11 +19,11 @@ use crate::{
     files::Document,
     policy::{
         Policy, Rule,
-        request::{field_name::Name, path},
+        request::{field_name::FieldName, path},
         rule::Bound,
     },
     settings::Secret,
-    token::Kind,
+    token::TokenKind,
 };
 
 /// A document may have encoded its paths already.
@@ -83,8 +83,8 @@ impl Draft {
 
 /// The names of the first identity entry and of the first entry for a grant.
 fn default_require(policy: &Policy) -> Value {
-    let identity = policy.sources.iter().find(|it| it.kind == Kind::Identity);
-    let grant = policy.sources.iter().find(|it| it.kind != Kind::Identity);
+    let identity = policy.sources.iter().find(|it| it.kind == TokenKind::Identity);
+    let grant = policy.sources.iter().find(|it| it.kind != TokenKind::Identity);
     identity.into_iter().chain(grant).map(|it| it.name.clone()).collect()
 }
 
@@ -193,10 +193,11 @@ fn draft_rule(
     let is_required = |name: &str| required.iter().any(|(_, it)| *it == name);
     let can_bind = |bound: Bound| {
         let needs_grant = bound.is_place();
-        policy.sources.iter().any(|it| is_required(&it.name) && (!needs_grant || it.kind != Kind::Identity))
+        policy.sources.iter().any(|it| is_required(&it.name) && (!needs_grant || it.kind != TokenKind::Identity))
     };
     let ids = Vec::from_iter(id_parameters(operation).into_iter().filter(|id| can_bind(id.bound)));
-    let is_unchecked = |id: &IdParameter| copied.is_some_and(|(rule, _)| rule.unchecked.contains(&Name::new(id.name)));
+    let is_unchecked =
+        |id: &IdParameter| copied.is_some_and(|(rule, _)| rule.unchecked.contains(&FieldName::new(id.name)));
     let inherited = |index| copied?.0.params.iter().find(|it| it.segment == Some(index)).map(|it| it.bound);
 
     let (mut template, mut path_params, mut used) = (String::new(), Map::new(), HashSet::new());
@@ -244,7 +245,7 @@ fn bind_fields(
 ) {
     let mut params = entry.get("params").and_then(Value::as_object).cloned().unwrap_or_default();
     for id in ids.iter().filter(|id| !matches!(id.place, IdLocation::Segment(_))) {
-        let key = Name::new(id.name);
+        let key = FieldName::new(id.name);
         if !params.keys().any(|it| key.is_spelt(it)) && today.is_none_or(|rule| !id.is_decided_by(rule)) {
             params.insert(id.name.into(), id.bound.as_str().into());
         }

@@ -8,8 +8,8 @@ use super::{
 use crate::policy::{
     Rule,
     request::{
-        field_name::Name,
-        media_type::{ContentType, Kind},
+        field_name::FieldName,
+        media_type::{BodyFormat, ContentType},
         path,
     },
     rule::Bound,
@@ -39,9 +39,9 @@ pub struct IdParameter<'a> {
 
 impl Body {
     /// `None` if the filter cannot read it.
-    fn kind(&self) -> Option<Kind> {
+    fn kind(&self) -> Option<BodyFormat> {
         let parsed = ContentType::parse(&format!("{}; boundary=b", self.media_type)).ok()?;
-        parsed.kind.ok().filter(|it| *it != Kind::Other)
+        parsed.kind.ok().filter(|it| *it != BodyFormat::Other)
     }
 
     pub fn is_readable(&self) -> bool {
@@ -57,15 +57,17 @@ impl Body {
 impl IdParameter<'_> {
     /// Whether no request gets a wrong value past the rule, or the rule's author has said that any may pass.
     pub fn is_decided_by(&self, rule: &Rule) -> bool {
-        let key = Name::new(self.name);
+        let key = FieldName::new(self.name);
         rule.unchecked.contains(&key)
             || rule.params.iter().any(|param| match self.place {
                 IdLocation::Segment(index) => param.segment == Some(index),
-                IdLocation::Query => param.key == key && param.carriers.has_address(),
-                IdLocation::Body(body, field) if param.carriers.fills() => {
-                    body.kind() != Some(Kind::Json) || param.key == key && field.is_top
+                IdLocation::Query => param.key == key && param.checked_in.has_address(),
+                IdLocation::Body(body, field) if param.checked_in.fills() => {
+                    body.kind() != Some(BodyFormat::Json) || param.key == key && field.is_top
                 }
-                IdLocation::Body(body, _) => param.key == key && param.carriers.has_body() && !body.is_opaque_to(rule),
+                IdLocation::Body(body, _) => {
+                    param.key == key && param.checked_in.has_body() && !body.is_opaque_to(rule)
+                }
             })
     }
 }

@@ -9,7 +9,7 @@ use crate::policy::{
     Policy, Request, Rule,
     pattern::{Pattern, Segment},
     request::path,
-    rule::Segments,
+    rule::Alignment,
 };
 
 /// A parameter's value that no rule has as a literal.
@@ -111,7 +111,7 @@ pub fn lighter_spelling(policy: &Policy, operation: &Operation) -> Option<Lighte
         let respelt = TrialRequest { segments: vec![respell(&trial.segments.join("/"))], ..trial.clone() };
         if let Some(rule) = respelt.land(policy, &operation.method).rule
             && rule.index != own.index
-            && !rule.is_as_strict_as(&own, Segments::Same)
+            && !rule.is_as_strict_as(&own, Alignment::Same)
         {
             return Some(LighterSpelling { path: respell(&operation.path), rule });
         }

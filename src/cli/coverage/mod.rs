@@ -194,7 +194,7 @@ fn gaps(operation: &Operation, landing: &Landing, rule: &Rule) -> BTreeSet<Strin
             _ => format!("does not bind {name}; add `params: {{{name}: {bound}}}`, or false if any value may pass"),
         }
     });
-    let reads_bodies = rule.params.iter().any(|it| it.carriers.has_body() && !it.carriers.fills());
+    let reads_bodies = rule.params.iter().any(|it| it.checked_in.has_body() && !it.checked_in.fills());
     let refused = operation.bodies.iter().filter(|it| reads_bodies && !it.is_readable() && !it.is_opaque_to(rule));
     let refused = refused.map(|it| format!("refuses {}, which it cannot read; take that out of the document, or add it to `opaque_bodies` and check its ids in the service", it.media_type));
     unbound.chain(refused).collect()

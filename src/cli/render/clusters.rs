@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::{
     cli::{deploy::Origin, exposure, project::Project},
-    policy::Keys,
+    policy::SourceKeys,
     settings::unknown,
 };
 
@@ -29,7 +29,7 @@ pub fn origins(project: &Project, public: Origin, internal: Origin) -> anyhow::R
     }
     let mut all = given.clone();
     for source in &project.policy.sources {
-        let Keys::Jwks { address, .. } = &source.keys else { continue };
+        let SourceKeys::Jwks { address, .. } = &source.keys else { continue };
         if !given.contains_key(&*address.cluster) {
             let fault = |key, why| project.fault(format!("tokens.{}.jwks.{key}", source.name), why);
             let origin = Origin::of(&address.uri).map_err(|why| fault("uri", why))?;

@@ -11,7 +11,7 @@ use crate::{
         exposure, layout, null_claims,
         project::{FILTER_NAME, Project},
     },
-    policy::Keys,
+    policy::SourceKeys,
 };
 
 const NAME: &str = "erp-authz";
@@ -37,7 +37,7 @@ fn callouts(project: &Project) -> anyhow::Result<BTreeMap<String, Origin>> {
         tls: false,
     });
     let for_keys = project.policy.sources.iter().filter_map(|source| match &source.keys {
-        Keys::Jwks { address, .. } => Some(&*address.cluster),
+        SourceKeys::Jwks { address, .. } => Some(&*address.cluster),
         _ => None,
     });
     let used = BTreeSet::from_iter(for_keys.chain([&*project.policy.issuer.cluster]));

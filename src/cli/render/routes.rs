@@ -9,7 +9,7 @@ use crate::{
     policy::{
         Rule,
         pattern::{Pattern, Segment},
-        rule::{Carrier, Streams},
+        rule::{Streams, TokenCarrier},
     },
 };
 
@@ -23,7 +23,7 @@ pub fn buffer_size(project: &Project) -> usize {
 
 /// Whether the rule fills in a body's field. That removes the request's Content-Length, which the buffer restores.
 pub fn fills_bodies(rule: &Rule) -> bool {
-    rule.params.iter().any(|it| it.carriers.fills())
+    rule.params.iter().any(|it| it.checked_in.fills())
 }
 
 pub fn all(project: &Project) -> Vec<Value> {
@@ -74,7 +74,7 @@ fn for_rule(project: &Project, rule: &Rule, pattern: &Pattern) -> Value {
 /// Whether the rule takes tokens from the query, as a browser's streams need, or itself sets `streams` to end them.
 fn is_for_streams(project: &Project, rule: &Rule) -> bool {
     let is_own = project.config.pointer(&format!("/rules/{}/streams", rule.index)).is_some_and(|it| !it.is_null());
-    rule.tokens_from.contains(&Carrier::Query) || is_own && rule.streams != Streams::Keep
+    rule.tokens_from.contains(&TokenCarrier::Query) || is_own && rule.streams != Streams::Keep
 }
 
 /// The path, if it has no parameter.

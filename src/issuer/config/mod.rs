@@ -11,7 +11,7 @@ use serde::Deserialize;
 use crate::{
     response::cors::CorsEntry,
     settings::{Reveal, Secret, Size, Span, keywords},
-    token::{Algorithm, Encoding, Entry, Id},
+    token::{Algorithm, Encoding, Id, TokenEntry},
 };
 
 pub use self::redis::{Layout, OnUnconfirmed, RedisEntry};
@@ -43,7 +43,7 @@ pub struct IssuerConfig {
     pub id_scope: IdScope,
     /// The trusted sources of identity tokens, by name.
     #[serde(default)]
-    pub tokens: BTreeMap<String, Entry>,
+    pub tokens: BTreeMap<String, TokenEntry>,
     /// Turns on the ERP token exchange.
     pub erp_token: Option<ErpTokenEntry>,
     /// Turns on context tokens.

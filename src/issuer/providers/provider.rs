@@ -15,7 +15,7 @@ use crate::{
     response::{Refusal, TokenRole},
     settings::{ConfigError, Reveal, ensure},
     token::{
-        Claims, Entry, JwksEntry, Jws, KeySource, Kind, Modules, TokenError, Verifier, VerifyingKey,
+        Claims, JwksEntry, Jws, KeySource, Modules, TokenEntry, TokenError, TokenKind, Verifier, VerifyingKey,
         jwks::{self, Jwks},
         key_sets::{Admission, FetchError, KeyMiss},
         realm::{fill_template, is_in_host, split_template},
@@ -45,12 +45,12 @@ pub(super) enum ProviderKeys {
 impl Provider {
     pub fn load(
         name: &str,
-        entry: &Entry,
+        entry: &TokenEntry,
         modules: &Modules,
         outbound: &Outbound,
         reveal: Reveal,
     ) -> Result<Self, ConfigError> {
-        ensure(entry.kind == Kind::Identity, "kind", "the issuer takes only identity entries")?;
+        ensure(entry.kind == TokenKind::Identity, "kind", "the issuer takes only identity entries")?;
         ensure(entry.header() == "authorization", "header", "the issuer reads identity tokens from Authorization")?;
         ensure(entry.remote == entry.introspection.is_some(), "", "`remote: true` and `introspection` go together")?;
         let verifier = Verifier::new(entry, modules)?;

@@ -1,9 +1,9 @@
 //! Holds the ids that a request names against the caller's own.
 
-use super::Permit;
+use super::{Permit, params};
 use crate::{
     policy::{
-        Field, Request, params,
+        Field, Request,
         request::{BRANCH_HEADER, COMPANY_HEADER},
         rule::{Bound, Param},
     },

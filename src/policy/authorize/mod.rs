@@ -1,14 +1,16 @@
 //! Holds verified tokens against a rule's demands. Only here is a [`Permit`] made.
 
 mod ids;
+mod params;
+mod tenant_hosts;
 
 use std::sync::Arc;
 
+pub use self::tenant_hosts::TenantHosts;
 use super::{
-    Credential, Field, Request, Rule, params,
+    Credential, Field, Request, Rule,
     request::VERSION_HEADER,
     rule::{Bound, Devices, OnRevoked, Presence},
-    tenant_hosts::TenantHosts,
 };
 use crate::{
     bytes::same,

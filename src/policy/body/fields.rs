@@ -7,7 +7,7 @@ use crate::{
     policy::{
         Decision, Permit, Policy, Request, Rule,
         request::{
-            field_name::{Gives, Name, is_method_field},
+            field_name::{FieldName, Gives, is_method_field},
             media_type::{ContentType, is_utf8},
         },
         rule::Param,
@@ -21,7 +21,7 @@ const OVERRIDES: [&str; 4] = ["GET", "PUT", "PATCH", "DELETE"];
 
 /// Where a field's name stands.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Place {
+pub enum FieldPosition {
     Form,
     JsonTop,
     JsonNested,
@@ -42,7 +42,7 @@ impl Fields {
         let (rule, permit) = (&decision.rule, decision.verdict.as_ref().ok()?);
         rule.params
             .iter()
-            .find(|it| it.carriers.has_body() && (!it.carriers.fills() || permit.is_bound_by(it.bound)))?;
+            .find(|it| it.checked_in.has_body() && (!it.checked_in.fills() || permit.is_bound_by(it.bound)))?;
         let gets_same_rule = |method: &&str| {
             let overriding = request.with_header(("x-http-method-override".as_bytes(), method.as_bytes()));
             policy.choose_rule(&overriding).is_ok_and(|its| its.index == rule.index)
@@ -54,7 +54,7 @@ impl Fields {
 
     /// The rule's `body`.
     pub fn to_fill(&self) -> impl Iterator<Item = &Param> {
-        self.rule.params.iter().filter(|it| it.carriers.fills() && self.permit.is_bound_by(it.bound))
+        self.rule.params.iter().filter(|it| it.checked_in.fills() && self.permit.is_bound_by(it.bound))
     }
 
     pub fn fills(&self) -> bool {
@@ -69,15 +69,15 @@ impl Fields {
         })
     }
 
-    fn params_named(&self, name: &str, place: Place) -> impl Iterator<Item = (&Param, Gives)> {
-        let gives = if place == Place::Form { Name::in_form } else { Name::in_key };
-        let params = self.rule.params.iter().filter(|it| it.carriers.has_body() && !it.carriers.fills());
+    fn params_named(&self, name: &str, place: FieldPosition) -> impl Iterator<Item = (&Param, Gives)> {
+        let gives = if place == FieldPosition::Form { FieldName::in_form } else { FieldName::in_key };
+        let params = self.rule.params.iter().filter(|it| it.checked_in.has_body() && !it.checked_in.fills());
         params.filter_map(move |param| Some((param, gives(&param.key, name)?)))
     }
 
-    fn overrides_method(&self, name: &str, place: Place) -> bool {
-        let has_params = || self.rule.params.iter().any(|it| it.carriers.has_body() && !it.carriers.fills());
-        place != Place::JsonNested && is_method_field(name) && has_params()
+    fn overrides_method(&self, name: &str, place: FieldPosition) -> bool {
+        let has_params = || self.rule.params.iter().any(|it| it.checked_in.has_body() && !it.checked_in.fills());
+        place != FieldPosition::JsonNested && is_method_field(name) && has_params()
     }
 
     pub fn is_opaque(&self, content_type: &ContentType) -> bool {
@@ -85,23 +85,23 @@ impl Fields {
     }
 
     /// Whether [`Self::check`] needs a field's value.
-    pub fn is_checked(&self, name: &str, place: Place) -> bool {
+    pub fn is_checked(&self, name: &str, place: FieldPosition) -> bool {
         self.overrides_method(name, place)
-            || place == Place::Form && name == "_charset_"
+            || place == FieldPosition::Form && name == "_charset_"
             || self.params_named(name, place).next().is_some()
     }
 
     /// `None` is a value that is no text, such as an object.
-    pub fn check(&self, name: &str, place: Place, value: Option<&str>) -> Result<(), Refusal> {
+    pub fn check(&self, name: &str, place: FieldPosition, value: Option<&str>) -> Result<(), Refusal> {
         // A form has no other way to say null.
-        if place == Place::Form && value == Some("") {
+        if place == FieldPosition::Form && value == Some("") {
             return Ok(());
         }
         let is_allowed = |method: &str| self.methods.iter().any(|it| it.eq_ignore_ascii_case(method.as_bytes()));
         if self.overrides_method(name, place) && !value.is_some_and(is_allowed) {
             return Err(Refusal::new(Code::BadRequest, "The method and the body's `_method` match different rules."));
         }
-        if place == Place::Form && name == "_charset_" && !value.is_some_and(is_utf8) {
+        if place == FieldPosition::Form && name == "_charset_" && !value.is_some_and(is_utf8) {
             return Err(uncheckable("its charset is not UTF-8"));
         }
         // The service would get the space around a GUID too.

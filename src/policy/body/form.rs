@@ -3,8 +3,8 @@
 use memchr::{memchr, memchr2, memchr3};
 
 use super::{
-    MAX_NAME, MAX_PIECE, Progress,
-    fields::{Fields, Place},
+    MAX_NAME, MAX_PIECE, ReadProgress,
+    fields::{FieldPosition, Fields},
     uncheckable,
 };
 use crate::response::Refusal;
@@ -24,7 +24,7 @@ pub enum Form {
 }
 
 impl Form {
-    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<Progress, Refusal> {
+    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<ReadProgress, Refusal> {
         // Many services decode JSON whatever the content type says, and some pass over space, comments and a BOM.
         let may_be_json = |first: &u8| first.is_ascii_control() || b" {[/#\xef\xfe\xff".contains(first);
         if *self == Self::FirstField && bytes.first().is_some_and(may_be_json) {
@@ -38,7 +38,7 @@ impl Form {
                     Some(end) if rest.get(end) != Some(&b'&') => {
                         return Err(uncheckable("a field's name has several readings"));
                     }
-                    None => return Ok(Progress::to(bytes.len(), bytes.len())),
+                    None => return Ok(ReadProgress::to(bytes.len(), bytes.len())),
                     end => end,
                 },
                 _ => {
@@ -49,18 +49,19 @@ impl Form {
                     let name =
                         form_urlencoded::parse(rest.get(..name_end).unwrap_or_default()).next().unwrap_or_default().0;
                     match rest.get(name_end) {
-                        None => return Ok(Progress::to(start, bytes.len())),
-                        Some(b'=') if fields.is_checked(&name, Place::Form) => {
+                        None => return Ok(ReadProgress::to(start, bytes.len())),
+                        Some(b'=') if fields.is_checked(&name, FieldPosition::Form) => {
                             let end = memchr(b'&', rest);
                             let value = rest.get(name_end..end.unwrap_or(rest.len())).unwrap_or_default();
                             if value.len() > MAX_PIECE {
                                 return Err(uncheckable("a bound field is longer than 16 KB"));
                             }
                             let text = form_urlencoded::parse(value).next().filter(|_| !value.contains(&b';'));
-                            let verdict = fields.check(&name, Place::Form, text.as_ref().map(|(_, text)| &**text));
+                            let verdict =
+                                fields.check(&name, FieldPosition::Form, text.as_ref().map(|(_, text)| &**text));
                             if end.is_none() && !is_last {
                                 // Trailers may end the body here, so a value goes on as soon as it is right as it stands.
-                                return Ok(Progress::to(start, if verdict.is_ok() { bytes.len() } else { start }));
+                                return Ok(ReadProgress::to(start, if verdict.is_ok() { bytes.len() } else { start }));
                             }
                             verdict.map(|()| end)?
                         }
@@ -78,6 +79,6 @@ impl Form {
                 None => (Self::Value, bytes.len()),
             };
         }
-        Ok(Progress::to(start, start))
+        Ok(ReadProgress::to(start, start))
     }
 }

@@ -6,8 +6,8 @@ use memchr::memchr2;
 use serde_json::value::RawValue;
 
 use super::{
-    MAX_NAME, MAX_PIECE, Progress,
-    fields::{Fields, Place, text_of},
+    MAX_NAME, MAX_PIECE, ReadProgress,
+    fields::{FieldPosition, Fields, text_of},
     fill::fill,
     too_large, uncheckable,
 };
@@ -25,8 +25,8 @@ pub struct Json {
 }
 
 impl Json {
-    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<Progress, Refusal> {
-        let all = Progress::to(bytes.len(), bytes.len());
+    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<ReadProgress, Refusal> {
+        let all = ReadProgress::to(bytes.len(), bytes.len());
         if self.has_closed || bytes.is_empty() {
             return if bytes.iter().all(|byte| b" \t\r\n".contains(byte)) {
                 Ok(all)
@@ -39,19 +39,19 @@ impl Json {
             self.has_opened |= self.nesting.depth() > 0;
         }
         if self.has_closed || is_last && (self.has_opened || fields.fills()) {
-            return Ok(Progress { filled: check(bytes, fields)?, ..all });
+            return Ok(ReadProgress { filled: check(bytes, fields)?, ..all });
         }
         if self.has_opened || fields.fills() {
-            return Ok(Progress::default());
+            return Ok(ReadProgress::default());
         }
         // A number or a string has no fields. Trailers may end the body here, so it goes on as soon as it is whole.
         if bytes.len() > MAX_PIECE {
             return Err(too_large(MAX_PIECE));
         }
         match check(bytes, fields) {
-            Ok(_) => Ok(Progress::to(0, bytes.len())),
+            Ok(_) => Ok(ReadProgress::to(0, bytes.len())),
             Err(refusal) if is_last => Err(refusal),
-            Err(_) => Ok(Progress::default()),
+            Err(_) => Ok(ReadProgress::default()),
         }
     }
 }
@@ -78,7 +78,12 @@ pub fn check(bytes: &[u8], fields: &Fields) -> Result<Option<Vec<u8>>, Refusal> 
         let (token, after) = from.split_at_checked(length).ok_or_else(|| fields.malformed_json())?;
         if let Some(value) = after.trim_ascii_start().strip_prefix(':') {
             let key = text_of(token).ok_or_else(|| uncheckable("a key has half of a surrogate pair"))?;
-            check_member(&key, value, if depth == 1 { Place::JsonTop } else { Place::JsonNested }, fields)?;
+            check_member(
+                &key,
+                value,
+                if depth == 1 { FieldPosition::JsonTop } else { FieldPosition::JsonNested },
+                fields,
+            )?;
         }
         rest = after;
     }
@@ -98,7 +103,7 @@ fn string_length(bytes: &[u8]) -> usize {
 }
 
 /// `rest` starts with the member's value.
-fn check_member(key: &str, rest: &str, place: Place, fields: &Fields) -> Result<(), Refusal> {
+fn check_member(key: &str, rest: &str, place: FieldPosition, fields: &Fields) -> Result<(), Refusal> {
     if !fields.is_checked(key, place) {
         return Ok(());
     }

@@ -13,7 +13,7 @@ mod part;
 use self::{fields::Fields, form::Form, json::Json, multipart::Multipart};
 use super::{
     Decision, Policy, Request,
-    request::media_type::{ContentType, Kind},
+    request::media_type::{BodyFormat, ContentType},
 };
 use crate::response::{Code, Refusal};
 
@@ -32,7 +32,7 @@ fn too_large(limit: usize) -> Refusal {
 
 /// How far a reader has come in the bytes that it was given.
 #[derive(Default)]
-struct Progress {
+struct ReadProgress {
     /// It is given the rest again, with more.
     consumed: usize,
     /// These may go on. It is never less than `consumed`.
@@ -41,13 +41,13 @@ struct Progress {
     filled: Option<Vec<u8>>,
 }
 
-impl Progress {
+impl ReadProgress {
     fn to(consumed: usize, cleared: usize) -> Self {
         Self { consumed, cleared, filled: None }
     }
 }
 
-enum Reader {
+enum BodyReader {
     Json(Json),
     Form(Form),
     Multipart(Multipart),
@@ -65,7 +65,7 @@ pub enum Forward {
 /// What a permitted request's body must still satisfy.
 pub struct BoundBody {
     fields: Fields,
-    reader: Reader,
+    reader: BodyReader,
     /// What the reader has not consumed, and how much of that has gone on.
     unread: Vec<u8>,
     sent: usize,
@@ -97,15 +97,15 @@ impl BoundBody {
         }
         let reader = match content_type.and_then(|it| it.kind) {
             _ if request.all("content-encoding").any(|it| !it.eq_ignore_ascii_case(b"identity")) => {
-                Reader::Unreadable("it is compressed")
+                BodyReader::Unreadable("it is compressed")
             }
-            Err(why) => Reader::Unreadable(why),
-            Ok(Kind::Json) => Reader::Json(Json::default()),
-            Ok(_) if fields.fills() => Reader::Unreadable("its content type is not JSON"),
-            Ok(Kind::Form) => Reader::Form(Form::default()),
-            Ok(Kind::Multipart(boundary)) => Reader::Multipart(Multipart::new(&boundary)),
-            Ok(Kind::Other) => {
-                Reader::Unreadable("its content type is not JSON or a form, and not in the rule's `opaque_bodies`")
+            Err(why) => BodyReader::Unreadable(why),
+            Ok(BodyFormat::Json) => BodyReader::Json(Json::default()),
+            Ok(_) if fields.fills() => BodyReader::Unreadable("its content type is not JSON"),
+            Ok(BodyFormat::Form) => BodyReader::Form(Form::default()),
+            Ok(BodyFormat::Multipart(boundary)) => BodyReader::Multipart(Multipart::new(&boundary)),
+            Ok(BodyFormat::Other) => {
+                BodyReader::Unreadable("its content type is not JSON or a form, and not in the rule's `opaque_bodies`")
             }
         };
         let body = Self { fields, reader, unread: Vec::new(), sent: 0, size: 0, content_length };
@@ -115,8 +115,8 @@ impl BoundBody {
     /// What can be refused once `size` bytes are known to come.
     pub fn check_size(&self, size: usize) -> Result<(), Refusal> {
         match self.reader {
-            Reader::Json(_) if size > self.fields.limit => Err(too_large(self.fields.limit)),
-            Reader::Unreadable(why) if size > 0 => Err(uncheckable(why)),
+            BodyReader::Json(_) if size > self.fields.limit => Err(too_large(self.fields.limit)),
+            BodyReader::Unreadable(why) if size > 0 => Err(uncheckable(why)),
             _ => Ok(()),
         }
     }
@@ -136,11 +136,11 @@ impl BoundBody {
         self.check_size(self.size)?;
         let (start, is_last) = (self.unread.len(), is_last || Some(self.size) == self.content_length);
         self.unread.extend_from_slice(chunk);
-        let Progress { consumed, cleared, filled } = match &mut self.reader {
-            Reader::Json(json) => json.read(&self.unread, is_last, &self.fields),
-            Reader::Form(form) => form.read(&self.unread, is_last, &self.fields),
-            Reader::Multipart(parts) if self.size > 0 => parts.read(&self.unread, is_last, &self.fields),
-            Reader::Multipart(_) | Reader::Unreadable(_) => Ok(Progress::default()),
+        let ReadProgress { consumed, cleared, filled } = match &mut self.reader {
+            BodyReader::Json(json) => json.read(&self.unread, is_last, &self.fields),
+            BodyReader::Form(form) => form.read(&self.unread, is_last, &self.fields),
+            BodyReader::Multipart(parts) if self.size > 0 => parts.read(&self.unread, is_last, &self.fields),
+            BodyReader::Multipart(_) | BodyReader::Unreadable(_) => Ok(ReadProgress::default()),
         }?;
         let cleared = self.sent..cleared.max(self.sent);
         let forward = match filled {

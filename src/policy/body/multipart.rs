@@ -6,8 +6,8 @@
 use memchr::memmem;
 
 use super::{
-    MAX_PIECE, Progress,
-    fields::{Fields, Place},
+    MAX_PIECE, ReadProgress,
+    fields::{FieldPosition, Fields},
     json,
     part::Part,
     too_large, uncheckable,
@@ -20,13 +20,13 @@ const MAX_HEADERS: usize = 4 << 10;
 pub struct Multipart {
     /// `--` and the boundary.
     delimiter: Vec<u8>,
-    state: State,
+    state: MultipartState,
     /// What is looked for does not start in the first so many unread bytes.
     searched: usize,
 }
 
 /// What the unread bytes start with.
-enum State {
+enum MultipartState {
     Start,
     /// What follows a delimiter: `--`, or a line break and a part's headers.
     Headers,
@@ -41,44 +41,44 @@ fn malformed() -> Refusal {
 
 impl Multipart {
     pub fn new(boundary: &str) -> Self {
-        Self { delimiter: format!("--{boundary}").into(), state: State::Start, searched: 0 }
+        Self { delimiter: format!("--{boundary}").into(), state: MultipartState::Start, searched: 0 }
     }
 
-    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<Progress, Refusal> {
+    pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<ReadProgress, Refusal> {
         let mut start = 0;
         while let Some((length, next)) = self.step(bytes.get(start..).unwrap_or_default(), fields)? {
             (start, self.state, self.searched) = (start + length, next, 0);
         }
         match self.state {
-            State::Epilogue => Ok(Progress::to(bytes.len(), bytes.len())),
+            MultipartState::Epilogue => Ok(ReadProgress::to(bytes.len(), bytes.len())),
             _ if is_last => Err(malformed()),
-            State::Content(None) => {
+            MultipartState::Content(None) => {
                 // A delimiter may begin in the last few bytes, so they are read again. They name nothing, and go on.
                 self.searched = 0;
-                Ok(Progress::to(start.max(bytes.len().saturating_sub(self.delimiter.len() + 2)), bytes.len()))
+                Ok(ReadProgress::to(start.max(bytes.len().saturating_sub(self.delimiter.len() + 2)), bytes.len()))
             }
-            _ => Ok(Progress::to(start, start)),
+            _ => Ok(ReadProgress::to(start, start)),
         }
     }
 
     /// The length of what the state is about, and the next state. `None` if more bytes are needed.
-    fn step(&mut self, bytes: &[u8], fields: &Fields) -> Result<Option<(usize, State)>, Refusal> {
+    fn step(&mut self, bytes: &[u8], fields: &Fields) -> Result<Option<(usize, MultipartState)>, Refusal> {
         let mut find = |wanted: &[u8]| {
             let from = std::mem::replace(&mut self.searched, bytes.len().saturating_sub(wanted.len()));
             memmem::find(bytes.get(from..)?, wanted).map(|at| from + at)
         };
         Ok(match &self.state {
-            State::Start if bytes.len() < self.delimiter.len() + 2 => None,
-            State::Start => {
+            MultipartState::Start if bytes.len() < self.delimiter.len() + 2 => None,
+            MultipartState::Start => {
                 let rest = bytes
                     .strip_prefix(b"\r\n")
                     .unwrap_or(bytes)
                     .strip_prefix(&*self.delimiter)
                     .ok_or_else(malformed)?;
-                Some((bytes.len() - rest.len(), State::Headers))
+                Some((bytes.len() - rest.len(), MultipartState::Headers))
             }
-            State::Headers if bytes.starts_with(b"--") => Some((2, State::Epilogue)),
-            State::Headers => match find(b"\r\n\r\n") {
+            MultipartState::Headers if bytes.starts_with(b"--") => Some((2, MultipartState::Epilogue)),
+            MultipartState::Headers => match find(b"\r\n\r\n") {
                 end if end.unwrap_or(bytes.len().saturating_sub(3)) > MAX_HEADERS => {
                     return Err(uncheckable("a part's headers are longer than 4 KB"));
                 }
@@ -91,11 +91,13 @@ impl Multipart {
                         .map_err(uncheckable)?;
                     Some((
                         end + 4,
-                        State::Content(Some(part).filter(|it| it.is_json || fields.is_checked(&it.name, Place::Form))),
+                        MultipartState::Content(
+                            Some(part).filter(|it| it.is_json || fields.is_checked(&it.name, FieldPosition::Form)),
+                        ),
                     ))
                 }
             },
-            State::Content(part) => {
+            MultipartState::Content(part) => {
                 let end = find(&self.delimiter);
                 let limit = part.as_ref().map_or(usize::MAX, |it| if it.is_json { fields.limit } else { MAX_PIECE });
                 if end.unwrap_or(bytes.len().saturating_sub(self.delimiter.len())) > limit {
@@ -104,10 +106,10 @@ impl Multipart {
                 let Some(end) = end else { return Ok(None) };
                 let content = bytes.get(..end).and_then(|it| it.strip_suffix(b"\r\n")).ok_or_else(malformed)?;
                 part.iter().try_for_each(|part| check(part, content, fields))?;
-                Some((end + self.delimiter.len(), State::Headers))
+                Some((end + self.delimiter.len(), MultipartState::Headers))
             }
-            State::Epilogue if bytes.iter().all(u8::is_ascii_whitespace) => None,
-            State::Epilogue => return Err(malformed()),
+            MultipartState::Epilogue if bytes.iter().all(u8::is_ascii_whitespace) => None,
+            MultipartState::Epilogue => return Err(malformed()),
         })
     }
 }
@@ -120,5 +122,5 @@ fn check(part: &Part, content: &[u8], fields: &Fields) -> Result<(), Refusal> {
     if part.is_json && !content.is_empty() {
         json::check(content, fields)?;
     }
-    fields.check(&part.name, Place::Form, str::from_utf8(content).ok())
+    fields.check(&part.name, FieldPosition::Form, str::from_utf8(content).ok())
 }

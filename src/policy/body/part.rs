@@ -1,6 +1,6 @@
 //! Reads the headers of one part of a multipart form, if every parser would find the same name in them.
 
-use crate::policy::request::media_type::{ContentType, Kind, charsets, extends_ascii};
+use crate::policy::request::media_type::{BodyFormat, ContentType, charsets, extends_ascii};
 
 const UNCLEAR: &str = "a part's headers have several readings";
 
@@ -39,7 +39,7 @@ impl Part {
         Ok(Self {
             name: disposition.and_then(name_in).ok_or(UNCLEAR)?.into(),
             is_json: parsed
-                .is_some_and(|it| it.essence.ends_with("json") && it.kind != Ok(Kind::Other) && !is_opaque(&it)),
+                .is_some_and(|it| it.essence.ends_with("json") && it.kind != Ok(BodyFormat::Other) && !is_opaque(&it)),
             is_encoded: !encoding.is_none_or(is_verbatim) || !charsets(&content_type).all(extends_ascii),
         })
     }

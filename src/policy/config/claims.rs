@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::file::{FilterConfig, RuleEntry, StepUpEntry};
 use crate::{
-    policy::claims::{Condition, StepUp},
+    policy::rule::claims::{Condition, StepUp},
     settings::{ConfigError, ensure},
 };
 

@@ -9,11 +9,11 @@ use serde_json::Value;
 use crate::{
     policy::{
         Field,
-        rule::{Bound, Carrier, Devices, Mode, OnRevoked, OnUnavailable, Presence, Streams},
+        rule::{Bound, Devices, Mode, OnRevoked, OnUnavailable, Presence, Streams, TokenCarrier},
     },
     response::cors::CorsEntry,
     settings::{Secret, Size, Span, keywords},
-    token::{Entry, ModuleName},
+    token::{ModuleName, TokenEntry},
 };
 
 /// The erp-authz filter's configuration.
@@ -23,7 +23,7 @@ pub struct FilterConfig {
     /// Where status is looked up.
     pub issuer_service: IssuerServiceEntry,
     /// The trusted sources of tokens, by name.
-    pub tokens: BTreeMap<String, Entry>,
+    pub tokens: BTreeMap<String, TokenEntry>,
     /// The tokens needed by every rule that does not say otherwise.
     pub require: Option<Vec<Required>>,
     /// The first match wins, and no match is refused. No rules means one catch-all.
@@ -191,7 +191,7 @@ pub struct RuleEntry {
     #[serde(default)]
     pub query_params: BTreeMap<String, Bound>,
     /// Where tokens are read from. By default, only from headers.
-    pub tokens_from: Option<Vec<Carrier>>,
+    pub tokens_from: Option<Vec<TokenCarrier>>,
     /// One of the issuer's `rate_limits.policies`.
     pub rate_limit: Option<String>,
     /// Forwards tokens whose entries say `forward: false`, as routes to the issuer need.

@@ -6,10 +6,10 @@ use super::{
 };
 use crate::{
     policy::{
-        Field, Reads, Source,
+        ExtraReads, Field, TokenSource,
         request::{TENANT_HEADER, name::alike},
         trusted_headers::{
-            REQUEST_ID_HEADER, ROUTE_HEADER, RULE_HEADER, Role, TrustedHeaders, USUAL, UnverifiedBranch,
+            HeaderRole, REQUEST_ID_HEADER, ROUTE_HEADER, RULE_HEADER, TrustedHeaders, USUAL, UnverifiedBranch,
         },
     },
     settings::{ConfigError, ensure},
@@ -17,20 +17,20 @@ use crate::{
 
 pub fn load_headers(
     config: &FilterConfig,
-    sources: &[Source],
-    reads: Reads,
+    sources: &[TokenSource],
+    reads: ExtraReads,
     kept: &[String],
 ) -> Result<TrustedHeaders, ConfigError> {
     let FilterConfig { keep_unverified_branch, .. } = *config;
     let mut ours =
         TrustedHeaders::new(if keep_unverified_branch { UnverifiedBranch::Keep } else { UnverifiedBranch::Remove });
-    ours.watch(TENANT_HEADER, Role::Tenant);
-    ours.watch(RULE_HEADER, if reads.route_metadata { Role::Rule } else { Role::Unused });
+    ours.watch(TENANT_HEADER, HeaderRole::Tenant);
+    ours.watch(RULE_HEADER, if reads.route_metadata { HeaderRole::Rule } else { HeaderRole::Unused });
     if reads.route_name {
-        ours.watch(ROUTE_HEADER, Role::Route);
+        ours.watch(ROUTE_HEADER, HeaderRole::Route);
     }
     for (field, name) in USUAL.iter().filter(|(field, _)| !config.headers.contains_key(field)) {
-        ours.watch(name, Role::Sent(*field));
+        ours.watch(name, HeaderRole::Sent(*field));
     }
     for (field, name) in &config.headers {
         let place = format!("headers.{field}");
@@ -39,26 +39,26 @@ pub fn load_headers(
         let name = name.to_ascii_lowercase();
         check_name(&name, &place)?;
         ensure(name != REQUEST_ID_HEADER || *field == Field::RequestId, &place, "this header is Envoy's")?;
-        ensure(ours.watch(&name, Role::Sent(*field)), &place, "another field has this header")?;
+        ensure(ours.watch(&name, HeaderRole::Sent(*field)), &place, "another field has this header")?;
     }
     for (_, name) in USUAL {
-        ours.watch(name, Role::Unused);
+        ours.watch(name, HeaderRole::Unused);
     }
     for (name, path) in &config.claim_headers {
         let (place, name) = (format!("claim_headers.{name}"), name.to_ascii_lowercase());
         check_name(&name, &place)?;
         ensure(name != REQUEST_ID_HEADER && name != "cookie", &place, "this header has another job")?;
         ensure(
-            ours.watch(&name, Role::Claim(index_of(kept, path, &place)?)),
+            ours.watch(&name, HeaderRole::Claim(index_of(kept, path, &place)?)),
             &place,
             "another trusted header has this name",
         )?;
     }
-    for (index, Source { name, header, forward, .. }) in sources.iter().enumerate() {
+    for (index, TokenSource { name, header, forward, .. }) in sources.iter().enumerate() {
         let place = format!("tokens.{name}.header");
         ensure(!ours.is_reserved(header.as_bytes()), &place, "a trusted header has this name")?;
         let shared = sources.iter().take(index).any(|it| it.header == *header);
-        let clear = shared || ours.watch(header, Role::Token { forward: *forward });
+        let clear = shared || ours.watch(header, HeaderRole::Token { forward: *forward });
         ensure(clear, &place, "a service could take this for another token's header")?;
     }
     Ok(ours)

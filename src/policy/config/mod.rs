@@ -21,7 +21,9 @@ use self::{
     rules::{RuleLoader, fallback_rule},
     sources::load_source,
 };
-use super::{IssuerService, Policy, Reads, Source, Upstream, matcher::Matcher, rule::Mode, tenant_hosts::TenantHosts};
+use super::{
+    ExtraReads, IssuerService, Policy, TokenSource, Upstream, authorize::TenantHosts, choice::Matcher, rule::Mode,
+};
 use crate::{
     response::cors::Cors,
     settings::{self, ConfigError, Reveal, ensure},
@@ -40,7 +42,7 @@ impl Policy {
 
     pub fn load(config: &FilterConfig, reveal: Reveal) -> Result<Self, ConfigError> {
         let (modules, kept) = (Modules::with(&config.modules)?, claims::kept_claims(config));
-        let (mut sources, mut warnings) = (Vec::<Source>::new(), Vec::new());
+        let (mut sources, mut warnings) = (Vec::<TokenSource>::new(), Vec::new());
         for (name, entry) in &config.tokens {
             let (path, mut own) = (format!("tokens.{name}"), Vec::new());
             let source = load_source((name, entry), &config.tokens, (&modules, &kept), &sources, reveal, &mut own);
@@ -66,7 +68,7 @@ impl Policy {
         // An ambiguous request might be any rule's, so it is let through only if all of them would.
         let strictest = if rules.iter().any(|rule| rule.mode == Mode::Enforce) { Mode::Enforce } else { config.mode };
         let patterns = || rules.iter().filter_map(|rule| rule.pattern.as_ref());
-        let reads = Reads {
+        let reads = ExtraReads {
             route_metadata: config.route_metadata,
             route_name: patterns().any(|pattern| !pattern.routes.is_empty()),
             peer: patterns().any(|pattern| !pattern.peers.is_empty()),

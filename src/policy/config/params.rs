@@ -6,8 +6,8 @@ use super::file::{FilterConfig, ParamEntry, RuleEntry};
 use crate::{
     policy::{
         pattern::Segment,
-        request::{field_name::Name, media_type::ContentType},
-        rule::{Bound, Carriers, Param, Presence, Rule},
+        request::{field_name::FieldName, media_type::ContentType},
+        rule::{Bound, CheckedIn, Param, Presence, Rule},
     },
     settings::{ConfigError, ensure, unknown},
 };
@@ -19,8 +19,9 @@ pub fn check_names(params: &BTreeMap<String, ParamEntry>) -> Result<(), ConfigEr
     for (n, name) in params.keys().enumerate() {
         let place = format!("params.{name}");
         ensure(name.chars().any(char::is_alphanumeric), &place, NEEDS_A_LETTER)?;
-        let disagrees =
-            |(other, its): (&String, &ParamEntry)| Name::new(name).is_spelt(other) && Some(its) != params.get(name);
+        let disagrees = |(other, its): (&String, &ParamEntry)| {
+            FieldName::new(name).is_spelt(other) && Some(its) != params.get(name)
+        };
         ensure(
             !params.iter().take(n).any(disagrees),
             &place,
@@ -41,12 +42,12 @@ fn check_token(rule: &Rule, bound: Bound, place: &str) -> Result<(), ConfigError
 pub fn load_params(config: &FilterConfig, entry: &RuleEntry, rule: &mut Rule) -> Result<(), ConfigError> {
     let pattern = rule.pattern.clone();
     let named = Vec::from_iter(pattern.iter().flat_map(|it| it.segments.iter().flatten()).map(Segment::parameter));
-    let param = |name: &String, bound, segment, carriers| Param {
+    let param = |name: &String, bound, segment, checked_in| Param {
         name: name.clone(),
-        key: Name::new(name),
+        key: FieldName::new(name),
         bound,
         segment,
-        carriers,
+        checked_in,
     };
     for (key, listed) in [("path_params", &entry.path_params), ("query_params", &entry.query_params)] {
         for (name, &bound) in listed {
@@ -60,15 +61,15 @@ pub fn load_params(config: &FilterConfig, entry: &RuleEntry, rule: &mut Rule) ->
             }
             ensure(name.chars().any(char::is_alphanumeric), &place, NEEDS_A_LETTER)?;
             check_token(rule, bound, &place)?;
-            rule.params.push(param(name, bound, segment, Carriers::Address));
+            rule.params.push(param(name, bound, segment, CheckedIn::Address));
         }
     }
 
     check_names(&entry.params)?;
-    let is_own = |name: &str| entry.params.keys().any(|it| Name::new(it).is_spelt(name));
+    let is_own = |name: &str| entry.params.keys().any(|it| FieldName::new(it).is_spelt(name));
     let inherited = Vec::from_iter(config.params.iter().filter(|(name, _)| !rule.needs_no_token() && !is_own(name)));
     for (name, ParamEntry(bound)) in entry.params.iter().chain(inherited) {
-        let key = Name::new(name);
+        let key = FieldName::new(name);
         let Some(bound) = *bound else {
             rule.unchecked.push(key);
             continue;
@@ -81,10 +82,10 @@ pub fn load_params(config: &FilterConfig, entry: &RuleEntry, rule: &mut Rule) ->
         let in_path =
             (0..named.len()).filter(|index| named.get(*index).copied().flatten().is_some_and(|it| key.is_spelt(it)));
         let in_path =
-            Vec::from_iter(in_path.filter(is_free).map(|index| param(name, bound, Some(index), Carriers::Address)));
+            Vec::from_iter(in_path.filter(is_free).map(|index| param(name, bound, Some(index), CheckedIn::Address)));
         let is_in_address = rule.params.iter().chain(&in_path).any(|it| it.key == key);
         rule.params.extend(in_path);
-        rule.params.push(param(name, bound, None, if is_in_address { Carriers::Body } else { Carriers::Everywhere }));
+        rule.params.push(param(name, bound, None, if is_in_address { CheckedIn::Body } else { CheckedIn::Everywhere }));
     }
 
     for (name, &bound) in &entry.body {
@@ -96,7 +97,7 @@ pub fn load_params(config: &FilterConfig, entry: &RuleEntry, rule: &mut Rule) ->
         )?;
         let why = "this has no one value to fill in; put it in `params`";
         ensure(!matches!(bound, Bound::HeldCompany | Bound::HeldBranch), &format!("body.{name}"), why)?;
-        rule.params.push(param(name, bound, None, Carriers::JsonTop));
+        rule.params.push(param(name, bound, None, CheckedIn::JsonTop));
     }
     rule.opaque_bodies = media_types(entry.opaque_bodies.as_ref().unwrap_or(&config.opaque_bodies))?;
     Ok(())

@@ -14,12 +14,12 @@ use super::{
 };
 use crate::{
     policy::{
-        Source,
-        field::encode,
-        rule::{Carrier, Clause, Demand, Mode, Presence, RequiredToken, Rule},
+        TokenSource,
+        rule::{Clause, Demand, Mode, Presence, RequiredToken, Rule, TokenCarrier},
+        tokens::field::encode,
     },
     settings::{ConfigError, ensure, unknown},
-    token::{Kind, Modules},
+    token::{Modules, TokenKind},
 };
 
 const FALLBACK: &str = "_none";
@@ -62,7 +62,7 @@ fn with_broader(names: &[String], implied: &BTreeMap<String, Vec<String>>) -> Ve
 /// Holds what a rule's names refer to.
 pub struct RuleLoader<'a> {
     config: &'a FilterConfig,
-    sources: &'a [Source],
+    sources: &'a [TokenSource],
     modules: &'a Modules,
     kept_claims: &'a [String],
 }
@@ -71,7 +71,7 @@ impl<'a> RuleLoader<'a> {
     /// Checks the top-level defaults, so that an error in them is not blamed on a rule.
     pub fn new(
         config: &'a FilterConfig,
-        sources: &'a [Source],
+        sources: &'a [TokenSource],
         modules: &'a Modules,
         kept_claims: &'a [String],
     ) -> Result<Self, ConfigError> {
@@ -87,7 +87,7 @@ impl<'a> RuleLoader<'a> {
         Ok(loader)
     }
 
-    fn source(&self, name: &str, place: &str) -> Result<(usize, &Source), ConfigError> {
+    fn source(&self, name: &str, place: &str) -> Result<(usize, &TokenSource), ConfigError> {
         let found = self.sources.iter().enumerate().find(|(_, source)| source.name == name);
         found.ok_or_else(|| {
             ConfigError::new(place, unknown("token", name, self.sources.iter().map(|it| it.name.as_str())))
@@ -114,22 +114,22 @@ impl<'a> RuleLoader<'a> {
             let (_, source) = self.source(name, &format!("optional[{n}]"))?;
             let [identities, grants] = &mut added;
             if effect == Optional::AddsTokens && !groups.iter().any(|(_, names)| names.contains(&name)) {
-                if source.kind == Kind::Identity { identities } else { grants }.push(name);
+                if source.kind == TokenKind::Identity { identities } else { grants }.push(name);
             }
         }
         groups.extend(added.into_iter().filter(|it| !it.is_empty()).map(|names| ("optional".into(), names)));
 
-        let (mut identity, mut grant, mut earlier) = (None, None, Vec::<&Source>::new());
+        let (mut identity, mut grant, mut earlier) = (None, None, Vec::<&TokenSource>::new());
         for (place, names) in &groups {
             let members = names.iter().map(|name| self.source(name, place)).collect::<Result<Vec<_>, _>>()?;
-            let identities = members.iter().filter(|(_, source)| source.kind == Kind::Identity).count();
+            let identities = members.iter().filter(|(_, source)| source.kind == TokenKind::Identity).count();
             ensure(!members.is_empty(), place, "a nested list needs at least one name")?;
             ensure(
                 identities == 0 || identities == members.len(),
                 place,
                 "identity tokens cannot be alternatives to other kinds",
             )?;
-            let twins = |(n, (_, one)): (usize, &(usize, &Source))| {
+            let twins = |(n, (_, one)): (usize, &(usize, &TokenSource))| {
                 members
                     .iter()
                     .take(n)
@@ -215,7 +215,7 @@ impl RuleLoader<'_> {
             deny: entry.deny,
             branch: entry.branch,
             tenant: entry.tenant,
-            tokens_from: entry.tokens_from.clone().unwrap_or(vec![Carrier::Header]),
+            tokens_from: entry.tokens_from.clone().unwrap_or(vec![TokenCarrier::Header]),
             rate_limit: entry.rate_limit.clone(),
             forward_tokens: entry.forward_tokens,
             allow_ambiguous_path: entry.allow_ambiguous_path,
@@ -249,8 +249,9 @@ impl RuleLoader<'_> {
                 format!("the entry `{}` names none of these places", source.name),
             ));
         }
-        let is_used =
-            |carrier: &&Carrier| **carrier == Carrier::Header || sources().any(|it| it.name_in(**carrier).is_some());
+        let is_used = |carrier: &&TokenCarrier| {
+            **carrier == TokenCarrier::Header || sources().any(|it| it.name_in(**carrier).is_some())
+        };
         match rule.tokens_from.iter().find(|it| !is_used(it)) {
             Some(unused) => {
                 Err(ConfigError::new("tokens_from", format!("none of the rule's entries in `tokens` has `{unused}`")))

@@ -4,23 +4,23 @@ use std::collections::BTreeMap;
 
 use super::{check_label, headers::check_name};
 use crate::{
-    policy::{JwksAddress, Keys, Source, source::SourceId},
+    policy::{JwksAddress, SourceKeys, TokenSource, tokens::source::SourceId},
     settings::{ConfigError, Reveal, ensure},
-    token::{Entry, KeySource, Kind, Modules, Verifier},
+    token::{KeySource, Modules, TokenEntry, TokenKind, Verifier},
 };
 
 pub fn load_source(
-    (name, entry): (&str, &Entry),
-    all: &BTreeMap<String, Entry>,
+    (name, entry): (&str, &TokenEntry),
+    all: &BTreeMap<String, TokenEntry>,
     (modules, kept): (&Modules, &[String]),
-    earlier: &[Source],
+    earlier: &[TokenSource],
     reveal: Reveal,
     warnings: &mut Vec<ConfigError>,
-) -> Result<Source, ConfigError> {
+) -> Result<TokenSource, ConfigError> {
     check_label(name, "")?;
     ensure(entry.introspection.is_none(), "introspection", "this belongs in the issuer's configuration")?;
     let keys = match entry.key_source(reveal, warnings)? {
-        KeySource::Fixed(keys) => Keys::Fixed(keys),
+        KeySource::Fixed(keys) => SourceKeys::Fixed(keys),
         KeySource::Jwks(jwks) => {
             let cluster = jwks.cluster.as_deref().unwrap_or_default();
             ensure(!cluster.is_empty(), "jwks", "the key `cluster` is required")?;
@@ -30,9 +30,9 @@ pub fn load_source(
                 timeout: jwks.timeout.0,
                 realm: None,
             };
-            Keys::Jwks { address, refresh: jwks.refresh.0 }
+            SourceKeys::Jwks { address, refresh: jwks.refresh.0 }
         }
-        KeySource::Remote => Keys::Remote,
+        KeySource::Remote => SourceKeys::Remote,
         KeySource::Unstated => return Err(ConfigError::new("", "give `keys`, `jwks` or `remote: true`")),
     };
     let (header, forward) = (entry.header(), entry.forward.unwrap_or(true));
@@ -48,11 +48,11 @@ pub fn load_source(
     let mut verifier = Verifier::new(entry, modules)?;
     // Where ERP tokens have the same issuer, a `ver` may be theirs.
     verifier.tolerance.numeric_ver &=
-        !all.values().any(|other| other.kind == Kind::Erp && other.issuer == entry.issuer);
+        !all.values().any(|other| other.kind == TokenKind::Erp && other.issuer == entry.issuer);
     if verifier.says_who() {
         verifier.kept = kept.into();
     }
-    let source = Source {
+    let source = TokenSource {
         id: SourceId::of(&verifier, &keys),
         name: name.into(),
         kind: entry.kind,
@@ -63,7 +63,7 @@ pub fn load_source(
         verifier,
         keys,
     };
-    let twin = |other: &Source| other.is_remote() && other.verifier.is_twin_of(&source.verifier);
+    let twin = |other: &TokenSource| other.is_remote() && other.verifier.is_twin_of(&source.verifier);
     ensure(!source.is_remote() || !earlier.iter().any(twin), "issuer", "another remote entry has this issuer")?;
     Ok(source)
 }

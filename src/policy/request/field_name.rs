@@ -6,7 +6,7 @@ use super::path;
 
 /// A parameter's name, reduced to what every framework keeps of it.
 #[derive(Debug, Clone, PartialEq)]
-pub struct Name(String);
+pub struct FieldName(String);
 
 /// What of a parameter a field gives.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +22,7 @@ fn letters(text: &str) -> impl Iterator<Item = char> {
     text.chars().map(path::ascii_twin).filter(|it| it.is_alphanumeric()).map(path::fold)
 }
 
-impl Name {
+impl FieldName {
     pub fn new(name: &str) -> Self {
         Self(letters(name).collect())
     }

@@ -8,7 +8,7 @@ const FORM: &str = "application/x-www-form-urlencoded";
 const MULTIPART: &str = "multipart/form-data";
 
 #[derive(Debug, PartialEq)]
-pub enum Kind {
+pub enum BodyFormat {
     Json,
     Form,
     /// With its boundary.
@@ -20,7 +20,7 @@ pub struct ContentType {
     /// In lower case, without parameters.
     pub essence: String,
     /// Or why it cannot be read, though it is of a kind that we read.
-    pub kind: Result<Kind, &'static str>,
+    pub kind: Result<BodyFormat, &'static str>,
 }
 
 impl ContentType {
@@ -45,16 +45,16 @@ impl ContentType {
         let is_json = matches!(essence, "application/json" | "text/json")
             || essence.starts_with("application/") && essence.ends_with("+json");
         let kind = match essence {
-            FORM => Ok(Kind::Form),
+            FORM => Ok(BodyFormat::Form),
             MULTIPART => {
-                boundary(&parsed).map(Kind::Multipart).ok_or("its boundary is missing, or has several readings")
+                boundary(&parsed).map(BodyFormat::Multipart).ok_or("its boundary is missing, or has several readings")
             }
             // A JSON Patch names its fields in values, where no binding would see them.
-            _ if is_json && !essence.contains("json-patch") => Ok(Kind::Json),
+            _ if is_json && !essence.contains("json-patch") => Ok(BodyFormat::Json),
             _ if parameters.contains("/json") || parameters.contains("+json") => return Err(malformed),
-            _ => Ok(Kind::Other),
+            _ => Ok(BodyFormat::Other),
         };
-        let is_utf8 = kind == Ok(Kind::Other) || charsets(&lower).all(is_utf8);
+        let is_utf8 = kind == Ok(BodyFormat::Other) || charsets(&lower).all(is_utf8);
         Ok(Self { essence: essence.into(), kind: if is_utf8 { kind } else { Err("its charset is not UTF-8") } })
     }
 

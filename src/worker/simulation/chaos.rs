@@ -40,7 +40,7 @@ fn policy(edit: u32) -> Value {
     config(rules, patch)
 }
 
-struct Sent {
+struct SentRequest {
     path: &'static str,
     login: Login,
     at: Duration,
@@ -57,7 +57,7 @@ struct World {
     logins: Vec<Login>,
     /// Each revocation: its time, its kind, whom it names, and its event if it has one.
     revocations: Vec<(Duration, &'static str, String, Option<u64>)>,
-    open: BTreeMap<StreamId, Sent>,
+    open: BTreeMap<StreamId, SentRequest>,
     tally: BTreeMap<String, usize>,
     limited: usize,
 }
@@ -102,7 +102,7 @@ impl World {
         let stream = self.envoy.request(path, &headers);
         self.limited += usize::from(path == "/limited");
         let config = *self.envoy.configs.last().unwrap();
-        self.open.insert(stream, Sent { path, login, at: self.envoy.now, config, heard, passed: false });
+        self.open.insert(stream, SentRequest { path, login, at: self.envoy.now, config, heard, passed: false });
     }
 
     fn act(&mut self) {

@@ -4,12 +4,13 @@ use std::{collections::BTreeMap, time::Duration};
 
 use serde_json::Value;
 
-use super::{START, issuer::Issuer};
+use super::{START, issuer::SimulatedIssuer};
 use crate::{
     policy::{Now, Policy},
     settings::Secret,
     worker::{
-        Action, Actions, Attempt, BATCH, ConfigId, Failure, Flow, HeaderMap, Position, StreamAction, StreamId, Worker,
+        Action, Actions, Attempt, BATCH, CallFailure, ConfigId, Flow, HeaderMap, Position, StreamAction, StreamId,
+        Worker,
     },
 };
 
@@ -24,7 +25,7 @@ pub enum Fate {
 
 pub struct Envoy {
     pub worker: Worker,
-    pub issuer: Issuer<(Attempt, ConfigId)>,
+    pub issuer: SimulatedIssuer<(Attempt, ConfigId)>,
     pub now: Duration,
     next_tick: Duration,
     /// The newest is last.
@@ -42,7 +43,7 @@ pub struct Envoy {
 impl Envoy {
     pub fn new(seed: u64) -> Self {
         let (now, next_tick, configs, streams, fates, gauges) = Default::default();
-        let (worker, issuer) = (Worker::new(|_, _, _, _| None, seed), Issuer::new(seed));
+        let (worker, issuer) = (Worker::new(|_, _, _, _| None, seed), SimulatedIssuer::new(seed));
         Self { worker, issuer, now, next_tick, configs, last_id: 0, streams, fates, gauges, largest_batch: 0 }
     }
 
@@ -57,7 +58,7 @@ impl Envoy {
         self.configs.retain(|other| *other != config);
         for (attempt, _) in self.issuer.cancel(|(_, sender)| *sender == config) {
             self.callback(Some(config), |worker, now, actions| {
-                worker.on_reply(attempt, Err(Failure::Unreachable), now, actions)
+                worker.on_reply(attempt, Err(CallFailure::Unreachable), now, actions)
             });
         }
         self.callback(Some(config), |worker, _, actions| worker.remove_config(config, actions));

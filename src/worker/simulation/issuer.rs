@@ -23,7 +23,7 @@ use crate::{
         Algorithm, Id,
         signing::{SigningKey, generate},
     },
-    worker::{Callout, Failure, Reply, calls::HttpRequest},
+    worker::{CallFailure, CallReply, Callout, calls::HttpRequest},
 };
 
 /// The chance, in 100, of each way in which a callout can go wrong.
@@ -48,7 +48,7 @@ enum Stage {
     Arriving,
     /// A poll: when it arrived, and whether at an old replica.
     Held(Duration, bool),
-    Returning(Reply),
+    Returning(CallReply),
 }
 
 struct Open<T> {
@@ -59,7 +59,7 @@ struct Open<T> {
     deadline: Duration,
 }
 
-pub struct Issuer<T> {
+pub struct SimulatedIssuer<T> {
     pub weather: Weather,
     random: Rng,
     open: Vec<Open<T>>,
@@ -91,7 +91,7 @@ fn stamp(now: Duration) -> u64 {
     (Duration::from_secs(START) + now).as_micros() as u64
 }
 
-impl<T: Copy> Issuer<T> {
+impl<T: Copy> SimulatedIssuer<T> {
     pub fn new(seed: u64) -> Self {
         let (weather, open, marks, revoked_ids, ends, counted) = Default::default();
         let random = Rng::with_seed(!seed);
@@ -170,21 +170,21 @@ impl<T: Copy> Issuer<T> {
         Duration::from_micros(self.random.u64(100..longest))
     }
 
-    pub fn send(&mut self, tag: T, callout: &Callout, now: Duration) -> Result<(), Failure> {
+    pub fn send(&mut self, tag: T, callout: &Callout, now: Duration) -> Result<(), CallFailure> {
         let (weather, request, deadline) = (self.weather, callout.request.clone(), now + callout.timeout);
         self.sent += 1;
         let cursor = request.headers[1].1.split_once("cursor=e%2E").map(|(_, stamp)| stamp.parse().unwrap());
         self.heard = self.heard.max(cursor.unwrap_or(0));
         let (stage, due) = match () {
-            () if self.chance(weather.not_sent) => return Err(Failure::NotSent(request.cluster.clone())),
+            () if self.chance(weather.not_sent) => return Err(CallFailure::NotSent(request.cluster.clone())),
             () if request.headers.iter().any(|(_, value)| value.contains("wrong")) => {
-                (Stage::Returning(Err(Failure::Rejected("401".into()))), now + ms(1))
+                (Stage::Returning(Err(CallFailure::Rejected("401".into()))), now + ms(1))
             }
             () if request.headers[1].1.contains("hanging") || &*request.cluster == "hanging" => {
-                (Stage::Returning(Err(Failure::Unreachable)), deadline)
+                (Stage::Returning(Err(CallFailure::Unreachable)), deadline)
             }
-            () if self.chance(weather.dead) => (Stage::Returning(Err(Failure::Unreachable)), now + ms(1)),
-            () if self.chance(weather.frozen) => (Stage::Returning(Err(Failure::Unreachable)), deadline),
+            () if self.chance(weather.dead) => (Stage::Returning(Err(CallFailure::Unreachable)), now + ms(1)),
+            () if self.chance(weather.frozen) => (Stage::Returning(Err(CallFailure::Unreachable)), deadline),
             () => (Stage::Arriving, now + self.delay()),
         };
         self.open.push(Open { tag, request, stage, due, deadline });
@@ -204,7 +204,7 @@ impl<T: Copy> Issuer<T> {
         self.open.iter().map(|open| open.due.min(open.deadline)).min().unwrap_or(Duration::MAX)
     }
 
-    pub fn next_reply(&mut self, now: Duration) -> Option<(T, Reply)> {
+    pub fn next_reply(&mut self, now: Duration) -> Option<(T, CallReply)> {
         loop {
             let mut open = self.open.swap_remove(self.open.iter().position(|open| open.due.min(open.deadline) <= now)?);
             let path = open.request.headers[1].1.clone();
@@ -212,8 +212,8 @@ impl<T: Copy> Issuer<T> {
             let cursor = parameter("cursor=").unwrap_or_default().replace("%2E", ".");
             let reply = match open.stage {
                 Stage::Returning(reply) if open.due <= now => return Some((open.tag, reply)),
-                _ if open.deadline <= now => return Some((open.tag, Err(Failure::Unreachable))),
-                Stage::Arriving if self.chance(self.weather.unavailable) => Err(Failure::Unavailable(503)),
+                _ if open.deadline <= now => return Some((open.tag, Err(CallFailure::Unreachable))),
+                Stage::Arriving if self.chance(self.weather.unavailable) => Err(CallFailure::Unavailable(503)),
                 Stage::Arriving if self.chance(self.weather.garbage) => Ok(b"{".to_vec()),
                 Stage::Arriving if path.contains("changes") => {
                     let old = self.chance(self.weather.old);
@@ -246,7 +246,7 @@ impl<T: Copy> Issuer<T> {
         }
     }
 
-    fn serve(&mut self, path: &str, request: &[u8], now: Duration) -> Reply {
+    fn serve(&mut self, path: &str, request: &[u8], now: Duration) -> CallReply {
         if path.contains("status") {
             let StatusRequest { queries, cursor } = serde_json::from_slice(request).unwrap();
             let renewable = cursor.is_some() && !self.chance(self.weather.old);
@@ -299,6 +299,6 @@ impl<T: Copy> Issuer<T> {
     }
 }
 
-fn body(reply: &impl Serialize) -> Reply {
+fn body(reply: &impl Serialize) -> CallReply {
     Ok(serde_json::to_vec(reply).unwrap())
 }

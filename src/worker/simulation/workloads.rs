@@ -17,7 +17,7 @@ const STEP: Duration = Duration::from_millis(250);
 /// By all the users whom this worker does not see: 28 a second.
 const EXCHANGES_PER_STEP: usize = 7;
 
-struct User {
+struct SimulatedUser {
     login: Login,
     next_page: Duration,
     next_renewal: Duration,
@@ -32,7 +32,7 @@ fn lookups_per_request(workers: usize, users: usize) -> f64 {
     let mut users = Vec::from_iter((0..users).map(|n| {
         let [next_page, next_renewal, next_exchange] =
             [ms(20_000), IDENTITY_LIFETIME, HOUR].map(|it| it.mul_f64(random.f64()));
-        User { login: Login::new(&n.to_string(), ms(0)), next_page, next_renewal, next_exchange }
+        SimulatedUser { login: Login::new(&n.to_string(), ms(0)), next_page, next_renewal, next_exchange }
     }));
     let mut requests = 0;
     while envoy.now < 2 * HOUR {

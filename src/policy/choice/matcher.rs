@@ -4,10 +4,8 @@ use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::{
-    path_tree::{Fit, NO_RULE, PathTree},
-    pattern::{Pattern, Segment},
-};
+use super::path_tree::{Fit, NO_RULE, PathTree};
+use crate::policy::pattern::{Pattern, Segment};
 
 #[derive(Default)]
 struct ByHost {

@@ -1,12 +1,15 @@
 //! A rule, with its defaults applied and its names resolved.
 
+pub(super) mod claims;
+pub mod pattern;
+
 use std::sync::Arc;
 
-use super::{
+use self::{
     claims::{Condition, StepUp},
     pattern::Pattern,
-    request::field_name::Name,
 };
+use super::request::field_name::FieldName;
 use crate::settings::keywords;
 
 #[derive(Debug, Default)]
@@ -30,10 +33,10 @@ pub struct Rule {
     pub tenant: Presence,
     pub params: Vec<Param>,
     /// The names that its author has chosen not to check.
-    pub unchecked: Vec<Name>,
+    pub unchecked: Vec<FieldName>,
     /// In lower case.
     pub opaque_bodies: Vec<String>,
-    pub tokens_from: Vec<Carrier>,
+    pub tokens_from: Vec<TokenCarrier>,
     pub rate_limit: Option<String>,
     pub forward_tokens: bool,
     pub allow_ambiguous_path: bool,
@@ -50,7 +53,7 @@ impl Rule {
     }
 
     /// Whether `other` would pass every request that this rule passes, and give the service no less protection.
-    pub fn is_as_strict_as(&self, other: &Self, segments: Segments) -> bool {
+    pub fn is_as_strict_as(&self, other: &Self, segments: Alignment) -> bool {
         if self.mode != other.mode {
             return self.mode == Mode::Enforce;
         }
@@ -70,9 +73,9 @@ impl Rule {
             && self.devices <= other.devices
             && self.streams >= other.streams;
         let binds = |its: &Param| {
-            let is_alike = |it: &Param| (&it.key, it.bound, it.carriers) == (&its.key, its.bound, its.carriers);
+            let is_alike = |it: &Param| (&it.key, it.bound, it.checked_in) == (&its.key, its.bound, its.checked_in);
             let is_in_place =
-                |it: &Param| its.segment.is_none() || segments == Segments::Same && it.segment == its.segment;
+                |it: &Param| its.segment.is_none() || segments == Alignment::Same && it.segment == its.segment;
             self.params.iter().any(|it| is_alike(it) && is_in_place(it))
         };
         tokens
@@ -85,7 +88,7 @@ impl Rule {
             && (other.step_up.is_none() || self.step_up == other.step_up)
             && other.module.as_ref().is_none_or(|(its, _)| self.module.as_ref().is_some_and(|(ours, _)| ours == its))
             && (other.rate_limit.is_none() || self.rate_limit == other.rate_limit)
-            && (!other.params.iter().any(|it| it.carriers.has_body())
+            && (!other.params.iter().any(|it| it.checked_in.has_body())
                 || is_subset(&self.opaque_bodies, &other.opaque_bodies))
             && other.params.iter().all(binds)
     }
@@ -93,7 +96,7 @@ impl Rule {
 
 /// Whether two rules are compared on readings of a path that have each value in the same segment.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Segments {
+pub enum Alignment {
     Same,
     Shifted,
 }
@@ -116,16 +119,16 @@ pub struct RequiredToken {
 #[derive(Debug)]
 pub struct Param {
     pub name: String,
-    pub key: Name,
+    pub key: FieldName,
     pub bound: Bound,
     /// Its segment, if it is in the path. It counts in the query too, since some binders let that override the path.
     pub segment: Option<usize>,
-    pub carriers: Carriers,
+    pub checked_in: CheckedIn,
 }
 
 /// The parts of a request in which a parameter is checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Carriers {
+pub enum CheckedIn {
     /// `path_params` and `query_params`
     Address,
     /// `params`
@@ -136,7 +139,7 @@ pub enum Carriers {
     JsonTop,
 }
 
-impl Carriers {
+impl CheckedIn {
     pub fn has_address(self) -> bool {
         matches!(self, Self::Address | Self::Everywhere)
     }
@@ -230,5 +233,5 @@ keywords! {
 
 keywords! {
     /// A part of a request that can carry a token.
-    pub enum Carrier { Header = "header", Query = "query", Cookie = "cookie", }
+    pub enum TokenCarrier as "Carrier" { Header = "header", Query = "query", Cookie = "cookie", }
 }

@@ -4,17 +4,19 @@ use std::borrow::Cow;
 
 use smallvec::SmallVec;
 
-use super::{
-    Request, Rule,
-    pattern::Segment,
-    request::{
-        field_name::Gives,
-        media_type::{charsets, extends_ascii},
-        path, query,
+use crate::{
+    policy::{
+        Request, Rule,
+        pattern::Segment,
+        request::{
+            field_name::Gives,
+            media_type::{charsets, extends_ascii},
+            path, query,
+        },
+        rule::Param,
     },
-    rule::Param,
+    response::{Code, Refusal},
 };
-use crate::response::{Code, Refusal};
 
 /// Every value that a service could take each parameter to have. `None` is one that is not a plain value.
 pub type Values<'a> = SmallVec<[(&'a Param, Option<Cow<'a, str>>); 2]>;
@@ -49,7 +51,7 @@ pub fn read<'a>(rule: &'a Rule, request: &Request<'a>) -> Result<Values<'a>, Ref
             }
         }
     }
-    let in_query = || rule.params.iter().filter(|it| it.carriers.has_address());
+    let in_query = || rule.params.iter().filter(|it| it.checked_in.has_address());
     if let Some(pairs) = in_query().next().and_then(|_| query::pairs(request)) {
         // Django decodes the query in the body's charset.
         let is_plain = |given: &[u8]| charsets(&String::from_utf8_lossy(given).to_ascii_lowercase()).all(extends_ascii);

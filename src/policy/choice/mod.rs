@@ -1,13 +1,17 @@
 //! Chooses a request's rule, so that no way of reading the request leads to a stricter one.
 
+mod matcher;
+mod path_tree;
+
 use std::{borrow::Cow, sync::Arc};
 
+pub use self::matcher::Matcher;
+use self::path_tree::Fit;
 use super::{
     Policy, Request, Rule,
-    path_tree::Fit,
     pattern::{Pattern, Segment},
     request::{host_name, path},
-    rule::Segments,
+    rule::Alignment,
 };
 use crate::response::{Code, Refusal};
 
@@ -26,7 +30,7 @@ fn is_same(one: Landing, other: Landing) -> bool {
 }
 
 /// Of the rule that a request gets as it stands and one that it may be meant for, that which demands all that both do.
-fn stricter<'a>(own: Landing<'a>, other: Landing<'a>, segments: Segments) -> Option<Landing<'a>> {
+fn stricter<'a>(own: Landing<'a>, other: Landing<'a>, segments: Alignment) -> Option<Landing<'a>> {
     // A shadow rule must refuse nothing.
     let counts = |(its, others): &(&Arc<Rule>, &Arc<Rule>)| its.index != others.index && others.mode <= its.mode;
     let Some((its, others)) = own.zip(other).filter(counts) else { return Some(own) };
@@ -57,7 +61,7 @@ impl Policy {
         if let Some(peer) = request.unverified_peer {
             // It may be real, on a resumed session, and must not escape a rule that is stricter with it.
             let unverified = || Refusal::new(Code::NoRule, "The client certificate is not known to be verified.");
-            rule = stricter(rule, Choice { peer: Some(peer), ..choice }.agreed()?, Segments::Same)
+            rule = stricter(rule, Choice { peer: Some(peer), ..choice }.agreed()?, Alignment::Same)
                 .ok_or_else(unverified)?;
         }
         if self.reads.route_name {
@@ -126,7 +130,7 @@ impl<'a> Choice<'a, '_> {
         };
         let chosen = self.landing(literal, method)?;
         let agrees = |other: Landing| {
-            let covers = |rule: &&Arc<Rule>| other.is_none_or(|other| rule.is_as_strict_as(other, Segments::Shifted));
+            let covers = |rule: &&Arc<Rule>| other.is_none_or(|other| rule.is_as_strict_as(other, Alignment::Shifted));
             is_same(chosen, other) || chosen.filter(|it| it.allow_ambiguous_path).filter(covers).is_some()
         };
         for reading in alternatives {
@@ -147,7 +151,7 @@ impl<'a> Choice<'a, '_> {
         let unclear = || ambiguous("The path is ambiguous: without a key or a suffix it matches another rule.");
         let whole = Vec::from_iter(reading.iter().map(|it| it.as_bytes()));
         let [exact, by_stem] = [Fit::Exact, Fit::Stems].map(|fit| self.first(Some(&whole), method, fit, |_| true));
-        let mut rule = stricter(exact, by_stem, Segments::Same).ok_or_else(unclear)?;
+        let mut rule = stricter(exact, by_stem, Alignment::Same).ok_or_else(unclear)?;
 
         // OData also takes `Employees(7)` for `Employees/7`, and a template may spell each key either way.
         let keys = reading.iter().filter(|it| path::keyed(it).is_some()).count().min(MAX_KEYS);
@@ -175,7 +179,7 @@ impl<'a> Choice<'a, '_> {
             let can_bind = |it: &Landing| {
                 is_same(*it, rule) || it.is_some_and(|it| it.params.iter().all(|it| it.segment.is_none()))
             };
-            rule = stricter(rule, by_key, Segments::Shifted).filter(can_bind).ok_or_else(unclear)?;
+            rule = stricter(rule, by_key, Alignment::Shifted).filter(can_bind).ok_or_else(unclear)?;
         }
         Ok(rule)
     }

@@ -6,14 +6,15 @@ use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
 use super::{
-    Check, Credential, JwksAddress, Keys, Now, Policy, Request, Rule, Source,
+    cache::{CachedToken, TokenCache},
     carriers::given_twice,
-    config::RsaVerifier,
-    rule::RequiredToken,
     source::{SourceId, Upstream},
-    token_cache::{Entry, TokenCache},
 };
 use crate::{
+    policy::{
+        Check, Credential, JwksAddress, Now, Policy, Request, Rule, SourceKeys, TokenSource, config::RsaVerifier,
+        rule::RequiredToken,
+    },
     response::{Code, Refusal},
     token::{
         Claims, HostRsa, Jws, TokenError, Verifier, VerifyingKey,
@@ -23,7 +24,7 @@ use crate::{
 };
 
 /// Why a token cannot be checked yet.
-pub(super) enum Blocked {
+pub(in crate::policy) enum Blocked {
     /// Its keys are being fetched.
     Fetching(JwksAddress),
     /// Its realm's keys, which would be refreshed this often, have never been fetched.
@@ -52,7 +53,7 @@ impl Authenticator {
         let sources = || policies.iter().flat_map(|policy| &policy.sources);
         let mut refreshes = HashMap::<&JwksAddress, Duration>::default();
         for source in sources() {
-            if let Keys::Jwks { address, refresh } = &source.keys {
+            if let SourceKeys::Jwks { address, refresh } = &source.keys {
                 refreshes.entry(address).and_modify(|shortest| *shortest = *refresh.min(shortest)).or_insert(*refresh);
             }
         }
@@ -72,7 +73,7 @@ impl Authenticator {
 
     /// Checks the token that the request has for one of its rule's requirements. A request that `arrived`
     /// before the keys were last fetched does not have them fetched again.
-    pub(super) fn check(
+    pub(in crate::policy) fn check(
         &mut self,
         policy: &Policy,
         (rule, required): (&Rule, &RequiredToken),
@@ -81,7 +82,7 @@ impl Authenticator {
         now: Now,
     ) -> Result<Check, Blocked> {
         // The first token that is found counts. Every source that finds the same one is a candidate for it.
-        let (mut found, mut candidates) = (None, SmallVec::<[&Source; 4]>::new());
+        let (mut found, mut candidates) = (None, SmallVec::<[&TokenSource; 4]>::new());
         for source in policy.sources_of(required) {
             let token = match policy.find_token(source, rule, request) {
                 Ok(Some((_, token))) => token,
@@ -120,8 +121,8 @@ impl Authenticator {
         }
     }
 
-    fn cached(&mut self, source: &Source, token: &[u8], now: Now) -> Option<Check> {
-        let Entry { token, credential, .. } = self.verified.get(source.id, token)?;
+    fn cached(&mut self, source: &TokenSource, token: &[u8], now: Now) -> Option<Check> {
+        let CachedToken { token, credential, .. } = self.verified.get(source.id, token)?;
         Some(match credential.validity.check(now.unix) {
             _ if source.is_remote() => Check::Remote(token.clone()),
             Ok(()) => Check::Passed(credential.clone()),
@@ -133,18 +134,18 @@ impl Authenticator {
     fn verify(
         &mut self,
         policy: &Policy,
-        source: &Source,
+        source: &TokenSource,
         jws: &Jws,
         arrived: Duration,
         now: Now,
     ) -> Result<Check, Blocked> {
         let (keys, fetched_from) = match &source.keys {
-            Keys::Fixed(keys) => (keys.as_slice(), None),
-            Keys::Jwks { address, refresh } => {
+            SourceKeys::Fixed(keys) => (keys.as_slice(), None),
+            SourceKeys::Jwks { address, refresh } => {
                 let address = address.in_realm(jws.claimed_issuer().and_then(|issuer| source.verifier.realm(issuer)));
                 (keys_at(&self.key_sets, &address), Some((address, *refresh)))
             }
-            Keys::Remote => return Ok(Check::Remote(jws.text.into())),
+            SourceKeys::Remote => return Ok(Check::Remote(jws.text.into())),
         };
         self.verifications += 1;
         let host_rsa = (policy.rsa == RsaVerifier::Host).then_some(self.host_rsa);
@@ -154,7 +155,7 @@ impl Authenticator {
                 let (credential, key_set) =
                     (Arc::new(Credential::new(source.id, verified)), fetched_from.map(|(address, _)| address));
                 key_set.iter().for_each(|address| self.key_sets_of(address).note_use(address, now.steady));
-                self.verified.insert(Entry {
+                self.verified.insert(CachedToken {
                     token: jws.text.into(),
                     credential: credential.clone(),
                     key_set,
@@ -175,7 +176,7 @@ impl Authenticator {
     }
 
     /// Holds the claims of a token that the issuer has verified against the entries that a rule accepts.
-    pub(super) fn remote_credential(
+    pub(in crate::policy) fn remote_credential(
         &mut self,
         policy: &Policy,
         required: &RequiredToken,
@@ -185,8 +186,9 @@ impl Authenticator {
     ) -> Result<Arc<Credential>, TokenError> {
         let sources = policy.sources_of(required).filter(|source| source.is_remote());
         for source in sources.clone().filter(|_| !required.shares_issuer) {
-            let current = |entry: &&Entry| entry.remote_claims.as_ref().is_some_and(|it| Arc::ptr_eq(it, claims));
-            if let Some(Entry { credential, .. }) = self.verified.get(source.id, token.as_bytes()).filter(current) {
+            let current = |entry: &&CachedToken| entry.remote_claims.as_ref().is_some_and(|it| Arc::ptr_eq(it, claims));
+            if let Some(CachedToken { credential, .. }) = self.verified.get(source.id, token.as_bytes()).filter(current)
+            {
                 return credential.validity.check(now.unix).map(|()| credential.clone());
             }
         }
@@ -195,7 +197,7 @@ impl Authenticator {
         let source = source.ok_or(TokenError::WrongIssuer)?;
         let credential = Arc::new(Credential::new(source.id, source.verifier.check_claims(&parsed, now.unix)?));
         let remote_claims = Some(claims.clone());
-        self.verified.insert(Entry {
+        self.verified.insert(CachedToken {
             token: token.clone(),
             credential: credential.clone(),
             key_set: None,

@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::request::path;
+use crate::policy::request::path;
 
 /// A rule's `match`. Empty lists match anything.
 #[derive(Debug, Clone)]

@@ -1,12 +1,15 @@
 //! The headers that the service behind may trust, and the removal of clients' copies.
 
+#[cfg(test)]
+mod tests;
+
 use super::{
     Decision, Field,
-    field::encode,
     request::{
         BRANCH_HEADER, COMPANY_HEADER, Request,
         name::{alike, mark},
     },
+    tokens::field::encode,
 };
 use crate::{
     bytes::same,
@@ -40,7 +43,7 @@ pub enum Edit<'a> {
 
 /// Why a header is watched.
 #[derive(Clone, Copy)]
-pub(super) enum Role {
+pub(super) enum HeaderRole {
     /// It carries this field to the service.
     Sent(Field),
     /// It carries the claim that has this place among those that are kept.
@@ -62,12 +65,15 @@ pub(super) enum Role {
 struct Watched {
     name: String,
     mark: u64,
-    role: Role,
+    role: HeaderRole,
 }
 
 impl Watched {
     fn is_reserved(&self) -> bool {
-        matches!(self.role, Role::Sent(_) | Role::Claim(_) | Role::Rule | Role::Route | Role::Unused)
+        matches!(
+            self.role,
+            HeaderRole::Sent(_) | HeaderRole::Claim(_) | HeaderRole::Rule | HeaderRole::Route | HeaderRole::Unused
+        )
     }
 
     fn covers(&self, name: &[u8]) -> bool {
@@ -102,7 +108,7 @@ impl TrustedHeaders {
     }
 
     /// Adds a header. Returns false, and adds nothing, if a service could take it for one that is already watched.
-    pub(super) fn watch(&mut self, name: &str, role: Role) -> bool {
+    pub(super) fn watch(&mut self, name: &str, role: HeaderRole) -> bool {
         let free = self.entry(name.as_bytes()).is_none();
         self.watched.extend(free.then(|| Watched { name: name.into(), mark: mark(name.as_bytes()), role }));
         free
@@ -114,7 +120,7 @@ impl TrustedHeaders {
 
     /// Whether the decision reads this header, and the service may then not get it as the client sent it.
     pub fn is_consumed(&self, name: &[u8]) -> bool {
-        let consumed = |it: &Watched| matches!(it.role, Role::Token { .. } | Role::Tenant);
+        let consumed = |it: &Watched| matches!(it.role, HeaderRole::Token { .. } | HeaderRole::Tenant);
         is_branch_header(name)
             || name == b"cookie"
             || self.watched.iter().any(|it| consumed(it) && it.name.as_bytes() == name)
@@ -122,7 +128,9 @@ impl TrustedHeaders {
 
     /// The names under which the service is told who is calling.
     pub fn sent(&self) -> impl Iterator<Item = &str> {
-        let is_sent = |it: &&Watched| matches!(it.role, Role::Sent(_) | Role::Claim(_) | Role::Rule | Role::Route);
+        let is_sent = |it: &&Watched| {
+            matches!(it.role, HeaderRole::Sent(_) | HeaderRole::Claim(_) | HeaderRole::Rule | HeaderRole::Route)
+        };
         self.watched.iter().filter(is_sent).map(|it| it.name.as_str())
     }
 
@@ -139,7 +147,7 @@ impl TrustedHeaders {
     /// Whether the filter may add, change or remove this header.
     pub fn may_edit(&self, name: &str) -> bool {
         let forwarded =
-            |it: &Watched| matches!(it.role, Role::Token { forward: true }) && it.name.eq_ignore_ascii_case(name);
+            |it: &Watched| matches!(it.role, HeaderRole::Token { forward: true }) && it.name.eq_ignore_ascii_case(name);
         self.entry(name.as_bytes()).is_some_and(|it| !forwarded(it))
     }
 
@@ -162,7 +170,7 @@ impl TrustedHeaders {
             permit.and_then(|it| it.branch_ref()).map(|it| [&it.company, &it.branch].map(|id| encode(id, false)));
         for watched in &self.watched {
             let wanted = match watched.role {
-                Role::Sent(field) => match field {
+                HeaderRole::Sent(field) => match field {
                     Field::Company => place.as_ref().map(|[company, _]| &**company),
                     Field::Branch => place.as_ref().map(|[_, branch]| &**branch),
                     Field::Tenant => tenant.as_deref(),
@@ -170,14 +178,18 @@ impl TrustedHeaders {
                     _ => permit.and_then(|it| it.value(field)),
                 }
                 .map_or(Wanted::Nothing, Wanted::Value),
-                Role::Claim(index) => permit.and_then(|it| it.claim(index)).map_or(Wanted::Nothing, Wanted::Value),
-                Role::Rule => Wanted::Value(&decision.rule.name),
-                Role::Route => Wanted::Value(request.route.and_then(|it| str::from_utf8(it).ok()).unwrap_or_default()),
-                Role::Unused => Wanted::Nothing,
-                Role::Token { forward: false } if !decision.rule.forward_tokens => Wanted::Nothing,
+                HeaderRole::Claim(index) => {
+                    permit.and_then(|it| it.claim(index)).map_or(Wanted::Nothing, Wanted::Value)
+                }
+                HeaderRole::Rule => Wanted::Value(&decision.rule.name),
+                HeaderRole::Route => {
+                    Wanted::Value(request.route.and_then(|it| str::from_utf8(it).ok()).unwrap_or_default())
+                }
+                HeaderRole::Unused => Wanted::Nothing,
+                HeaderRole::Token { forward: false } if !decision.rule.forward_tokens => Wanted::Nothing,
                 // A token's tenant wins over any header, for the service too.
-                Role::Tenant if tenant.is_some() && decision.user().is_some() => Wanted::Nothing,
-                Role::Token { .. } | Role::Tenant => Wanted::AsGiven,
+                HeaderRole::Tenant if tenant.is_some() && decision.user().is_some() => Wanted::Nothing,
+                HeaderRole::Token { .. } | HeaderRole::Tenant => Wanted::AsGiven,
             };
             self.reconcile(watched, wanted, request, &mut apply);
         }

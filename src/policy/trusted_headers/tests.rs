@@ -3,9 +3,9 @@
 use proptest::{collection::vec, prelude::*, sample::select, test_runner::RngSeed};
 use serde_json::json;
 
-use super::{Edit, Request};
 use crate::{
     fuzzing::{decide_with, engine, request, sample_config, sign},
+    policy::{Edit, Request},
     status::protocol::{Answer, IdentityStatus},
 };
 
@@ -91,8 +91,8 @@ proptest! {
     #[test]
     fn names_that_are_alike_have_one_mark(ours in "[aA1_.-]{0,4}", theirs in "[aA1_.-]{0,4}") {
         let plain = |name: &str| name.to_lowercase().replace(['_', '.'], "-");
-        prop_assert_eq!(super::request::name::alike(ours.as_bytes(), theirs.as_bytes()), plain(&ours) == plain(&theirs));
-        prop_assert_eq!(super::request::name::mark(ours.as_bytes()), super::request::name::mark(plain(&ours).as_bytes()));
+        prop_assert_eq!(crate::policy::request::name::alike(ours.as_bytes(), theirs.as_bytes()), plain(&ours) == plain(&theirs));
+        prop_assert_eq!(crate::policy::request::name::mark(ours.as_bytes()), crate::policy::request::name::mark(plain(&ours).as_bytes()));
     }
 }
 

@@ -6,28 +6,28 @@ use std::{
     time::Duration,
 };
 
-use super::rule::Carrier;
 use crate::{
+    policy::rule::TokenCarrier,
     response::TokenRole,
     token::{
-        Kind, Verifier, VerifyingKey,
+        TokenKind, Verifier, VerifyingKey,
         realm::{fill_template, split_template},
     },
 };
 
-pub struct Source {
+pub struct TokenSource {
     pub id: SourceId,
     pub name: String,
-    pub kind: Kind,
+    pub kind: TokenKind,
     pub header: String,
     pub query: Option<String>,
     pub cookie: Option<String>,
     pub forward: bool,
     pub verifier: Verifier,
-    pub keys: Keys,
+    pub keys: SourceKeys,
 }
 
-pub enum Keys {
+pub enum SourceKeys {
     Fixed(Vec<VerifyingKey>),
     Jwks {
         address: JwksAddress,
@@ -75,7 +75,7 @@ static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 pub struct Upstream(u64);
 
 impl Upstream {
-    pub(super) fn of(settings: impl Hash) -> Self {
+    pub(in crate::policy) fn of(settings: impl Hash) -> Self {
         Self(HASHER.hash_one(settings))
     }
 }
@@ -86,36 +86,36 @@ impl Upstream {
 pub struct SourceId(u64);
 
 impl SourceId {
-    pub fn of(verifier: &Verifier, keys: &Keys) -> Self {
+    pub fn of(verifier: &Verifier, keys: &SourceKeys) -> Self {
         Self(match keys {
-            Keys::Fixed(keys) => HASHER.hash_one(("fixed", verifier, keys)),
-            Keys::Jwks { address, refresh: _ } => HASHER.hash_one(("jwks", verifier, address)),
-            Keys::Remote => HASHER.hash_one(("remote", verifier)),
+            SourceKeys::Fixed(keys) => HASHER.hash_one(("fixed", verifier, keys)),
+            SourceKeys::Jwks { address, refresh: _ } => HASHER.hash_one(("jwks", verifier, address)),
+            SourceKeys::Remote => HASHER.hash_one(("remote", verifier)),
         })
     }
 }
 
-impl Source {
+impl TokenSource {
     pub fn is_remote(&self) -> bool {
-        matches!(self.keys, Keys::Remote)
+        matches!(self.keys, SourceKeys::Remote)
     }
 
     /// The name of the header, the query parameter or the cookie that carries its tokens.
-    pub fn name_in(&self, carrier: Carrier) -> Option<&str> {
+    pub fn name_in(&self, carrier: TokenCarrier) -> Option<&str> {
         match carrier {
-            Carrier::Header => Some(&self.header),
-            Carrier::Query => self.query.as_deref(),
-            Carrier::Cookie => self.cookie.as_deref(),
+            TokenCarrier::Header => Some(&self.header),
+            TokenCarrier::Query => self.query.as_deref(),
+            TokenCarrier::Cookie => self.cookie.as_deref(),
         }
     }
 
     pub fn shares_a_place_with(&self, other: &Self) -> bool {
-        Carrier::ALL
+        TokenCarrier::ALL
             .iter()
             .any(|it| self.name_in(*it).zip(other.name_in(*it)).is_some_and(|(a, b)| a.eq_ignore_ascii_case(b)))
     }
 
     pub fn role(&self) -> TokenRole {
-        if self.kind == Kind::Identity { TokenRole::Identity } else { TokenRole::Access }
+        if self.kind == TokenKind::Identity { TokenRole::Identity } else { TokenRole::Access }
     }
 }

@@ -5,7 +5,7 @@ use std::{borrow::Cow, sync::Arc};
 use hashbrown::HashTable;
 use smallvec::{SmallVec, smallvec};
 
-use super::{
+use crate::policy::{
     pattern::{Pattern, Segment},
     request::path,
 };

@@ -2,8 +2,10 @@
 
 use serde_json::Value;
 
-use super::field::encode;
-use crate::response::{Code, Refusal};
+use crate::{
+    policy::tokens::field::encode,
+    response::{Code, Refusal},
+};
 
 /// A claim that a rule or a header names, as the cache keeps it.
 #[derive(Debug)]

@@ -29,7 +29,7 @@ keywords! {
 }
 
 /// Makes claim text safe in a header, in a way that percent-decoding undoes.
-pub(super) fn encode(text: &str, in_list: bool) -> Cow<'_, str> {
+pub(in crate::policy) fn encode(text: &str, in_list: bool) -> Cow<'_, str> {
     let ordinary = !has_byte(text.as_bytes(), |byte| !byte.is_ascii_graphic() | (byte == b'%') | (byte == b','));
     if ordinary { text.into() } else { escape(text, in_list) }
 }

@@ -1,7 +1,7 @@
 //! Hosts that name a tenant, as `{tenant}.example.com` does.
 
-use super::request::{Request, host_name, malformed, name::alike};
 use crate::{
+    policy::request::{Request, host_name, malformed, name::alike},
     response::Refusal,
     settings::{ConfigError, ensure},
 };
@@ -14,7 +14,7 @@ const FORWARDED_HOSTS: [&str; 3] = ["x-forwarded-host", "x-original-host", "x-ho
 pub struct TenantHosts(Vec<(String, String)>);
 
 impl TenantHosts {
-    pub(super) fn load(patterns: &[String]) -> Result<Self, ConfigError> {
+    pub(in crate::policy) fn load(patterns: &[String]) -> Result<Self, ConfigError> {
         let load = |(n, pattern): (usize, &String)| {
             let (place, pattern) = (format!("tenant_hosts[{n}]"), pattern.trim().to_ascii_lowercase());
             let sample = pattern.replacen("{tenant}", "t", 1);
@@ -34,7 +34,7 @@ impl TenantHosts {
     }
 
     /// The subdomain in each host that a service could take the request to be for.
-    pub(super) fn subdomains(&self, request: &Request) -> Result<Vec<String>, Refusal> {
+    pub(in crate::policy) fn subdomains(&self, request: &Request) -> Result<Vec<String>, Refusal> {
         if self.is_empty() {
             return Ok(Vec::new());
         }

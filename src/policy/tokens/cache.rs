@@ -4,29 +4,32 @@ use std::sync::Arc;
 
 use constant_time_eq::constant_time_eq_32;
 
-use super::{Credential, JwksAddress, source::SourceId};
+use super::{
+    credential::Credential,
+    source::{JwksAddress, SourceId},
+};
 use crate::{bytes::same, status::BoundedCache};
 
 /// A source, and a token's last 32 characters: 190 bits of its signature. Only verified tokens are
 /// stored, so nobody can fill one bucket of the table.
 #[derive(Clone, Eq, Hash)]
 #[expect(clippy::derived_hash_with_manual_eq, reason = "it is the derived equality, in constant time")]
-struct Key(SourceId, [u8; 32]);
+struct TokenKey(SourceId, [u8; 32]);
 
-impl Key {
+impl TokenKey {
     fn new(source: SourceId, token: &[u8]) -> Self {
         let padded = || std::array::from_fn(|n| token.get(n).copied().unwrap_or(0));
         Self(source, token.last_chunk().copied().unwrap_or_else(padded))
     }
 }
 
-impl PartialEq for Key {
+impl PartialEq for TokenKey {
     fn eq(&self, other: &Self) -> bool {
         self.0 == other.0 && constant_time_eq_32(&self.1, &other.1)
     }
 }
 
-pub struct Entry {
+pub struct CachedToken {
     pub token: Arc<str>,
     pub credential: Arc<Credential>,
     /// Where its key was fetched from.
@@ -35,7 +38,7 @@ pub struct Entry {
     pub remote_claims: Option<Arc<str>>,
 }
 
-pub struct TokenCache(BoundedCache<Key, Entry>);
+pub struct TokenCache(BoundedCache<TokenKey, CachedToken>);
 
 impl TokenCache {
     pub fn new(budget: usize) -> Self {
@@ -44,17 +47,20 @@ impl TokenCache {
 
     /// Every byte of the token counts, but only its end is compared in constant time, which is slow in Wasm.
     /// Whoever gets past that has the signature already, so the time that the rest takes tells nothing.
-    pub fn get(&mut self, source: SourceId, token: &[u8]) -> Option<&Entry> {
-        self.0.get(&Key::new(source, token)).map(|entry| &*entry).filter(|entry| same(entry.token.as_bytes(), token))
+    pub fn get(&mut self, source: SourceId, token: &[u8]) -> Option<&CachedToken> {
+        self.0
+            .get(&TokenKey::new(source, token))
+            .map(|entry| &*entry)
+            .filter(|entry| same(entry.token.as_bytes(), token))
     }
 
-    pub fn insert(&mut self, entry: Entry) {
+    pub fn insert(&mut self, entry: CachedToken) {
         let weight =
             entry.token.len() + entry.credential.weight() + entry.remote_claims.as_ref().map_or(0, |it| it.len());
-        self.0.insert(Key::new(entry.credential.source, entry.token.as_bytes()), entry, weight);
+        self.0.insert(TokenKey::new(entry.credential.source, entry.token.as_bytes()), entry, weight);
     }
 
-    pub fn retain(&mut self, keep: impl Fn(&Entry) -> bool) {
+    pub fn retain(&mut self, keep: impl Fn(&CachedToken) -> bool) {
         self.0.retain(keep);
     }
 

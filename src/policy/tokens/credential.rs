@@ -2,8 +2,12 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{Field, claims::KeptClaim, field::encode, source::SourceId};
+use super::{
+    field::{Field, encode},
+    source::SourceId,
+};
 use crate::{
+    policy::rule::claims::KeptClaim,
     status::{
         Hashed,
         protocol::{GrantRef, IdentityRef},
@@ -22,7 +26,7 @@ pub struct Credential {
     pub session: Option<Id>,
     pub actor: Option<Id>,
     /// Those that its policy's rules and headers name.
-    pub(super) claims: Box<[KeptClaim]>,
+    pub(in crate::policy) claims: Box<[KeptClaim]>,
     pub grant: Option<Grant>,
     pub identity_ref: Option<Hashed<IdentityRef>>,
     pub grant_ref: Option<Hashed<GrantRef>>,

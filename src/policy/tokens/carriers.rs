@@ -2,43 +2,43 @@
 
 use std::{borrow::Cow, collections::BTreeSet};
 
-use super::{
-    Decision, Edit, Policy, Request, Rule, Source,
-    request::{BRANCH_HEADER, COMPANY_HEADER, TENANT_HEADER, cookies, query},
-    rule::{Carrier, Presence},
-};
 use crate::{
+    policy::{
+        Decision, Edit, Policy, Request, Rule, TokenSource,
+        request::{BRANCH_HEADER, COMPANY_HEADER, TENANT_HEADER, cookies, query},
+        rule::{Presence, TokenCarrier},
+    },
     response::{Code, Refusal},
     token::{bearer, present},
 };
 
 /// A token as the client gave it, and where.
-pub type Carried<'a> = (Carrier, Cow<'a, [u8]>);
+pub type Carried<'a> = (TokenCarrier, Cow<'a, [u8]>);
 
 impl Policy {
     /// A source's token, from the places that the rule reads. With two, we and the service might each take another.
     /// A browser adds a cookie unasked, so that may repeat a token.
     pub fn find_token<'a>(
         &self,
-        source: &Source,
+        source: &TokenSource,
         rule: &Rule,
         request: &Request<'a>,
     ) -> Result<Option<Carried<'a>>, Refusal> {
         let mut found = None::<Carried>;
         for (carrier, name) in rule.tokens_from.iter().filter_map(|it| Some((*it, source.name_in(*it)?))) {
             let token = match carrier {
-                Carrier::Header => request.token(name)?.map(Cow::from),
-                Carrier::Query => only(&query::values(request, name), name)?.map(Cow::from),
-                Carrier::Cookie if cookies::are_intended(request, &self.cors) => {
+                TokenCarrier::Header => request.token(name)?.map(Cow::from),
+                TokenCarrier::Query => only(&query::values(request, name), name)?.map(Cow::from),
+                TokenCarrier::Cookie if cookies::are_intended(request, &self.cors) => {
                     let mut values = cookies::values(request, name);
                     values.dedup();
                     only(&values, name)?.map(Cow::from)
                 }
-                Carrier::Cookie => None,
+                TokenCarrier::Cookie => None,
             };
             match (&found, token) {
                 (Some((other, first)), Some(token))
-                    if *first != token || *other != carrier && ![*other, carrier].contains(&Carrier::Cookie) =>
+                    if *first != token || *other != carrier && ![*other, carrier].contains(&TokenCarrier::Cookie) =>
                 {
                     return Err(given_twice(name));
                 }
@@ -63,7 +63,7 @@ impl Policy {
         }
         let sources = [&rule.identity, &rule.grant].into_iter().flatten().flat_map(|it| self.sources_of(it));
         let mut names = BTreeSet::from_iter(sources.map(|it| it.header.as_str()));
-        names.extend(rule.tokens_from.contains(&Carrier::Cookie).then_some("cookie"));
+        names.extend(rule.tokens_from.contains(&TokenCarrier::Cookie).then_some("cookie"));
         names.extend(rule.grant.iter().flat_map(|_| [COMPANY_HEADER, BRANCH_HEADER]));
         names.extend((rule.tenant == Presence::Required).then_some(TENANT_HEADER));
         names.retain(|name| !listed().any(|it| it.eq_ignore_ascii_case(name.as_bytes())));
@@ -77,12 +77,14 @@ impl Policy {
             return;
         }
         let rule = &decision.rule;
-        let is_forwarded = |source: &&Source| source.forward || rule.forward_tokens;
+        let is_forwarded = |source: &&TokenSource| source.forward || rule.forward_tokens;
         // The service finds a token in its header, wherever it came.
         for source in
             [&rule.identity, &rule.grant].into_iter().flatten().flat_map(|it| self.sources_of(it)).filter(is_forwarded)
         {
-            if let Ok(Some((Carrier::Query | Carrier::Cookie, token))) = self.find_token(source, rule, request) {
+            if let Ok(Some((TokenCarrier::Query | TokenCarrier::Cookie, token))) =
+                self.find_token(source, rule, request)
+            {
                 let scheme: &[u8] = if source.header == "authorization" { b"Bearer " } else { b"" };
                 apply(Edit::Set(&source.header, &[scheme, &token].concat()));
             }
