@@ -46,7 +46,7 @@ impl Host {
         }
     }
 
-    /// False if the context is gone.
+    /// Makes host calls apply to `context`. Returns false if that context is gone.
     pub fn switch_to(&mut self, context: u32) -> bool {
         if context != self.context && hostcalls::set_effective_context(context).is_ok() {
             self.context = context;
@@ -97,7 +97,7 @@ pub fn property(path: Vec<&str>) -> Option<Vec<u8>> {
     hostcalls::get_property(path).ok().flatten()
 }
 
-/// Has the original headers last as long as the client's request, and so outlive an internal redirect.
+/// Makes the saved original headers last as long as the client's request, so that they outlive an internal redirect.
 pub fn declare_filter_state() {
     // The fifth field, `span`, is 1 for `DownstreamRequest`.
     let arguments = [protobuf(&[ORIGINAL_HEADERS.as_bytes()]), vec![5 << 3, 1]].concat();

@@ -8,10 +8,10 @@ use proxy_wasm::hostcalls;
 
 use super::host::{property, wall_clock};
 
-/// 16,384 certificates at most, in 400 KB.
+/// The buckets hold 16,384 certificates at most, in 400 KB.
 const BUCKETS: u16 = 1024;
 const BUCKET_SIZE: usize = 16;
-/// In seconds: as long as Envoy's TLS library honours a session ticket.
+/// How many seconds a certificate is remembered: as long as Envoy's TLS library honours a session ticket.
 const LIFETIME: u64 = 2 * 86_400;
 const RENEW_AFTER: u64 = 60;
 
@@ -19,7 +19,7 @@ const RENEW_AFTER: u64 = 60;
 type VerifiedPeer = [u8; 24];
 
 pub fn is_verified() -> bool {
-    // An older Envoy does not say.
+    // An older Envoy does not say whether the certificate is valid.
     let Some(valid) = property(vec!["connection", "peer_certificate_valid"]) else { return true };
     let Some(id) = certificate_id() else { return valid != [0] };
     let (key, now) =

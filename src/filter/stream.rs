@@ -50,7 +50,7 @@ impl HttpContext for Stream {
     }
 
     fn on_http_request_body(&mut self, size: usize, end_of_stream: bool) -> Action {
-        // A chunk that cannot be read is taken for one that is no JSON.
+        // A chunk that cannot be read is replaced by bytes that are not valid JSON.
         let read = || hostcalls::get_buffer(BufferType::HttpRequestBody, 0, size).ok().flatten().unwrap_or(vec![0]);
         let chunk = || if size == 0 { Vec::new() } else { read() };
         action(vm::enter(self.id, |vm| {

@@ -109,7 +109,7 @@ impl Vm {
     }
 
     pub fn set_timer(&mut self, root: u32, period: Duration) {
-        // Setting it starts the period again, so a busy worker would never get a tick.
+        // Setting the timer starts its period again, so a busy worker that always set it would never get a tick.
         if self.timers.insert(root, period) != Some(period) {
             let _ = hostcalls::set_tick_period(period);
         }

@@ -96,7 +96,8 @@ impl Cors {
         headers
     }
 
-    /// The headers to set on a response, merged with the lists that `current` says it has.
+    /// Returns the CORS headers to set on a response. Lists are merged with those that the response has, which
+    /// `current` gives.
     pub fn response(
         &self,
         origin: Option<&str>,

@@ -34,7 +34,7 @@ pub enum Code {
     BodyTooLarge,
     RateLimited,
     Unavailable,
-    // The rest are the issuer's alone.
+    // Only the issuer uses the codes from here on.
     TenantRequired,
     UserForbidden,
     GrantsTooLarge,
@@ -123,7 +123,7 @@ pub enum TokenRole {
     Access,
 }
 
-/// Boxed, so that the many results on the warm path which might hold one stay small.
+/// Why a request is refused. It is boxed, so that the many results on the warm path which might hold one stay small.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refusal(Box<Problem>);
 
@@ -140,9 +140,9 @@ pub struct Problem {
     pub code: Code,
     pub detail: Cow<'static, str>,
     pub refresh: bool,
-    /// In seconds.
+    /// Seconds until the client may try again.
     pub retry_after: Option<u64>,
-    /// In place of the code's usual `WWW-Authenticate`.
+    /// Replaces the code's usual `WWW-Authenticate`.
     challenge: Option<Box<str>>,
 }
 
@@ -203,7 +203,8 @@ impl Refusal {
         }
     }
 
-    /// The same, for a token that belongs in `Authorization`. It says so if that header has another scheme.
+    /// The refusal for a missing token that belongs in `Authorization`. If that header has another scheme than
+    /// `Bearer`, the refusal says so.
     pub fn missing_bearer(role: TokenRole, authorization: Option<&[u8]>) -> Self {
         let missing = Self::missing(role);
         let Some(scheme) = authorization.and_then(other_scheme) else { return missing };
@@ -227,7 +228,7 @@ impl Refusal {
         )
     }
 
-    /// All but `content-type`, which depends on the protocol.
+    /// The response's headers, except `content-type`, which depends on the protocol.
     pub fn headers(&self) -> Vec<(&'static str, String)> {
         let challenge = match self.code {
             Code::IdentityMissing | Code::TokenMissing | Code::LoginFailed | Code::TotpRequired => "Bearer",

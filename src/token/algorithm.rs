@@ -49,8 +49,8 @@ impl Algorithm {
         Self::ALL.iter().copied().find(is_named)
     }
 
-    /// `key` is the HMAC secret, or DER SubjectPublicKeyInfo. Only the signature is looked at: jwt-simple's
-    /// own `verify_token` would also refuse claims that it cannot represent.
+    /// Checks a token's signature and nothing else: jwt-simple's own `verify_token` would also refuse claims that it
+    /// cannot represent. `key` is the HMAC secret, or DER SubjectPublicKeyInfo.
     pub(super) fn verify(self, key: &[u8], text: &[u8], signature: &[u8], host: Option<HostRsa>) -> bool {
         let tagged = |tag: Vec<u8>| constant_time_eq(&tag, signature);
         let rsa = |digest, padding| {

@@ -55,15 +55,15 @@ pub struct Profile {
     /// `sub`, where the user comes from another claim.
     pub subject: Option<Id>,
     pub tenant: Option<Id>,
-    /// Where the token names its tenant so. The issuer then knows the id.
+    /// The tenant's subdomain, if the token names its tenant that way. The issuer then supplies the id.
     pub subdomain: Option<Id>,
     /// The token names no tenant, and is good with a grant for any of its user's.
     pub picks_tenant: bool,
     pub token_id: Option<String>,
     pub issued_at: Option<u64>,
-    /// For a token with no `iat`: a time that its other claims show to be no later.
+    /// For a token with no `iat`: its other claims show that it was issued at this time or later.
     pub issued_after: Option<u64>,
-    /// It was issued for offline access, and so can outlive the browser session that it names.
+    /// The token was issued for offline access, so it can outlive the browser session that it names.
     pub offline: bool,
     pub session: Option<Id>,
     pub device: Option<Id>,
@@ -87,7 +87,8 @@ pub struct Profile {
 impl Profile {
     pub(super) fn read(claims: &Claims, paths: &BTreeMap<Claim, String>) -> Result<Self, TokenError> {
         let path = |claim: Claim| claim.path(paths);
-        // An odd claim that the operator never mapped is the provider's own business, and counts as absent.
+        // A malformed claim counts as absent if the operator never mapped it: the provider may mean something else by
+        // it.
         fn lenient<T: Default>(read: Result<T, TokenError>, mapped: Option<&String>) -> Result<T, TokenError> {
             read.or_else(|error| mapped.map_or(Ok(T::default()), |_| Err(error)))
         }
@@ -101,7 +102,8 @@ impl Profile {
         let one_id = |claim| {
             lenient(id(claims, path(claim)).map(|it| it.filter(|_| !unmapped_object(claim))), paths.get(&claim))
         };
-        // Entra ID has `uti`. An id that is passed over could not be revoked, so an odd one is always refused.
+        // Entra ID has `uti` in place of `jti`. A malformed token id is always refused, since ignoring it would leave
+        // the token impossible to revoke by its id.
         let by_uti = !paths.contains_key(&Claim::TokenId) && items(claims.get("jti")).is_empty();
         let id_path = if by_uti { "uti" } else { path(Claim::TokenId) };
         let token_id = text(claims, id_path)?;
@@ -155,14 +157,15 @@ fn find<'a>(claims: &'a Claims, path: &str) -> Vec<&'a Value> {
     readings.find(|values| !values.is_empty()).unwrap_or_default()
 }
 
-/// An actor with no usable name must still show.
+/// Returns who acts as the user. An `act` claim with no usable name still gives an actor, so that it is not hidden.
 fn actor(claims: &Claims) -> Option<Id> {
     let act = claims.get("act").filter(|it| !it.is_null())?;
     let names = [act.get("sub"), act.get("client_id"), Some(act)];
     names.into_iter().flatten().find_map(Id::from_json).or_else(|| Id::new("unknown"))
 }
 
-/// The values at a path, a list's one by one. Of an object or a nested list, it keeps only that there is one.
+/// Returns the values at a path, with a list flattened into its items. An object or a nested list is kept only as a
+/// placeholder.
 pub(super) fn values(claims: &Claims, path: &str) -> Vec<Value> {
     let items = find(claims, path).into_iter().flat_map(|it| items(Some(it))).filter(|it| !it.is_null());
     let each = |item: &Value| match item {
@@ -184,7 +187,7 @@ pub(super) fn items(value: Option<&Value>) -> &[Value] {
     }
 }
 
-/// Every text at a path. A list gives its items, and an object its keys, but for those that it sets to false.
+/// Returns every text at a path. A list gives its items, and an object gives those keys that it does not set to false.
 fn all_texts<'a>(claims: &'a Claims, path: &str) -> Result<Vec<Cow<'a, str>>, TokenError> {
     let mut texts = Vec::new();
     for value in find(claims, path) {

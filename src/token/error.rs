@@ -23,7 +23,7 @@ pub enum TokenError {
     WrongClient,
     #[error("it is another kind of token")]
     WrongKind,
-    /// With the claim or header that decided it.
+    /// Holds the name of the claim or header that showed the token's type.
     #[error("it is another kind of token, as {0} shows")]
     WrongType(&'static str),
     #[error("it expired at {at}, and the time is {now}")]

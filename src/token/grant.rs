@@ -24,7 +24,7 @@ pub struct Grant {
     pub version: Option<Id>,
     /// The one branch that a context token is for.
     pub fixed_branch: Option<BranchRef>,
-    /// One of its places has an id that is no GUID.
+    /// At least one granted company or branch has an id that is not a GUID.
     pub has_text_ids: bool,
     company_of: HashMap<Id, Id>,
     /// Every company, with its default branch if that is granted.
@@ -32,7 +32,7 @@ pub struct Grant {
 }
 
 impl Grant {
-    /// The modules go to `profile`, and so do the branches, unless a claim has listed them.
+    /// Reads an ERP token's grant. Its modules go to `profile`, and so do its branches, unless a claim has listed them.
     pub(super) fn read_erp(claims: &Claims, profile: &mut Profile) -> Result<Self, TokenError> {
         let version = claims::id(claims, "ver")?.ok_or_else(|| TokenError::claim("ver", "is missing"))?;
         let mut grant = Self { version: Some(version), ..Self::default() };
@@ -54,7 +54,8 @@ impl Grant {
         Ok(grant)
     }
 
-    /// The modules go to `profile`, and so do their permissions, each as `code:permission`.
+    /// Reads a context token's grant. Its modules go to `profile`, and so do their permissions, each as
+    /// `code:permission`.
     pub(super) fn read_context(claims: &Claims, modules: &Modules, profile: &mut Profile) -> Result<Self, TokenError> {
         let id = |name| claims::id(claims, name)?.ok_or_else(|| TokenError::claim(name, "is missing"));
         let branch_ref = BranchRef { company: id("companyId")?, branch: id("branchId")? };

@@ -16,13 +16,13 @@ pub fn parse_guid(text: &str) -> Option<Uuid> {
     parse_trimmed_guid(text.trim().as_bytes())
 }
 
-/// The same, with no space around it.
+/// Like [`parse_guid`], for text that has no space around it.
 pub fn parse_trimmed_guid(text: &[u8]) -> Option<Uuid> {
     let digits = if let [b'{', inner @ .., b'}'] = text { inner } else { text };
     matches!(digits.len(), 32 | 36).then(|| Uuid::try_parse_ascii(digits).ok()).flatten()
 }
 
-/// An id's text as [`Id::new`] would spell it, which for most is how it is given.
+/// Returns an id's text as [`Id::new`] would spell it. Most ids are spelt that way already, and are not copied.
 pub fn spelling(text: Cow<'_, str>) -> Cow<'_, str> {
     let is_lower_case = || !has_byte(text.as_bytes(), |byte| byte.is_ascii_uppercase());
     if text.len() == 36 && text.as_bytes().get(8) == Some(&b'-') && is_lower_case() {

@@ -11,7 +11,7 @@ const MAX_BYTES: usize = 512 << 10;
 const MAX_KEYS: usize = 100;
 /// The least time between two fetches, however many unknown `kid`s arrive.
 pub const MIN_INTERVAL: Duration = Duration::from_secs(1);
-/// Some providers' firewalls refuse a request that has none.
+/// Some providers' firewalls refuse a request that has no `User-Agent`.
 pub const USER_AGENT: &str = concat!("erp-authz/", env!("CARGO_PKG_VERSION"));
 
 #[derive(Default)]
@@ -19,7 +19,7 @@ pub struct Jwks {
     pub keys: Vec<VerifyingKey>,
     /// The `kid` of each key that cannot check signatures, and why.
     pub unusable: Vec<(String, String)>,
-    /// Whether any of those does not say itself that it is for encryption.
+    /// Whether an unusable key was meant for signatures, as opposed to being marked for encryption.
     has_broken_keys: bool,
 }
 
@@ -51,14 +51,15 @@ fn what_else(body: &[u8]) -> &'static str {
     }
 }
 
-/// By RFC 1952. `None` unless it is gzip, and within the limit. A whole gzip library would add much to the filter's size.
+/// Unpacks gzip (RFC 1952). Returns `None` if `body` is not gzip, or unpacks to more than the limit. A whole gzip
+/// library would add much to the filter's size.
 fn gunzip(body: &[u8]) -> Option<Vec<u8>> {
     let (&[0x1f, 0x8b, 8, flags, ..], mut rest) = body.split_first_chunk::<10>()? else { return None };
     if flags & 4 != 0 {
         let (length, extra) = rest.split_first_chunk()?;
         rest = extra.get(u16::from_le_bytes(*length).into()..)?;
     }
-    // A file's name, and a comment.
+    // The header may hold a file name and a comment, which are skipped.
     for _ in 0..(flags & 0b1_1000).count_ones() {
         rest = rest.splitn(2, |byte| *byte == 0).nth(1)?;
     }

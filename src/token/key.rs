@@ -31,13 +31,13 @@ impl Encoding {
     }
 }
 
-/// In either alphabet, with or without padding and line breaks.
+/// Decodes base64 in either alphabet, with or without padding and line breaks.
 fn base64(text: &str) -> Option<Vec<u8>> {
     let digits: String = text.split_ascii_whitespace().collect();
     URL_SAFE_NO_PAD.decode(digits.trim_end_matches('=').replace('+', "-").replace('/', "_")).ok()
 }
 
-/// For PEM text that cannot be read: what happened to it on its way here, if that shows.
+/// Says how PEM text that cannot be read was damaged on its way here, if the text shows that.
 pub fn pem_damage(text: &str) -> Option<&'static str> {
     let (begins, ends) = (text.matches("-----BEGIN").count(), text.matches("-----END").count());
     if text.contains("\\n") {
@@ -62,7 +62,7 @@ pub struct VerifyingKey {
 #[derive(Default)]
 pub struct PublicKeys {
     pub keys: Vec<VerifyingKey>,
-    /// Why each other part of it is not used.
+    /// For each part of the file that is not used, the reason.
     pub unused: Vec<String>,
 }
 

@@ -15,7 +15,8 @@ use super::{
 
 const MAX_SETS: usize = 4096;
 const MAX_FETCHES: usize = 32;
-/// The allowance: 50 fetches at once, and ten a second after that. A realm that verifies a token gives its share back.
+/// The allowance for fetching untried realms is 50 fetches at once, and ten a second after that. A realm that verifies
+/// a token gives its share back.
 const UNTRIED_INTERVAL: Duration = Duration::from_millis(100);
 const UNTRIED_BURST: Duration = Duration::from_secs(5);
 /// Long enough for everyone who waited for a fetch to learn how it ended.
@@ -38,7 +39,7 @@ pub enum KeyMiss {
     Refetch,
     /// The token's realm has verified no token here yet. See [`KeySets::try_realm`].
     UntriedRealm,
-    /// The token's key may be newer than our set, and a newer set cannot be had. With a sentence that says why.
+    /// The token's key may be newer than our set, and a newer set cannot be fetched. The text says why.
     Unavailable(String),
 }
 
@@ -59,7 +60,7 @@ pub struct Update {
 #[derive(Default)]
 struct KeySet {
     jwks: Jwks,
-    /// Of the last set that was fetched.
+    /// What was wrong with the last set that was fetched.
     complaint: Option<String>,
     refresh: Duration,
     /// When the last finished fetch began, and how it ended.
@@ -97,12 +98,12 @@ impl KeySet {
         !self.wanted && !self.fetching && self.used_at.is_some_and(|used_at| now >= used_at + lifetime)
     }
 
-    /// The verdict on a token after a fetch that began once it had arrived.
+    /// Judges a token that still fails, although its keys were fetched after the request arrived.
     fn verdict(&self, fetched: Result<(), FetchError>, jws: &Jws, error: TokenError) -> KeyMiss {
         let own_key = self.jwks.unusable.iter().find(|(kid, _)| Some(kid.as_str()) == jws.header_text("kid"));
         match (fetched, &self.complaint) {
             (Err(FetchError::NotFound), _) if self.is_untried_realm() => KeyMiss::BadToken(TokenError::UnknownRealm),
-            // It is far more likely forged than signed by a replaced key.
+            // A bad signature under a known key is far more likely a forgery than a sign that the key was replaced.
             (Err(_), _) if error == TokenError::BadSignature && jws.header_text("kid").is_some() => {
                 KeyMiss::BadToken(error)
             }
@@ -209,13 +210,13 @@ impl<K: Clone + Eq + Hash> KeySets<K> {
                 begun.push(key.clone());
             }
         }
-        // Those that found no room are looked at again when a fetch ends.
+        // Sets that found no room are looked at again when a fetch ends.
         self.next_due =
             self.sets.values().map(KeySet::next_fetch).filter(|due| *due > now).min().unwrap_or(Duration::MAX);
         begun
     }
 
-    /// A failure keeps the old keys, unless it says that a realm is gone.
+    /// Takes the result of a fetch. A failure keeps the old keys, unless it says that a realm is gone.
     pub fn finish_fetch(&mut self, key: &K, asked_at: Duration, fetched: Result<Jwks, FetchError>) -> Update {
         let mut update = Update { key_withdrawn: false, complaint: None };
         self.next_due = Duration::ZERO;
@@ -251,7 +252,7 @@ impl<K: Clone + Eq + Hash> KeySets<K> {
         self.sets.get(key).is_none_or(KeySet::is_untried_realm)
     }
 
-    /// The sets whose last fetch failed, untried realms aside.
+    /// Counts the sets whose last fetch failed, apart from untried realms.
     pub fn failing(&self) -> usize {
         self.sets.values().filter(|set| set.failures > 0 && !set.is_untried_realm()).count()
     }

@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::{HostRsa, Id, Jws, TokenError, Verifier, VerifyingKey, claims};
 
 const EVENT: &str = "http://schemas.openid.net/event/backchannel-logout";
-/// How long one lasts if, as older providers do, it has no `exp`.
+/// How many seconds a logout token lasts if it has no `exp`, which older providers leave out.
 const LIFETIME: u64 = 120;
 
 pub enum Ends {

@@ -20,7 +20,7 @@ pub enum TokenType {
     Other,
 }
 
-/// Marks of other types that one provider's ordinary access tokens have too.
+/// Claims that usually mark another type of token, but that this provider's ordinary access tokens have too.
 #[derive(Debug, Clone, Copy, Default, Hash)]
 pub struct Tolerance {
     pub at_hash: bool,
@@ -29,7 +29,7 @@ pub struct Tolerance {
 }
 
 impl TokenType {
-    /// Also gives the claims that decided it.
+    /// Returns a token's type, and the names of the claims that decided it.
     pub fn of(claims: &Claims, tolerance: Tolerance) -> (Self, &'static str) {
         let has = |name: &str| claims.contains_key(name);
         let is = |name: &str, words: &[&str]| {

@@ -45,7 +45,7 @@ impl Verified {
     }
 }
 
-/// The only check that time can undo, so a cache repeats it on every use.
+/// When a token is valid. This is the only check that time can undo, so a cache repeats it on every use.
 #[derive(Debug)]
 pub struct Validity {
     not_before: u64,
@@ -90,7 +90,7 @@ pub struct Verifier {
 /// Which tenant an entry's tokens speak for, apart from what `iss` says of it.
 #[derive(Debug, Clone, Default, Hash)]
 pub struct Tenancy {
-    /// They speak for this one alone.
+    /// The tokens speak for this tenant alone.
     pub only: Option<Id>,
     pub named_by: TenantBy,
 }
@@ -224,7 +224,7 @@ impl Verifier {
         Ok(())
     }
 
-    /// Holds the tenant claim against the realm and against the entry's own `tenant`. Those always win.
+    /// Checks the token's tenant claim against its realm and the entry's own `tenant`, both of which outrank the claim.
     fn settle_tenant(&self, profile: &mut Profile, realm: Option<&str>) -> Result<(), TokenError> {
         let spelt = |name: &str| match self.tenancy.named_by {
             TenantBy::Id => Id::new(name),
@@ -249,8 +249,9 @@ impl Verifier {
         Ok(())
     }
 
-    /// Of the entries that trust a token's `iss`, the one to check it with: one that names that issuer outright
-    /// if there is any, and among those the first that the token is addressed to. The claims are not verified yet.
+    /// Picks the entry to verify a token with, from those that trust its `iss`. Entries that name the issuer outright
+    /// come before templates. Among equals, the first that the token is addressed to wins. The claims are not verified
+    /// yet.
     pub fn pick<T: Copy>(
         entries: impl Iterator<Item = T>,
         verifier: impl Fn(&T) -> &Self,

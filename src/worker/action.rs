@@ -31,7 +31,7 @@ pub enum StreamAction<'a> {
     ReplaceChunk(&'a [u8]),
     /// Offers this JSON to the access log.
     LogDecision(&'a [u8]),
-    /// Keeps these with the request, as [`Attribute::OriginalHeaders`].
+    /// Keeps these headers with the request, as [`Attribute::OriginalHeaders`].
     SaveOriginalHeaders(&'a HeaderMap),
     /// Answers the caller. Nothing more reaches the service.
     Reply(&'a LocalReply),

@@ -23,10 +23,11 @@ pub struct Budget {
 }
 
 pub struct BodyCheck {
-    /// Or the refusal. That waits for the end of the request, since a client that is still sending may not read it.
+    /// The check in progress, or the refusal that it ended in. A refusal waits for the end of the request, since a
+    /// client that is still sending may not read it.
     body: Result<BoundBody, Refusal>,
     size: usize,
-    /// In the policy's budget, and in the user's.
+    /// This body's shares of the policy's budget and of the user's.
     shares: [Share; 2],
 }
 

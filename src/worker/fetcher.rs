@@ -139,13 +139,13 @@ impl Fetcher {
         self.retries.next_callout(now)
     }
 
-    /// For how long nothing here needs a tick.
+    /// Returns how long the fetcher can go without a tick.
     pub fn rest(&self) -> Duration {
         let longest = if self.retries.has_only_polls() { Duration::MAX } else { Duration::ZERO };
         self.issuers.values().map(IssuerClient::rest).fold(longest, Duration::min)
     }
 
-    /// Gives the calls that were lost.
+    /// Runs what is due by the clock. Returns the calls that were given up because Envoy never reported their end.
     pub fn on_tick(&mut self, now: Duration) -> Vec<Finished> {
         let lost = self.retries.on_tick(MAX_CALLOUTS / 2, now);
         self.issuers.values_mut().for_each(|issuer| issuer.on_tick(&mut self.retries, now));

@@ -8,7 +8,7 @@ use crate::policy::{Fetched, Policy, Request, request::Header};
 /// A request that has yet to be decided.
 pub struct PendingRequest {
     pub head: Head,
-    /// The client's, for a rate limit.
+    /// The client's IP address, for a rate limit.
     pub address: Option<Vec<u8>>,
     pub fetched: Fetched,
 }

@@ -17,7 +17,7 @@ impl HeaderMap {
         Self(bytes)
     }
 
-    /// Quicker than [`Self::pairs`], and never false if there is a header of this name.
+    /// Returns false only if there is no header of this name. It is quicker than a search of [`Self::pairs`].
     pub fn may_have(&self, name: &str) -> bool {
         let Some((count, rest)) = self.0.split_first_chunk() else { return false };
         let lengths = rest.as_chunks::<8>().0.iter().take(u32::from_le_bytes(*count) as usize);

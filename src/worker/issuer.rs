@@ -17,14 +17,14 @@ use crate::{
     },
 };
 
-/// The queries that may be under way at once. Background refreshes and unverified callers may take half.
+/// The bytes of queries that may be under way at once. Background refreshes and unverified callers may take half.
 pub const MAX_QUERY_BYTES: usize = 4 << 20;
 const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 /// A poll that is this late is taken to be stuck on a frozen issuer.
 const OVERDUE: Duration = Duration::from_millis(400);
 
 pub struct IssuerClient {
-    /// Of the first configuration that used it. The others differ only in their staleness.
+    /// The settings of the first configuration that used this issuer. Later ones differ only in their staleness.
     service: Arc<IssuerService>,
     pub statuses: StatusCache,
     pub lookups: Lookups,
@@ -39,7 +39,8 @@ impl IssuerClient {
         Self { service, statuses: StatusCache::new(0), lookups: Lookups::default(), feed: None, wait: None }
     }
 
-    /// An edit of the timeout must forget no answer, since an outage may be the reason for it.
+    /// Returns a copy of this client for a policy that reaches the same issuer with another timeout. The copy keeps
+    /// every answer, since an outage may be the reason for the edit.
     pub fn fork_for(&mut self, policy: &Policy) -> Option<Self> {
         let service = &policy.issuer;
         ((&service.cluster, &service.authorization) == (&self.service.cluster, &self.service.authorization)).then(
@@ -55,7 +56,8 @@ impl IssuerClient {
     pub fn configure<'a>(&mut self, policies: impl Iterator<Item = &'a Policy> + Clone) {
         self.statuses.set_budget(policies.clone().map(|it| it.limits.status_cache.0).max().unwrap_or(0));
         let shortest = policies.map(|it| it.issuer.staleness.max).filter(|max| !max.is_zero()).min();
-        // A quarter, so that one heartbeat can be lost before any answer is due for a refresh.
+        // The wait is a quarter of `max_staleness`, so that one heartbeat can be lost before any answer is due for a
+        // refresh.
         self.wait = shortest.map(|max| (max / 4).clamp(SHORTEST_WAIT, Duration::from_secs(POLL_SECONDS)));
     }
 
@@ -84,8 +86,8 @@ impl IssuerClient {
         retries.start(CallPurpose::Poll, HttpRequest::poll(&self.service, &poll), hedge, now);
     }
 
-    /// For how long it needs no tick. While heartbeats come, that is less than the time in which an answer is due
-    /// for a refresh and has not yet lapsed.
+    /// Returns how long this client can go without a tick. While heartbeats come, that is shorter than the time between
+    /// an answer's refresh falling due and the answer lapsing, so no refresh is missed.
     pub fn rest(&self) -> Duration {
         match self.feed.as_ref().zip(self.wait) {
             _ if self.feed.is_none() => Duration::MAX,

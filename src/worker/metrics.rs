@@ -39,13 +39,13 @@ impl Eq for RuleKey {}
 
 #[derive(Default)]
 pub struct WorkerMetrics {
-    /// By rule and refusal.
+    /// Counts decisions by rule and by refusal code.
     decisions: HashMap<(RuleKey, Option<Code>), u64>,
     ended: HashMap<(RuleKey, Option<Code>), u64>,
     hits: u64,
     misses: u64,
     unavailable: u64,
-    /// By kind: calls, those that failed, and attempts after the first.
+    /// For each kind of call: how many were made, how many failed, and how many attempts were repeats.
     callouts: HashMap<CallKind, [u64; 3]>,
     failing: HashSet<(Upstream, CallKind)>,
     /// This worker's share of each gauge.
@@ -70,7 +70,7 @@ impl WorkerMetrics {
         *self.ended.entry((RuleKey(rule.clone()), Some(code))).or_default() += 1;
     }
 
-    /// Also logs when a kind of callout starts or stops failing. `whose` ends that line.
+    /// Counts a call that has ended, and logs when a kind of call starts or stops failing. `whose` ends that log line.
     pub fn callout(
         &mut self,
         CallReport { upstream, kind, took, attempts, failure }: &CallReport,
@@ -93,7 +93,7 @@ impl WorkerMetrics {
         actions(Action::Time(&format!("callout_ms.kind.{kind}"), *took));
     }
 
-    /// Whether a flush is wanted. It is while requests keep coming, so that they need not restart the timer.
+    /// Whether a flush is wanted. This stays true while requests keep coming, so that they need not restart the timer.
     pub fn is_counting(&self) -> bool {
         self.had_decisions || !(self.decisions.is_empty() && self.ended.is_empty() && self.callouts.is_empty())
     }

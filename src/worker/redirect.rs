@@ -10,10 +10,11 @@ use crate::policy::{
     request::{BRANCH_HEADER, FIRST_TARGET, Header},
 };
 
-/// Envoy adds it on an internal redirect. A client can send it too, so it only says where to look.
+/// Envoy adds this header on an internal redirect. A client can send it too, so it is only a hint to look for saved
+/// headers.
 const ORIGINAL_URL: &str = "x-envoy-original-url";
 
-/// Whether a second decision could go another way for this edit.
+/// Whether this edit could change the outcome if the request is decided again after an internal redirect.
 pub fn matters(policy: &Policy, decision: &Decision, edit: &Edit) -> bool {
     match edit {
         // A company follows from its branch, and a context token's branch from the token.
@@ -24,14 +25,14 @@ pub fn matters(policy: &Policy, decision: &Decision, edit: &Edit) -> bool {
     }
 }
 
-/// What a decision reads of a request, and the filter may change.
+/// Returns the headers that a decision reads and that the filter may change.
 pub fn headers_to_save(policy: &Policy, request: &Request) -> HeaderMap {
     let consumed = request.headers().iter().copied().filter(|(name, _)| policy.headers.is_consumed(name));
     let target = request.path().filter(|_| policy.reads.query_tokens).map(|it| (FIRST_TARGET.as_bytes(), it));
     HeaderMap::of(&Vec::from_iter(consumed.chain(target)))
 }
 
-/// What was kept, if this request has been redirected.
+/// Returns the headers that were saved, if this request has been redirected.
 pub fn original_headers(headers: &HeaderMap, read: ReadAttribute) -> Option<HeaderMap> {
     let redirected =
         headers.may_have(ORIGINAL_URL) && headers.pairs().iter().any(|(name, _)| *name == ORIGINAL_URL.as_bytes());

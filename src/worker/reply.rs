@@ -56,8 +56,9 @@ impl Responder {
         LocalReply { status, grpc_status, details: format!("erp_authz_{code}"), headers: HeaderMap::of(&headers), body }
     }
 
-    /// Gives `apply` the edits that make our own reply a gRPC one. Envoy does that for plain gRPC only, and we
-    /// cannot tell that from gRPC-Web which an earlier filter has translated. So they replace what is there.
+    /// Gives `apply` the edits that turn our own reply into a gRPC one. Envoy converts replies for plain gRPC only, and
+    /// we cannot tell plain gRPC from gRPC-Web that an earlier filter has translated. So the edits replace whatever
+    /// Envoy set.
     pub fn finish_refusal(&self, mut apply: impl FnMut(Edit)) {
         if let Some((content_type, (status, message))) = self.grpc.zip(self.grpc_refusal.as_deref()) {
             for (name, value) in [("content-type", content_type), ("grpc-status", status), ("grpc-message", message)] {
@@ -72,7 +73,8 @@ impl Responder {
 
     /// Gives `apply` the edits to the service's response: the refresh header, and CORS.
     pub fn add_response_headers(&self, cors: &Cors, current: impl FnOnce() -> HeaderMap, mut apply: impl FnMut(Edit)) {
-        // A client would take it for ours, and repeat a request that the service has acted on.
+        // A client would take the service's copy of this header for ours, and repeat a request that the service has
+        // acted on.
         apply(Edit::Remove(REFUSAL_HEADER));
         if self.refresh {
             apply(Edit::Set(REFRESH_HEADER, b"true"));

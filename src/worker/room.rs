@@ -14,7 +14,7 @@ impl<K> Default for Room<K> {
 }
 
 impl<K: Eq + Hash> Room<K> {
-    /// It starts empty.
+    /// Returns a new share of `key`'s count, whose size is zero.
     pub fn share(&mut self, key: K) -> Share {
         if self.0.len() == self.0.capacity() {
             self.0.retain(|_, total| Rc::strong_count(total) > 1);
@@ -37,7 +37,7 @@ pub struct Share {
 }
 
 impl Share {
-    /// Of all the shares of its key.
+    /// The sum of all the shares that have this share's key.
     pub fn total(&self) -> usize {
         self.total.get()
     }

@@ -23,11 +23,11 @@ use crate::policy::{
 
 struct StreamState {
     policy: Rc<Policy>,
-    /// Once it is chosen.
+    /// The request's rule, once it is chosen.
     rule: Option<Arc<Rule>>,
     responder: Responder,
     phase: StreamPhase,
-    /// While a revocation would end the request.
+    /// Present while a revocation would end the request.
     watch: Option<Box<Watch>>,
 }
 

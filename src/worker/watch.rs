@@ -50,14 +50,16 @@ pub struct Watch {
     state: WatchState,
     /// The latest moment at which the tokens are known to have been good.
     true_at: Duration,
-    /// From 0 to 1,023. When heartbeats stop, every stream lapses at once, and this gives each its turn to ask.
+    /// A random number from 0 to 1,023. When heartbeats stop, every stream's answer lapses at once, and this spreads
+    /// their lookups.
     turn: u32,
 }
 
 enum WatchState {
     /// The answer is young enough.
     Covered(Rc<TokenStatus>),
-    /// A reset has voided the answer. Every worker has that for every stream, so each lookup waits for a random turn.
+    /// A reset has voided the answer. A reset hits every stream of every worker, so each lookup waits until a random
+    /// time.
     AwaitingTurn(Duration),
     Wanting(Want),
 }
@@ -65,7 +67,7 @@ enum WatchState {
 /// A new answer is wanted.
 struct Want {
     since: Duration,
-    /// The old one, which a heartbeat may yet renew.
+    /// The previous answer, which a heartbeat may yet renew.
     aged: Option<Rc<TokenStatus>>,
     lookup: NextLookup,
     failures: u32,
@@ -89,7 +91,7 @@ pub enum Step {
 }
 
 impl Watch {
-    /// For a request that was permitted with tokens, if its rule says so.
+    /// Returns a watch if the request was permitted with tokens, and its rule's `streams` is not `keep`.
     pub fn of(policy: &Policy, decision: &Decision, random: &mut Rng, now: Duration) -> Option<Box<Self>> {
         if decision.rule.streams == Streams::Keep || decision.verdict.is_err() || decision.user().is_none() {
             return None;
@@ -210,7 +212,7 @@ impl Watch {
         Ok(())
     }
 
-    /// Gives the time at which to look again.
+    /// Fails if a token's expiry must end the stream. Otherwise returns the time at which to look again.
     fn check_expiry(&self, now: Now) -> Result<Duration, Refusal> {
         let mut next = Duration::MAX;
         let tokens = [(&self.identity, TokenRole::Identity), (&self.grant, TokenRole::Access)];
@@ -219,7 +221,7 @@ impl Watch {
             if let Err(expired @ TokenError::Expired { .. }) = validity.check(now.unix) {
                 return Err(Refusal::bad_token(role, &expired));
             }
-            // The wall clock counts whole seconds, so the last one is watched closely.
+            // The wall clock counts whole seconds, so a token's last second is checked more often.
             let whole_seconds = validity.refused_from().saturating_sub(now.unix + 1).min(3600);
             next = next.min(now.steady + Duration::from_secs(whole_seconds) + super::TICK);
         }

@@ -22,16 +22,16 @@ use crate::{
 /// The most watches that are looked at in one callback.
 const SLICE: usize = 2_000;
 
-/// It only names streams. [`OpenStreams`] owns them, and some may have ended since.
+/// The streams that are watched, by id only. [`OpenStreams`] owns them, and some may have ended since.
 pub struct Watches {
     known: Vec<StreamId>,
-    /// Those that opened since the last look. Most are over by the next.
+    /// Streams that opened since the last sweep. Most are over by the next one.
     new: Vec<StreamId>,
     /// The streams that wait for each lookup.
     asking: HashMap<(Upstream, Query), Vec<StreamId>>,
     /// The streams to look at next.
     queue: VecDeque<StreamId>,
-    /// When all of them must be looked at.
+    /// When every watched stream must next be looked at.
     next_sweep: Duration,
     random: Rng,
 }

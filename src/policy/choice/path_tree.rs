@@ -10,14 +10,14 @@ use crate::policy::{
     request::path,
 };
 
-/// Later than any rule.
+/// The index that stands for no rule. It is greater than any rule's, so `min` prefers a real one.
 pub const NO_RULE: usize = usize::MAX;
 
-/// How a request's segments are held against literals.
+/// How a request's segments are compared with a pattern's literals.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fit {
     Exact,
-    /// A literal also matches a segment of which it is the [`path::stem`].
+    /// A literal also matches a segment whose [`path::stem`] it is, as `Employees` matches `Employees(7)`.
     Stems,
 }
 
@@ -33,7 +33,7 @@ pub struct PathTree {
 
 #[derive(Default)]
 struct Node {
-    /// By [`folded`] segment.
+    /// The children for literal segments, keyed by the [`folded`] segment.
     children: HashTable<(Box<[u8]>, usize)>,
     /// The child for any segment.
     wildcard: Option<usize>,

@@ -14,7 +14,7 @@ use crate::{
 
 const NEEDS_A_LETTER: &str = "a parameter's name needs a letter or a digit";
 
-/// Two spellings of one name would each be bound to both values.
+/// Refuses two spellings of one name, since each would be bound to both values.
 pub fn check_names(params: &BTreeMap<String, ParamEntry>) -> Result<(), ConfigError> {
     for (n, name) in params.keys().enumerate() {
         let place = format!("params.{name}");

@@ -238,7 +238,7 @@ impl RuleLoader<'_> {
         Ok(rule)
     }
 
-    /// Each token must have a way to come, and each way must be some token's.
+    /// Checks that `tokens_from` has a carrier for each of the rule's tokens, and no carrier that none of them uses.
     fn check_carriers(&self, rule: &Rule) -> Result<(), ConfigError> {
         let tokens = [&rule.identity, &rule.grant].into_iter().flatten();
         let sources = || tokens.clone().flat_map(|token| &token.sources).filter_map(|index| self.sources.get(*index));

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::{policy::Policy, settings::ConfigError};
 
-/// Keys whose absence lets more through, so that a blank one does too.
+/// Keys whose absence lets more requests through. Leaving one blank has the same effect.
 const WIDENING: [&str; 16] = [
     "match",
     "match.methods",
@@ -38,7 +38,7 @@ fn rules(document: &Value) -> impl Iterator<Item = (String, &Value)> {
         .map(|(n, rule)| (format!("rules[{n}]"), rule))
 }
 
-/// A common mistake, whose own error would not say how to mend it.
+/// Catches a common mistake in a demand, for which the parser's own error would not say how to mend it.
 pub fn check_demands(document: &Value) -> Result<(), ConfigError> {
     for (path, rule) in rules(document) {
         let is_plain =

@@ -46,7 +46,7 @@ pub fn load_source(
         ensure(name.as_ref().is_none_or(is_plain), key, "a name is letters, digits, -, _ and .")?;
     }
     let mut verifier = Verifier::new(entry, modules)?;
-    // Where ERP tokens have the same issuer, a `ver` may be theirs.
+    // If ERP tokens have the same issuer, a numeric `ver` may mark one of them, so it is not tolerated.
     verifier.tolerance.numeric_ver &=
         !all.values().any(|other| other.kind == TokenKind::Erp && other.issuer == entry.issuer);
     if verifier.says_who() {

@@ -29,8 +29,8 @@ pub fn without(request: &Request, names: &BTreeSet<&str>) -> Option<Vec<u8>> {
     (!gone.is_empty()).then(|| kept.join(&b';').trim_ascii_start().into())
 }
 
-/// Whether a cookie can stand for the user's will. Another site can have a browser send it with a form or
-/// a WebSocket, so those must come from the page's own origin, or a listed one.
+/// Whether the user can be taken to have meant to send this request's cookies. Another site can make a browser send
+/// them with a form or a WebSocket, so such requests must come from the page's own origin, or a listed one.
 pub fn are_intended(request: &Request, cors: &Cors) -> bool {
     let is_safe = [&b"GET"[..], b"HEAD", b"OPTIONS"].contains(&request.method())
         && request.method_overrides().is_ok_and(|others| others.is_empty())

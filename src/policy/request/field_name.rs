@@ -8,7 +8,7 @@ use super::path;
 #[derive(Debug, Clone, PartialEq)]
 pub struct FieldName(String);
 
-/// What of a parameter a field gives.
+/// How much of a parameter a field supplies.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Gives {
     /// A member of an object, as `id[$ne]` does. Its value then does not mean what it says.
@@ -32,7 +32,8 @@ impl FieldName {
         letters(given).eq(self.0.chars())
     }
 
-    /// In a query or a form, ASP.NET also gives `[0]` or `[key]` to any list that has no value under its own name.
+    /// Like [`Self::in_key`], for a query or a form. There ASP.NET also gives `[0]` or `[key]` to any list that has no
+    /// value under its own name.
     pub fn in_form(&self, given: &str) -> Option<Gives> {
         let is_index =
             |text: &str| text.strip_prefix('[').and_then(|it| it.strip_suffix(']')).is_some_and(|it| !it.contains('['));
@@ -43,7 +44,8 @@ impl FieldName {
         }
     }
 
-    /// `None` if `given` cannot mean this name.
+    /// Says what a field called `given` would supply to this parameter. Returns `None` if `given` cannot mean this
+    /// name.
     pub fn in_key(&self, given: &str) -> Option<Gives> {
         if !given.bytes().any(|byte| b"[].%\0".contains(&byte)) {
             return self.is_spelt(given).then_some(Gives::Value);

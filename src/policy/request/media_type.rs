@@ -11,7 +11,7 @@ const MULTIPART: &str = "multipart/form-data";
 pub enum BodyFormat {
     Json,
     Form,
-    /// With its boundary.
+    /// Holds the boundary.
     Multipart(String),
     Other,
 }
@@ -19,7 +19,7 @@ pub enum BodyFormat {
 pub struct ContentType {
     /// In lower case, without parameters.
     pub essence: String,
-    /// Or why it cannot be read, though it is of a kind that we read.
+    /// The body's format, or the reason why a body in a format that we know cannot be read.
     pub kind: Result<BodyFormat, &'static str>,
 }
 
@@ -58,7 +58,8 @@ impl ContentType {
         Ok(Self { essence: essence.into(), kind: if is_utf8 { kind } else { Err("its charset is not UTF-8") } })
     }
 
-    /// `pattern` may end in `/*`, which stands for no type that some framework reads as JSON or a form.
+    /// Whether this type matches `pattern`. A pattern may end in `/*`, but that never matches a type which some
+    /// framework reads as JSON or a form.
     pub fn matches(&self, pattern: &str) -> bool {
         let family = pattern
             .strip_suffix("/*")
@@ -77,7 +78,7 @@ fn boundary(parsed: &MediaType) -> Option<String> {
     (is_plain && is_clear && (1..=70).contains(&text.len())).then(|| text.into())
 }
 
-/// Whatever any parser could take for the charset of a content type in lower case.
+/// Returns everything that some parser could take for the charset. `content_type` must be in lower case.
 pub fn charsets(content_type: &str) -> impl Iterator<Item = &str> {
     let parameters = content_type.split(';').skip(1).filter_map(|it| it.split_once('='));
     parameters.filter(|(name, _)| name.contains("charset")).map(|(_, value)| value.trim_matches([' ', '\t', '"']))

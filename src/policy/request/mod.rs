@@ -44,7 +44,7 @@ pub struct Request<'a> {
     pub route: Option<&'a [u8]>,
     /// The URI SAN of the connection's verified client certificate.
     pub peer: Option<&'a [u8]>,
-    /// That of a certificate which is not known to be verified.
+    /// The URI SAN of a client certificate that is not known to be verified.
     pub unverified_peer: Option<&'a [u8]>,
 }
 
@@ -74,7 +74,7 @@ impl<'a> Request<'a> {
         self.headers.iter().map(|(name, _)| *name)
     }
 
-    /// Every header, or none if no name has this mark.
+    /// Returns every header, or none if no header's name has this mark.
     pub(super) fn candidates(&self, mark: u64) -> &[Header<'a>] {
         if self.marks & mark == 0 { &[] } else { &self.headers }
     }
@@ -142,7 +142,8 @@ impl<'a> Request<'a> {
         Ok(value.and_then(bearer).or(value.filter(|_| !same(header.as_bytes(), b"authorization"))))
     }
 
-    /// A company's or a branch's id, in its one spelling. One that is text is percent-encoded, as we send it on.
+    /// Reads a company's or a branch's id from a header, in its one spelling. An id that is not a GUID arrives
+    /// percent-encoded, which is also how we send it on.
     pub(super) fn place_id(&self, name: &str, may_be_text: bool) -> Result<Option<Cow<'a, str>>, Refusal> {
         let Some(value) = self.single(name)? else { return Ok(None) };
         if !may_be_text && parse_trimmed_guid(value).is_none() {

@@ -12,9 +12,9 @@ use crate::response::{Code, Refusal};
 
 pub type Segments<'a> = Vec<Cow<'a, str>>;
 
-/// Without the query.
+/// The longest path, not counting the query.
 const MAX_BYTES: usize = 8 << 10;
-/// Of a path that has several readings, since there can be 64 of them.
+/// The longest path that may have several readings. It is lower, since there can be 64 readings.
 const MAX_OPEN_BYTES: usize = 1 << 10;
 const MAX_DECODINGS: usize = 3;
 
@@ -24,7 +24,7 @@ const SPLITS_ENCODED_SLASH: u8 = 2;
 const DROPS_PARAMETERS: u8 = 4;
 const MERGES_SLASHES: u8 = 8;
 const FOLDS_TO_ASCII: u8 = 16;
-/// Before decoding, as servlet containers do.
+/// The server drops `;parameters` before it decodes, as servlet containers do.
 const DROPS_PARAMETERS_FIRST: u8 = 32;
 
 /// The segments of a path that is plainly harmless and has one reading, as most are. `None` decides
@@ -150,7 +150,7 @@ fn decode(text: &str) -> Result<Cow<'_, str>, Refusal> {
     percent_decode_str(text).decode_utf8().map_err(|_| ambiguous("is not UTF-8"))
 }
 
-/// Decodes text that has been decoded once. What is no character stays as it is, as in `70%Cacao`.
+/// Decodes text a second time. An escape that spells no character stays as it is, as in `70%Cacao`.
 fn decode_again(mut rest: &str) -> Result<String, Refusal> {
     refuse_wide_escapes(rest)?;
     let mut text = String::new();

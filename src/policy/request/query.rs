@@ -14,7 +14,8 @@ fn is_named(pair: &[u8], names: &BTreeSet<&str>) -> bool {
     form_urlencoded::parse(pair).next().is_some_and(|(its, _)| names.iter().any(|name| its.eq_ignore_ascii_case(name)))
 }
 
-/// The values of the parameter that has this name, in any case. After a redirect to an address that has none, the first's.
+/// Returns the values of the parameter that has this name, in any case. After an internal redirect to an address
+/// without that parameter, they come from the address that the client sent.
 pub fn values<'a>(request: &Request<'a>, name: &str) -> Vec<Cow<'a, str>> {
     let in_target = |target: &'a [u8]| {
         let pairs = form_urlencoded::parse(target.splitn(2, |byte| *byte == b'?').nth(1).unwrap_or_default());

@@ -9,14 +9,14 @@ use crate::policy::request::path;
 pub struct Pattern {
     /// `None` matches requests without a path too.
     pub segments: Option<Vec<Segment>>,
-    /// The path has no more segments than these.
+    /// If true, the path must end after `segments`. Otherwise they are a prefix.
     pub whole: bool,
     pub case_sensitive: bool,
     pub methods: Vec<String>,
-    /// One that starts with `*.` stands for every name below the rest.
+    /// A host that starts with `*.` stands for every name below that domain.
     pub hosts: Vec<String>,
     pub routes: Vec<String>,
-    /// One that ends in `/*` stands for everything below the rest.
+    /// A peer that ends in `/*` stands for every URI below that prefix.
     pub peers: Vec<String>,
 }
 
@@ -37,7 +37,8 @@ impl Segment {
         }
     }
 
-    /// Text that it matches, and that only what covers it matches too. No path has NUL.
+    /// Returns a segment that this one matches, and that another matches only if it covers this one. For a wildcard it
+    /// uses NUL, which no real path has.
     pub fn sample(&self) -> Cow<'_, str> {
         match self {
             Self::Literal(text) => text.into(),
@@ -65,7 +66,7 @@ impl Pattern {
         self.peers.is_empty() || peer.is_some_and(|peer| self.peers.iter().any(|it| is_peer(it, peer)))
     }
 
-    /// Whether a path and a method may match both.
+    /// Whether some path and method may match both patterns.
     pub fn overlaps(&self, other: &Self) -> bool {
         let segments = |it: &Pattern| it.segments.clone().unwrap_or_default();
         let (ours, its) = (segments(self), segments(other));

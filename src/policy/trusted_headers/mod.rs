@@ -44,15 +44,16 @@ pub enum Edit<'a> {
 /// Why a header is watched.
 #[derive(Clone, Copy)]
 pub(super) enum HeaderRole {
-    /// It carries this field to the service.
+    /// The header carries this field to the service.
     Sent(Field),
-    /// It carries the claim that has this place among those that are kept.
+    /// The header carries the kept claim that has this index.
     Claim(usize),
     /// [`RULE_HEADER`], where it is sent.
     Rule,
     /// [`ROUTE_HEADER`].
     Route,
-    /// Ours, but not sent: a usual name whose field is renamed or turned off, or an unneeded [`RULE_HEADER`].
+    /// The name is reserved, but nothing is sent under it: it is a usual name whose field is renamed or turned off, or
+    /// an unneeded [`RULE_HEADER`].
     Unused,
     Token {
         forward: bool,
@@ -151,8 +152,9 @@ impl TrustedHeaders {
         self.entry(name.as_bytes()).is_some_and(|it| !forwarded(it))
     }
 
-    /// For rules that depend on the route. Envoy picks the route again after any header changes. A forged header
-    /// could thus pick one route's rule and, once removed, another route's upstream.
+    /// Refuses a forged header, where it would otherwise be removed. Rules that depend on the route need this: Envoy
+    /// picks the route again after any header changes, so a forged header could pick one route's rule and, once
+    /// removed, another route's upstream.
     pub fn refuse_forged(&self, request: &Request) -> Result<(), Refusal> {
         let expected = |name: &[u8]| is_branch_header(name) || name == REQUEST_ID_HEADER.as_bytes();
         match request.names().find(|name| self.is_forged(name) && !expected(name)).map(String::from_utf8_lossy) {
