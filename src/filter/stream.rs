@@ -7,7 +7,7 @@ use proxy_wasm::{
 };
 
 use super::{abi, attributes, vm};
-use crate::worker::{Flow, Position};
+use crate::worker::{Flow, NewRequest, Position};
 
 pub struct Stream {
     pub id: u32,
@@ -30,16 +30,8 @@ impl HttpContext for Stream {
         let mut needs_dispatch = false;
         let flow = vm::enter(self.id, |vm| {
             let (headers, now) = (abi::header_map(MapType::HttpRequestHeaders), vm.now());
-            let flow = vm.send(|worker, actions| {
-                worker.on_request(
-                    (self.root, self.id),
-                    headers,
-                    position(end_of_stream),
-                    &attributes::read,
-                    now,
-                    actions,
-                )
-            });
+            let request = NewRequest { config: self.root, stream: self.id, headers, position: position(end_of_stream) };
+            let flow = vm.send(|worker, actions| worker.on_request(request, &attributes::read, now, actions));
             needs_dispatch = vm.needs_dispatch(self.root, flow, now);
             flow
         });

@@ -62,7 +62,7 @@ impl Policy {
     }
 
     /// The decision for a request that needs something fetched, when there is no room to wait.
-    /// `on_unavailable` does not apply: a caller could bring this about.
+    /// `on_unavailable: allow` does not apply, since a caller could cause the overload in order to pass.
     pub fn overloaded(&self, request: &Request) -> Decision {
         Decision {
             rule: self.choose_rule(request).unwrap_or_else(|refusal| self.fallback_rule(&refusal)).clone(),
@@ -71,6 +71,7 @@ impl Policy {
         }
     }
 
+    /// The rule under whose name and mode a request is refused when none could be chosen for it.
     fn fallback_rule(&self, refusal: &Refusal) -> &Arc<Rule> {
         if refusal.code == Code::NoRule { &self.no_match } else { &self.ambiguous }
     }
@@ -80,7 +81,13 @@ impl Policy {
     }
 }
 
-/// One request being held against the rule that was chosen for it.
+/// What is known of a query's status, and where that came from.
+struct FoundStatus {
+    status: Option<Rc<TokenStatus>>,
+    source: StatusSource,
+}
+
+/// One request being checked against the rule that was chosen for it.
 struct Evaluation<'a> {
     policy: &'a Policy,
     rule: &'a Rule,
@@ -96,6 +103,7 @@ impl Evaluation<'_> {
         if rule.deny {
             return Err(Refusal::new(Code::Denied, "A rule denies this request to everyone.").into());
         }
+        // Elsewhere a forged trusted header is just removed, but here removing it could change the route.
         if self.policy.reads.route() {
             self.policy.headers.refuse_forged(request)?;
         }
@@ -109,15 +117,16 @@ impl Evaluation<'_> {
         let grant_verdict = self.require(&self.found.grant, rule.grant.as_ref(), TokenRole::Access);
 
         // Has the identity been revoked?
-        let (status, source) = self.look_up(self.status_query()?, statuses)?;
-        (self.found.status, self.found.status_source) = (status.clone(), source);
+        let FoundStatus { status, source } = self.look_up(self.status_query()?, statuses)?;
+        self.found.status = status.clone();
+        self.found.status_source = source;
         if source == StatusSource::Unavailable {
-            // A bad grant outranks the outage.
+            // A missing or invalid grant is reported in preference to the outage.
             grant_verdict.clone()?;
-            self.may_pass_without_status(statuses)?;
+            self.check_without_status(statuses)?;
         }
         if let Some(status) = &status {
-            check_status(status)?;
+            check_tenant_and_identity(status)?;
             self.accept_remote_token(tokens, status)?;
         }
         grant_verdict?;
@@ -132,6 +141,7 @@ impl Evaluation<'_> {
         Ok(permit)
     }
 
+    /// Verifies one of the rule's tokens, or stops to wait for its keys.
     fn check_token(
         &self,
         tokens: &mut Authenticator,
@@ -139,17 +149,18 @@ impl Evaluation<'_> {
         required: Option<&RequiredToken>,
     ) -> Result<Check, Stop> {
         let Some(required) = required else { return Ok(Check::Unchecked) };
-        match tokens.check(self.policy, (self.rule, required), self.request, self.fetched.arrived, self.now) {
+        match tokens.check(self.policy, self.rule, required, self.request, self.fetched.arrived, self.now) {
             Ok(check) => Ok(check),
             Err(Blocked::Fetching(address)) => Err(Stop::Wait(Need::Keys(address))),
-            Err(Blocked::UntriedRealm(address, refresh)) => {
+            Err(Blocked::UntriedRealm { address, refresh }) => {
                 self.admit_realm(tokens, statuses, &address, refresh)?;
                 Err(Stop::Wait(Need::Keys(address)))
             }
         }
     }
 
-    /// Has a new realm's keys fetched. Once made-up realms have used up the allowance, the issuer must know its tenant.
+    /// Schedules the first fetch of a realm's keys, or refuses. Anyone can make up a realm, so such fetches have an
+    /// allowance. Once that is used up, only a realm whose tenant the issuer knows is fetched.
     fn admit_realm(
         &self,
         tokens: &mut Authenticator,
@@ -163,9 +174,11 @@ impl Evaluation<'_> {
             return Ok(());
         }
         let tenant = address.realm.as_deref().and_then(tenant_named_by);
-        let (status, _) = self.look_up(Query { tenant, ..Query::default() }, statuses)?;
-        status.as_deref().map_or(Err(Refusal::too_many_realms()), check_status)?;
-        Ok(admit(Admission::KnownTenant).then_some(()).ok_or_else(Refusal::too_many_realms)?)
+        let Some(status) = self.look_up(Query { tenant, ..Query::default() }, statuses)?.status else {
+            return Err(Refusal::too_many_realms().into());
+        };
+        check_tenant_and_identity(&status)?;
+        if admit(Admission::KnownTenant) { Ok(()) } else { Err(Refusal::too_many_realms().into()) }
     }
 
     /// Refuses a token that failed its check, or is absent and not optional.
@@ -177,7 +190,8 @@ impl Evaluation<'_> {
         }
     }
 
-    /// A client that did send something should learn why it did not count.
+    /// The refusal for an absent token. If the client sent a cookie or an `Authorization` header, it says why that
+    /// did not count.
     fn why_missing(&self, required: &RequiredToken, role: TokenRole) -> Refusal {
         let sources = || self.policy.sources_of(required);
         let has_cookie =
@@ -195,29 +209,31 @@ impl Evaluation<'_> {
         Refusal::missing_bearer(role, authorization)
     }
 
-    /// An answer is good for a request if it was fetched for that request, or is fresh in the cache.
-    fn look_up(
-        &self,
-        query: Query,
-        statuses: &mut StatusCache,
-    ) -> Result<(Option<Rc<TokenStatus>>, StatusSource), Stop> {
+    /// Returns the answer that was fetched for this request, or else a fresh one from the cache. With neither, it
+    /// stops to ask the issuer. If that was tried and failed, the status is unavailable.
+    fn look_up(&self, query: Query, statuses: &mut StatusCache) -> Result<FoundStatus, Stop> {
         if query.is_empty() {
-            return Ok((None, StatusSource::NotNeeded));
+            return Ok(FoundStatus { status: None, source: StatusSource::NotNeeded });
         }
-        let own_lookup = self.fetched.status.as_ref().filter(|(asked, _)| *asked == query).map(|(_, outcome)| outcome);
+        let own_lookup = match &self.fetched.status {
+            Some((asked, outcome)) if *asked == query => Some(outcome),
+            _ => None,
+        };
         if let Some(CallOutcome::Answered(status)) = own_lookup {
-            return Ok((Some(status.clone()), StatusSource::Issuer));
+            return Ok(FoundStatus { status: Some(status.clone()), source: StatusSource::Issuer });
         }
         if let Some(status) = statuses.get(&query, self.policy.issuer.staleness, self.now.steady) {
-            return Ok((Some(status), StatusSource::Cache));
+            return Ok(FoundStatus { status: Some(status), source: StatusSource::Cache });
         }
         if own_lookup.is_none() {
             return Err(Stop::Wait(Need::Status(query)));
         }
-        // An outage must not revive what we know was revoked, even where it lets others pass.
-        Ok((statuses.last(&query).filter(|status| status.is_adverse()), StatusSource::Unavailable))
+        // An old refusal still counts, so that an outage revives no revoked token under `on_unavailable: allow`.
+        let old_refusal = statuses.last(&query).filter(|status| status.is_adverse());
+        Ok(FoundStatus { status: old_refusal, source: StatusSource::Unavailable })
     }
 
+    /// What to ask the issuer about this request.
     fn status_query(&self) -> Result<Query, Refusal> {
         let mut query = self.found.query();
         // Only an anonymous caller may name a tenant in `X-Tenant`.
@@ -232,34 +248,42 @@ impl Evaluation<'_> {
         Ok(query)
     }
 
-    fn may_pass_without_status(&self, statuses: &mut StatusCache) -> Result<(), Refusal> {
-        let Findings { identity, grant, .. } = &self.found;
-        // Nothing can replace the issuer's word on a remote token or a named tenant.
-        let verified_here = !matches!(identity, Check::Remote(_)) && identity.passed().or(grant.passed()).is_some();
-        let knows_tenant = !identity.passed().is_some_and(|it| it.names_tenant_by_subdomain());
-        if self.rule.on_unavailable == OnUnavailable::Allow && verified_here && knows_tenant {
-            // Each token counts alone, since it may come with another partner than the one that it was refused with.
-            let Query { identity, grant, .. } = self.found.query();
-            if statuses.was_revoked(&Query { identity, ..Query::default() }) {
-                return Err(Refusal::identity_revoked());
-            }
-            let is_revoked =
-                self.rule.on_revoked == OnRevoked::Deny && statuses.was_revoked(&Query { grant, ..Query::default() });
-            return if is_revoked { Err(Refusal::token_revoked()) } else { Ok(()) };
+    /// The issuer cannot be reached. The request goes on only under `on_unavailable: allow`, with tokens that the
+    /// filter verified itself and does not know to be revoked.
+    fn check_without_status(&self, statuses: &mut StatusCache) -> Result<(), Refusal> {
+        let needs_issuer = match &self.found.identity {
+            // Only the issuer can verify a remote token, or turn a subdomain into a tenant's id.
+            Check::Remote(_) => true,
+            Check::Passed(identity) => identity.names_tenant_by_subdomain(),
+            // With no token at all, the query was about the tenant that an anonymous caller named.
+            Check::Unchecked | Check::Absent | Check::Failed(_) => self.found.grant.passed().is_none(),
+        };
+        if self.rule.on_unavailable == OnUnavailable::Deny || needs_issuer {
+            return Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up."));
         }
-        Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up."))
-    }
-
-    /// A remote identity token becomes a credential here, from the claims that the issuer found in it.
-    fn accept_remote_token(&mut self, tokens: &mut Authenticator, status: &TokenStatus) -> Result<(), Refusal> {
-        let (Check::Remote(token), Some(required)) = (&self.found.identity, &self.rule.identity) else { return Ok(()) };
-        let claims = status.claims.as_ref().ok_or(TokenError::Rejected);
-        let credential = claims.and_then(|it| tokens.remote_credential(self.policy, required, token, it, self.now));
-        self.found.identity =
-            Check::Passed(credential.map_err(|error| Refusal::bad_token(TokenRole::Identity, &error))?);
+        // Each token is looked up alone: a revoked identity token may come back with another grant, and vice versa.
+        let Query { identity, grant, .. } = self.found.query();
+        if statuses.was_revoked(&Query { identity, ..Query::default() }) {
+            return Err(Refusal::identity_revoked());
+        }
+        if self.rule.on_revoked == OnRevoked::Deny && statuses.was_revoked(&Query { grant, ..Query::default() }) {
+            return Err(Refusal::token_revoked());
+        }
         Ok(())
     }
 
+    /// Turns a remote identity token into a credential, from the claims that the issuer found in it.
+    /// Any other identity token is left as it is.
+    fn accept_remote_token(&mut self, tokens: &mut Authenticator, status: &TokenStatus) -> Result<(), Refusal> {
+        let (Check::Remote(token), Some(required)) = (&self.found.identity, &self.rule.identity) else { return Ok(()) };
+        let refuse = |error| Refusal::bad_token(TokenRole::Identity, &error);
+        let Some(claims) = &status.claims else { return Err(refuse(TokenError::Rejected)) };
+        let credential = tokens.remote_credential(self.policy, required, token, claims, self.now).map_err(refuse)?;
+        self.found.identity = Check::Passed(credential);
+        Ok(())
+    }
+
+    /// Stops to have the issuer count the request, if the rule has a limit, and then applies the issuer's answer.
     fn check_rate_limit(&self, user: Option<&Id>) -> Result<(), Stop> {
         let Some(policy) = &self.rule.rate_limit else { return Ok(()) };
         match self.fetched.limit {
@@ -284,23 +308,17 @@ impl Evaluation<'_> {
 }
 
 /// Applies what the issuer said of the tenant and the identity. `authorize` applies what it said of the grant.
-fn check_status(status: &TokenStatus) -> Result<(), Refusal> {
+fn check_tenant_and_identity(status: &TokenStatus) -> Result<(), Refusal> {
     if status.tenant == Some(TenantStatus::Forbidden) {
         return Err(Refusal::tenant_forbidden());
     }
-    match status.identity {
-        Some(IdentityStatus::Revoked) => Err(status
-            .identity_detail
-            .as_deref()
-            .map_or_else(Refusal::identity_revoked, |why| Refusal::new(Code::IdentityRevoked, why.to_owned()))),
-        Some(IdentityStatus::Invalid) => {
-            let rejected = || Refusal::bad_token(TokenRole::Identity, &TokenError::Rejected);
-            Err(status
-                .identity_detail
-                .as_deref()
-                .map_or_else(rejected, |why| Refusal::new(Code::IdentityInvalid, why.to_owned())))
-        }
-        Some(IdentityStatus::Expired) => Err(Refusal::new(Code::IdentityExpired, "The identity token has expired.")),
-        Some(IdentityStatus::Active) | None => Ok(()),
-    }
+    let Some(identity) = status.identity else { return Ok(()) };
+    Err(match (identity, status.identity_detail.as_deref()) {
+        (IdentityStatus::Active, _) => return Ok(()),
+        (IdentityStatus::Revoked, Some(why)) => Refusal::new(Code::IdentityRevoked, why.to_owned()),
+        (IdentityStatus::Revoked, None) => Refusal::identity_revoked(),
+        (IdentityStatus::Invalid, Some(why)) => Refusal::new(Code::IdentityInvalid, why.to_owned()),
+        (IdentityStatus::Invalid, None) => Refusal::bad_token(TokenRole::Identity, &TokenError::Rejected),
+        (IdentityStatus::Expired, _) => Refusal::new(Code::IdentityExpired, "The identity token has expired."),
+    })
 }

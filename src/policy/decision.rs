@@ -12,7 +12,7 @@ use crate::{
     token::Id,
 };
 
-/// In logs and metrics, where a refusal has its code.
+/// What logs and metrics show for a permit, in the place where a refusal has its code.
 pub const ALLOWED: &str = "allowed";
 
 #[derive(Debug, Clone, Copy)]
@@ -55,8 +55,8 @@ impl Fetched {
         Self { arrived: now.steady, status: None, limit: None }
     }
 
-    /// Takes the outcome of a lookup that was waited for. An answer that was asked before this request
-    /// arrived is not its own: a revocation may lie between, so it counts only through the cache.
+    /// Takes the outcome of a lookup that was waited for. If the lookup began before this request arrived, a
+    /// revocation may have come in between. Its answer is then ignored here, and counts only if the cache finds it fresh.
     pub fn receive_status(&mut self, query: &Query, outcome: &CallOutcome<Rc<TokenStatus>>) {
         if !matches!(outcome, CallOutcome::Answered(status) if status.asked_at < self.arrived) {
             self.status = Some((query.clone(), outcome.clone()));
@@ -71,7 +71,7 @@ pub enum Check {
     #[default]
     Unchecked,
     Absent,
-    /// Only the issuer can verify it, and has yet to.
+    /// Only the issuer can verify the token, and it has not done so yet.
     Remote(Arc<str>),
     Passed(Arc<Credential>),
     Failed(Refusal),
@@ -143,7 +143,7 @@ impl Decision {
         self.findings.identity.passed().or(self.findings.grant.passed()).map(|it| &it.user)
     }
 
-    /// Who acts as that user.
+    /// Who acts on behalf of [`Self::user`].
     pub fn actor(&self) -> Option<&Id> {
         self.findings.identity.passed().or(self.findings.grant.passed())?.actor.as_ref()
     }

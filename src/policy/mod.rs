@@ -4,6 +4,9 @@
 //! decision starts at [`Policy::decide`]: it chooses a rule, verifies tokens, checks their status, and
 //! ends in a [`Permit`] or a refusal.
 //!
+//! The steps have a folder each: `choice` picks the `rule`, `tokens` finds and verifies tokens, `authorize` checks
+//! them against the rule, `trusted_headers` tells the service who is calling, and `body` checks the body.
+//!
 //! A request has up to two tokens: an identity token, and a grant. A grant is an ERP or a context token, and
 //! messages to clients call it the access token.
 
@@ -47,7 +50,7 @@ pub struct Policy {
     pub sources: Vec<TokenSource>,
     pub rules: Vec<Arc<Rule>>,
     pub reads: ExtraReads,
-    /// What loads, but may not be what was meant.
+    /// Settings that load, but may not be what was meant.
     pub warnings: Vec<ConfigError>,
     pub access_log: bool,
     pub rsa: config::RsaVerifier,
@@ -58,7 +61,7 @@ pub struct Policy {
     pub tenant_hosts: authorize::TenantHosts,
     /// Gives a name and a mode to the refusal of a request that no rule matches.
     no_match: Arc<Rule>,
-    /// The same for a request that could be read as several rules'.
+    /// Gives a name and a mode to the refusal of a request whose readings match different rules.
     pub ambiguous: Arc<Rule>,
     pub matcher: choice::Matcher,
     by_name: HashMap<String, usize>,

@@ -12,7 +12,7 @@ pub struct BoundedCache<K: Hash + Eq, V> {
 }
 
 impl<K: Hash + Eq + Clone, V> BoundedCache<K, V> {
-    /// The list node and the table slot.
+    /// The bytes of an entry's list node and table slot.
     const OVERHEAD: usize = size_of::<(K, V)>() + 48;
 
     pub fn new(budget: usize) -> Self {
@@ -39,7 +39,7 @@ impl<K: Hash + Eq + Clone, V> BoundedCache<K, V> {
         }
     }
 
-    /// From the most recently used.
+    /// Iterates over the entries, starting with the most recently used.
     pub fn newest_first(&mut self) -> impl Iterator<Item = (&K, &mut V)> {
         self.entries.iter_mut().map(|(key, (value, _))| (key, value))
     }

@@ -1,4 +1,11 @@
-//! Remembered answers, and when each may be used.
+//! The issuer's answers as a worker remembers them, and when each may be used.
+//!
+//! A cached answer decides a request only if both of these hold:
+//! - The feed has not voided it, by naming one of its topics or by a reset.
+//! - It is known to have been true less than `max_staleness` ago. That age counts from when the worker asked, and
+//!   heartbeats restart it (see `heard`). Once a lookup of the same query has failed, `grace` is added to the limit.
+//!
+//! Otherwise the issuer is asked. A voided or aged answer stays in the cache, where it can still justify a refusal.
 
 use std::{
     hash::BuildHasher,
@@ -11,12 +18,14 @@ use foldhash::{HashMap, fast::RandomState};
 use super::{
     BoundedCache, backoff,
     heard::Heard,
-    protocol::{Changes, GrantRef, GrantStatus, IdentityStatus, MAX_LEAD_SECONDS, Query, TenantStatus},
-    token_id_topic,
-    token_status::{TokenStatus, TopicHash, Voided},
+    known_revoked::KnownRevoked,
+    protocol::{Changes, Query, TenantStatus},
+    renewal::{SessionKey, inherited_answer},
+    token_status::{TokenStatus, Voided},
 };
-use crate::token::Id;
 
+/// A time that never comes.
+const NEVER: Duration = Duration::MAX;
 const RETRY_STEP: Duration = Duration::from_millis(500);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
@@ -24,12 +33,12 @@ const LONGEST_RETRY: Duration = Duration::from_secs(5);
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Staleness {
     pub max: Duration,
-    /// Added once a lookup has failed.
+    /// Extra time that an answer gets once a lookup of its query has failed.
     pub grace: Duration,
 }
 
 impl Staleness {
-    /// The age at which an answer in use is asked again.
+    /// The age at which the worker asks again, in the background, about an answer that is in use.
     pub fn refresh_age(self) -> Duration {
         self.max * 3 / 4
     }
@@ -42,259 +51,245 @@ impl Staleness {
 
 struct CachedAnswer {
     status: Rc<TokenStatus>,
+    /// When a request last looked for this answer.
     used_at: Duration,
-    /// Of the configuration that last used it.
+    /// The limits of the configuration that last used this answer.
     staleness: Staleness,
-    /// Lookups that failed since this answer came.
+    /// How many lookups of the query have failed since this answer came.
     failures: u32,
-    next_refresh: Duration,
+    /// No background refresh starts before this time. It is [`NEVER`] while one is under way.
+    no_refresh_before: Duration,
 }
 
 impl CachedAnswer {
-    /// When to ask again about an answer that was true at `true_at`. Never, unless it has been used since.
+    /// The age from which the answer decides no request.
+    fn max_age(&self) -> Duration {
+        if self.failures > 0 { self.staleness.max + self.staleness.grace } else { self.staleness.max }
+    }
+
+    /// When to ask again in the background, given that the answer was last known to be true at `true_at`.
     fn refresh_at(&self, true_at: Duration) -> Duration {
-        if self.used_at > true_at {
-            self.next_refresh.max(true_at + self.staleness.refresh_age())
-        } else {
-            Duration::MAX
-        }
+        let is_in_use = self.used_at > true_at;
+        if is_in_use { self.no_refresh_before.max(true_at + self.staleness.refresh_age()) } else { NEVER }
     }
 }
 
 pub struct StatusCache {
     entries: BoundedCache<Query, CachedAnswer>,
-    /// The latest renewable answer for each [`Session`], by its hash.
+    /// Each session's latest answer that a renewed token could inherit, by the hash of its [`SessionKey`].
     by_session: HashMap<u64, Weak<TokenStatus>>,
-    /// Tokens that were last said to be revoked, each in a query of its own, with when that was asked. `None` takes it back.
-    revoked: BoundedCache<Query, Option<Duration>>,
     hasher: RandomState,
+    revoked: KnownRevoked,
     heard: Heard,
     /// No answer is due for a refresh before this time, so no tick needs to look through them.
     first_refresh: Duration,
 }
 
-/// All of a query that stays the same when its identity token is renewed.
-#[derive(PartialEq, Hash)]
-struct Session<'a>(&'a str, &'a Id, [&'a Option<Id>; 5], [bool; 2], Option<&'a GrantRef>);
-
-impl<'a> Session<'a> {
-    fn of(query: &'a Query) -> Option<Self> {
-        let token = query.identity.as_ref().filter(|_| query.is_verified())?;
-        let ids = [&token.subject, &token.tenant, &token.session, &token.device, &token.subdomain];
-        Some(Self(&token.issuer, &token.user, ids, [token.offline, query.wants_subdomain], query.grant.as_deref()))
-    }
-}
-
 impl StatusCache {
     pub fn new(budget: usize) -> Self {
-        let (entries, revoked) = (BoundedCache::new(budget), BoundedCache::new(0));
         let mut cache = Self {
-            entries,
-            revoked,
+            entries: BoundedCache::new(0),
             by_session: HashMap::default(),
             hasher: RandomState::default(),
+            revoked: KnownRevoked::new(0),
             heard: Heard::default(),
-            first_refresh: Duration::MAX,
+            first_refresh: NEVER,
         };
         cache.set_budget(budget);
         cache
     }
 
-    /// A cache that knows what this one does, and shares nothing with it from now on.
+    /// Returns a cache that knows what this one does, and shares nothing with it from now on.
     pub fn fork(&mut self, budget: usize) -> Self {
         let mut fork = Self { revoked: self.revoked.clone(), heard: self.heard.clone(), ..Self::new(budget) };
-        for (_, entry) in Vec::from_iter(self.entries.newest_first()).into_iter().rev() {
-            // Each status notes what its own feed has said of it.
+        let oldest_first = Vec::from_iter(self.entries.newest_first()).into_iter().rev();
+        for (_, entry) in oldest_first {
+            // A status records how far it was checked against its feed, so two caches cannot share one.
             fork.insert(Rc::new(TokenStatus::clone(&entry.status)), entry.staleness);
         }
         fork
     }
 
+    /// `budget` is in bytes.
     pub fn set_budget(&mut self, budget: usize) {
         self.entries.set_budget(budget);
         self.revoked.set_budget(budget / 16);
-        // Every entry is checked once in a generation, so this many topics keep that to one check for each topic.
-        self.heard.capacity = (budget / 750).max(64);
+        // Each new generation of changes makes us check every answer. With about as many topics in a generation as
+        // the cache has answers, that costs one check for each topic.
+        self.heard.set_generation_size((budget / 750).max(64));
     }
 
-    /// An answer that is fresh enough to pass a request.
+    /// Returns an answer that may decide a request now: one that is neither voided nor too old. It may be a refusal.
     pub fn get(&mut self, query: &Query, staleness: Staleness, now: Duration) -> Option<Rc<TokenStatus>> {
         let entry = match self.entries.get(query) {
             Some(entry) => entry,
             None => {
-                self.inherit(query, staleness, now);
+                self.inherit_from_session(query, staleness, now);
                 self.entries.get(query)?
             }
         };
-        (entry.used_at, entry.staleness) = (now, staleness);
-        let limit = staleness.max + if entry.failures > 0 { staleness.grace } else { Duration::ZERO };
-        let true_at = self.heard.true_at(&entry.status).ok()?;
+        entry.used_at = now;
+        entry.staleness = staleness;
+        let Ok(true_at) = self.heard.true_at(&entry.status) else { return None };
         self.first_refresh = self.first_refresh.min(entry.refresh_at(true_at));
-        (now.saturating_sub(true_at) < limit).then(|| entry.status.clone())
+        let age = now.saturating_sub(true_at);
+        if age < entry.max_age() { Some(entry.status.clone()) } else { None }
     }
 
-    /// Gives a renewed identity token the answer that an earlier token of its session got. Only a revocation
-    /// of the new token's own id could hit the new token and spare the earlier one.
-    fn inherit(&mut self, query: &Query, staleness: Staleness, now: Duration) -> Option<()> {
-        let session = Session::of(query)?;
-        let earlier = self.by_session.get(&self.hasher.hash_one(&session))?.upgrade()?;
-        let (old, new) = (earlier.query.identity.as_ref()?, query.identity.as_ref()?);
-        let own_topic = token_id_topic(new.jti.as_ref()?);
-        // A token that is dated ahead may be from before a revocation.
-        let latest = earlier.read_at / 1_000_000 + now.saturating_sub(earlier.asked_at).as_secs() + MAX_LEAD_SECONDS;
-        let same_session =
-            Session::of(&earlier.query)? == session && (old.issued_at?..=latest).contains(&new.issued_at?);
-        if !same_session || self.heard.revoked_ids.as_ref()?.may_contain(&own_topic) {
-            return None;
+    /// Caches an answer to `query` if its identity token can inherit one from an earlier token of its session.
+    fn inherit_from_session(&mut self, query: &Query, staleness: Staleness, now: Duration) {
+        if let Some(session) = SessionKey::of(query)
+            && let Some(earlier) = self.by_session.get(&self.hasher.hash_one(session)).and_then(Weak::upgrade)
+            && let Some(inherited) = inherited_answer(&earlier, query, &self.heard, now)
+        {
+            // The client is unlikely to send the earlier token again.
+            self.entries.demote(&earlier.query);
+            self.insert(Rc::new(inherited), staleness);
         }
-        self.heard.true_at(&earlier).ok()?;
-
-        let old_topic = old.jti.as_deref().map(|jti| TopicHash::new(&token_id_topic(jti)));
-        let shared_topics = earlier.topics.iter().copied().filter(|topic| Some(*topic) != old_topic);
-        self.entries.demote(&earlier.query);
-        self.insert(
-            Rc::new(TokenStatus {
-                query: query.clone(),
-                topics: shared_topics.chain([TopicHash::new(&own_topic)]).collect(),
-                // What we know of the new id is only as recent as the last heartbeat.
-                asked_at: earlier.asked_at.min(self.heard.complete_at),
-                ..TokenStatus::clone(&earlier)
-            }),
-            staleness,
-        );
-        Some(())
     }
 
-    /// The last answer, of any age. It may justify a refusal, never a pass.
+    /// Returns the last answer, even if it is voided or too old. It may justify a refusal, never a pass.
     pub fn last(&mut self, query: &Query) -> Option<Rc<TokenStatus>> {
         self.entries.get(query).map(|entry| entry.status.clone())
     }
 
-    /// Whether the one token in `query` was last said to be revoked, with whichever partner.
-    pub fn was_revoked(&mut self, query: &Query) -> bool {
-        self.revoked.get(query).is_some_and(|it| it.is_some())
+    /// Whether the issuer last called a token revoked, in any query. `token` must be a query about that token alone.
+    pub fn was_revoked(&mut self, token: &Query) -> bool {
+        self.revoked.contains(token)
     }
 
-    pub fn note_revocations(&mut self, TokenStatus { query, identity, grant, asked_at, .. }: &TokenStatus) {
-        let tokens = [
-            (
-                Query { identity: query.identity.clone(), ..Query::default() },
-                *identity == Some(IdentityStatus::Revoked),
-            ),
-            (Query { grant: query.grant.clone(), ..Query::default() }, *grant == Some(GrantStatus::Revoked)),
-        ];
-        for (token, is_revoked) in tokens.into_iter().filter(|(it, _)| !it.is_empty()) {
-            if is_revoked {
-                let weight = token.weight();
-                self.revoked.insert(token, Some(*asked_at), weight);
-            } else if let Some(known) = self.revoked.get(&token).filter(|_| query.stream.is_none()) {
-                // A store that was restored lets its users back in.
-                known.take_if(|revoked_at| *revoked_at < *asked_at);
-            }
-        }
+    /// Notes for [`Self::was_revoked`] what an answer says of its tokens. Every answer comes here, stored or not.
+    pub fn note_revocations(&mut self, status: &TokenStatus) {
+        self.revoked.note(status);
     }
 
-    /// Whether the query is about verified tokens, or about something that the issuer has accepted before.
+    /// Whether the query cannot just be made up: it is about verified tokens, or it already has a cached answer.
     pub fn is_genuine(&mut self, query: &Query) -> bool {
         query.is_verified() || self.last(query).is_some()
     }
 
+    /// Caches the issuer's answer, unless it is junk or the cache has a later one.
     pub fn store(&mut self, status: &Rc<TokenStatus>, staleness: Staleness) {
-        // What anyone can make up must not push real answers out.
-        let worth_keeping = self.is_genuine(&status.query) || !status.is_adverse() || status.claims.is_some();
-        // Nor must the many spellings of one subdomain, other than `north`, `North` and `NORTH`.
-        let is_respelt = status.query.tenant.as_ref().is_some_and(|named| {
-            named.bytes().skip(1).any(|it| it.is_ascii_uppercase())
-                && named.bytes().any(|it| it.is_ascii_lowercase())
-                && status.tenant != Some(TenantStatus::Active(named.clone()))
-        });
-        if worth_keeping && !is_respelt && self.last(&status.query).is_none_or(|last| last.asked_at <= status.asked_at)
-        {
+        if self.refuses_something_made_up(status) || names_tenant_in_odd_case(status) {
+            return;
+        }
+        let is_overtaken = self.last(&status.query).is_some_and(|last| last.asked_at > status.asked_at);
+        if !is_overtaken {
             self.insert(status.clone(), staleness);
         }
     }
 
+    /// Anyone can make up remote tokens and tenants, and the refusals of those must not push real answers out.
+    /// A remote token whose claims the issuer sent is real, even if it is refused.
+    fn refuses_something_made_up(&mut self, status: &TokenStatus) -> bool {
+        !self.is_genuine(&status.query) && status.is_adverse() && status.claims.is_none()
+    }
+
     fn insert(&mut self, status: Rc<TokenStatus>, staleness: Staleness) {
-        if let Some(session) = Session::of(&status.query).filter(|_| status.renewable_until > status.asked_at) {
+        self.index_by_session(&status);
+        let mut entry =
+            CachedAnswer { status, used_at: Duration::ZERO, staleness, failures: 0, no_refresh_before: Duration::ZERO };
+        if let Some(replaced) = self.entries.get(&entry.status.query) {
+            entry.used_at = replaced.used_at;
+            entry.staleness = replaced.staleness;
+        }
+        self.first_refresh = self.first_refresh.min(entry.refresh_at(entry.status.asked_at));
+        let weight = entry.status.weight();
+        self.entries.insert(entry.status.query.clone(), entry, weight);
+    }
+
+    /// Offers an answer to its session's later tokens. Only one that heartbeats can renew is offered, so no refusal is.
+    fn index_by_session(&mut self, status: &Rc<TokenStatus>) {
+        let is_renewable = status.renewable_until > status.asked_at;
+        if is_renewable && let Some(session) = SessionKey::of(&status.query) {
+            // The index is swept of dropped answers whenever it outgrows the cache by a quarter.
             if self.by_session.len() > self.entries.len() * 5 / 4 + 64 {
                 self.by_session.retain(|_, status| status.strong_count() > 0);
             }
-            self.by_session.insert(self.hasher.hash_one(session), Rc::downgrade(&status));
+            self.by_session.insert(self.hasher.hash_one(session), Rc::downgrade(status));
         }
-        let (used_at, staleness) =
-            self.entries.get(&status.query).map(|it| (it.used_at, it.staleness)).unwrap_or((Duration::ZERO, staleness));
-        let entry = CachedAnswer { status, used_at, staleness, failures: 0, next_refresh: Duration::ZERO };
-        self.first_refresh = self.first_refresh.min(entry.refresh_at(entry.status.asked_at));
-        let (query, weight) = (entry.status.query.clone(), entry.status.weight());
-        self.entries.insert(query, entry, weight);
     }
 
-    /// The issuer could not be asked, so `grace` applies to this query's answer.
+    /// Notes that a lookup failed. From now on `grace` applies to this query's answer, and its refreshes back off.
     pub fn note_failure(&mut self, query: &Query, now: Duration) {
         if let Some(entry) = self.entries.get(query) {
             entry.failures = entry.failures.saturating_add(1);
-            entry.next_refresh = Staleness::retry_at(entry.failures, now);
-            self.first_refresh = self.first_refresh.min(entry.next_refresh);
+            entry.no_refresh_before = Staleness::retry_at(entry.failures, now);
+            self.first_refresh = self.first_refresh.min(entry.no_refresh_before);
         }
     }
 
-    /// Offers `ask` each answer that is in use and will soon lapse. `ask` says whether it has asked again.
+    /// Calls `ask` for each answer that is in use and will soon be too old. `ask` returns whether it started a lookup.
     pub fn refresh(&mut self, now: Duration, mut ask: impl FnMut(&Query) -> bool) {
         if now < self.first_refresh {
             return;
         }
-        self.first_refresh = Duration::MAX;
+        self.first_refresh = NEVER;
         for (query, entry) in self.entries.newest_first() {
-            let longest = entry.staleness.max + entry.staleness.grace;
-            if entry.used_at.max(entry.status.asked_at) + longest <= now {
+            let longest_life = entry.staleness.max + entry.staleness.grace;
+            let idle_since = entry.used_at.max(entry.status.asked_at);
+            if idle_since + longest_life <= now {
+                // The answers come in order of use, so all the rest are idle too.
                 return;
             }
-            let Some(true_at) = self.heard.true_at(&entry.status).ok().filter(|it| now < *it + longest) else {
+            // An answer that is voided, or too old even with grace, is left until a request needs it.
+            let Ok(true_at) = self.heard.true_at(&entry.status) else { continue };
+            if true_at + longest_life <= now {
                 continue;
-            };
+            }
             if entry.refresh_at(true_at) <= now && ask(query) {
-                entry.next_refresh = Duration::MAX;
+                entry.no_refresh_before = NEVER;
             }
             self.first_refresh = self.first_refresh.min(entry.refresh_at(true_at));
         }
     }
 
-    /// Takes the reply to a poll that was sent at `sent_at`.
-    pub fn apply(&mut self, mut changes: Changes, sent_at: Duration, now: Duration) {
+    /// Takes the reply to a poll that was sent at `sent_at`. The answers that it voids are found when they are next used.
+    pub fn apply(&mut self, changes: Changes, sent_at: Duration, now: Duration) {
         if changes.reset {
             self.heard.note_reset(now);
         }
         for topic in &changes.topics {
             if self.heard.is_full() {
-                // Checked now, an idle answer no longer needs the changes that are about to be forgotten.
-                self.entries.newest_first().for_each(|(_, entry)| _ = self.heard.true_at(&entry.status));
-                self.heard.forget_older();
+                self.forget_older_changes();
             }
             self.heard.note_change(topic, now);
         }
-        // The set of revoked ids is of use only while it is known to be whole.
-        let updated = self.heard.revoked_ids.take().filter(|_| !changes.reset).zip(changes.token_ids);
-        let updated = updated.map(|(mut ids, new)| {
-            new.iter().for_each(|topic| ids.insert(topic));
-            ids
-        });
-        self.heard.revoked_ids = changes.revoked_ids.take().or(updated);
+        self.heard.update_revoked_ids(changes.revoked_ids, changes.token_ids);
         if let Some(after) = changes.complete_after_ms {
-            let complete_at = sent_at.saturating_add(Duration::from_millis(after)).min(now);
-            self.heard.complete_at = self.heard.complete_at.max(complete_at);
+            self.heard.note_heartbeat(sent_at.saturating_add(Duration::from_millis(after)).min(now));
         }
     }
 
-    /// The latest moment at which an answer, cached or not, is known to have been true.
+    /// Forgetting changes voids every answer that was not checked against them, so all cached answers are checked first.
+    fn forget_older_changes(&mut self) {
+        for (_, entry) in self.entries.newest_first() {
+            self.heard.catch_up(&entry.status);
+        }
+        self.heard.forget_older();
+    }
+
+    /// Returns the latest moment at which an answer, cached or not, is known to have been true.
     pub fn true_at(&self, status: &TokenStatus) -> Result<Duration, Voided> {
         self.heard.true_at(status)
     }
 
+    /// Whether the next poll should ask for the whole set of revoked token ids.
     pub fn wants_revoked_ids(&self) -> bool {
-        self.heard.revoked_ids.as_ref().is_none_or(|ids| ids.is_outgrown())
+        self.heard.wants_revoked_ids()
     }
 
     pub fn bytes(&self) -> usize {
         self.entries.bytes() + self.revoked.bytes()
     }
+}
+
+/// Whether an anonymous caller spelt a subdomain like `nOrTh`. A subdomain has thousands of such spellings, which must
+/// not push real answers out. `north`, `North` and `NORTH` are cached, and so is a tenant's exact id.
+fn names_tenant_in_odd_case(status: &TokenStatus) -> bool {
+    let Some(named) = &status.query.tenant else { return false };
+    let has_inner_capital = named.bytes().skip(1).any(|byte| byte.is_ascii_uppercase());
+    let has_small_letter = named.bytes().any(|byte| byte.is_ascii_lowercase());
+    let is_exact_id = matches!(&status.tenant, Some(TenantStatus::Active(id)) if id == named);
+    has_inner_capital && has_small_letter && !is_exact_id
 }

@@ -19,7 +19,7 @@ pub struct FeedPoller {
 }
 
 impl FeedPoller {
-    /// Goes on from the same place, with polls of its own.
+    /// Returns a poller that goes on from the same cursor, with polls of its own.
     pub fn fork(&self) -> Self {
         Self { cursor: self.cursor.clone(), ..Self::default() }
     }
@@ -41,11 +41,11 @@ impl FeedPoller {
             return;
         }
         self.failures = self.failures.saturating_add(1);
-        // With jitter, so that workers do not all come back at once.
+        // The pause has jitter, so that workers do not all come back at once.
         self.next_poll = now + backoff(self.failures, SHORTEST_PAUSE, LONGEST_PAUSE) * random.u32(512..1024) / 1024;
     }
 
-    /// Empty before the first reply.
+    /// The cursor is empty before the first reply.
     pub fn cursor(&self) -> &str {
         &self.cursor
     }

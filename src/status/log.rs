@@ -11,12 +11,12 @@ const MAX_TOPICS: usize = 2_000;
 
 #[derive(Debug, Clone)]
 pub struct Event {
-    /// Rises with each event, but not by one.
+    /// The stamp rises with each event, by any amount.
     pub stamp: u64,
     /// The stamp of the event before, which shows a gap.
     pub previous: u64,
     pub topic: String,
-    /// A revocation. A new token version can wait a moment and share a poll with others.
+    /// True for a revocation. A new token version is not urgent: it can wait a moment, and share a poll with others.
     pub urgent: bool,
     /// The topic is that of a revoked `jti`.
     pub is_token_id: bool,
@@ -97,7 +97,7 @@ impl ChangeLog {
     }
 }
 
-/// `None` if there are too many.
+/// Returns the events' topics, each once, or `None` if there are too many.
 fn distinct_topics<'a>(events: impl Iterator<Item = &'a Event>) -> Option<Vec<String>> {
     let mut seen = foldhash::HashSet::default();
     let topics = events.filter(|event| seen.insert(&event.topic)).map(|event| event.topic.clone());

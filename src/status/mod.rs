@@ -7,9 +7,11 @@ mod cache;
 mod feed;
 mod hashed;
 mod heard;
+mod known_revoked;
 #[cfg(not(target_arch = "wasm32"))]
 pub mod log;
 pub mod protocol;
+mod renewal;
 mod revoked_ids;
 #[cfg(test)]
 mod tests;

@@ -33,16 +33,16 @@ pub struct StatusRequest {
 
 #[derive(Serialize, Deserialize)]
 pub struct StatusResponse {
-    /// In the order of the queries; null where one could not be answered.
+    /// One answer for each query, in the same order. It is null if the query could not be answered.
     pub answers: Vec<Option<Answer>>,
 }
 
-/// Everything that one request needs to know.
+/// Everything that the filter asks the issuer about one request.
 #[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Query {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub identity: Option<Hashed<IdentityRef>>,
-    /// In place of `identity`: a token for the issuer to verify.
+    /// A whole identity token for the issuer to verify. It is sent in place of `identity`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub remote: Option<Arc<str>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -75,7 +75,7 @@ pub struct StreamRef {
 }
 
 impl Hash for Query {
-    /// One word for the usual query, which is about two tokens that we have verified.
+    /// The usual query is about two verified tokens, whose hashes are already known, so it hashes just one `u64`.
     fn hash<H: Hasher>(&self, state: &mut H) {
         state.write_u64(
             self.identity.as_ref().map_or(0, Hashed::digest) ^ self.grant.as_ref().map_or(0, Hashed::digest),
@@ -98,7 +98,7 @@ impl Query {
         matches!(self, Self { identity: None, remote: None, grant: None, tenant: None, .. })
     }
 
-    /// Whether it asks only about tokens that the filter has verified. Anyone can make up the other kinds.
+    /// Whether the query is only about tokens that the filter has verified. Anyone can make up a remote token or a tenant.
     pub fn is_verified(&self) -> bool {
         self.remote.is_none() && self.tenant.is_none()
     }
@@ -117,7 +117,7 @@ impl Query {
 pub struct IdentityRef {
     pub issuer: Arc<str>,
     pub user: Id,
-    /// `sub`, where it is not `user`.
+    /// The token's `sub`, if the user's id comes from another claim.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub subject: Option<Id>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -133,7 +133,7 @@ pub struct IdentityRef {
     /// For a token with no `iat`: it was issued no earlier than this.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub issued_after: Option<u64>,
-    /// The tenant, where the token names it so. The answer's `tenant` then has its id.
+    /// The tenant's subdomain, if the token names its tenant that way. The answer's `tenant` then has the id.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub subdomain: Option<Id>,
     /// The token is for offline access, which a logout from its session does not end.
@@ -144,8 +144,19 @@ pub struct IdentityRef {
 impl IdentityRef {
     #[cfg(not(target_family = "wasm"))]
     pub fn new(issuer: Arc<str>, user: Id) -> Self {
-        let (subject, tenant, jti, session, device, issued_at, issued_after, subdomain, offline) = Default::default();
-        Self { issuer, user, subject, tenant, jti, session, device, issued_at, issued_after, subdomain, offline }
+        Self {
+            issuer,
+            user,
+            subject: None,
+            tenant: None,
+            jti: None,
+            session: None,
+            device: None,
+            issued_at: None,
+            issued_after: None,
+            subdomain: None,
+            offline: false,
+        }
     }
 
     /// The provider's own name for the user.
@@ -154,6 +165,7 @@ impl IdentityRef {
         self.subject.as_ref().unwrap_or(&self.user)
     }
 
+    /// Roughly the heap bytes held.
     pub fn weight(&self) -> usize {
         let ids = [
             Some(&self.user),
@@ -184,10 +196,11 @@ impl IdentityRef {
     }
 }
 
+/// The parts of a grant by which the issuer finds its record.
 #[derive(Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum GrantRef {
-    /// With a tenant, if the token names one.
+    /// An ERP token. `tenant` is present if the token names one.
     Erp {
         user: Id,
         version: Id,
@@ -225,6 +238,7 @@ impl GrantRef {
     }
 }
 
+/// The issuer's reply to one [`Query`].
 #[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub struct Answer {
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -240,10 +254,11 @@ pub struct Answer {
     /// The tenant for which the ERP or context token was issued.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grant_tenant: Option<Id>,
-    /// What else the grant dies with. A stream gives these back, since it can outlive the grant's record.
+    /// The session, device and subject whose revocation also revokes the grant. A stream sends these back in its
+    /// queries, since it can outlive the grant's record.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub grant_ties: Vec<String>,
-    /// Whether the tenant named, or a remote token's tenant, is in business.
+    /// Whether the tenant is active: the one that the query names, or a remote token's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<TenantStatus>,
     /// The subdomain of the tokens' tenant, if it was asked for and could be looked up. Empty if the tenant has none.
@@ -261,12 +276,14 @@ pub struct Answer {
 }
 
 impl Answer {
-    /// Whether every part of `query` is answered. Silence is never a yes.
+    /// Whether every part of `query` is answered. An answer that leaves a part out counts as a failed lookup.
     pub fn covers(&self, query: &Query) -> bool {
-        (self.identity.is_some() || query.identity.is_none() && query.remote.is_none())
-            && (self.grant.is_some() || query.grant.is_none())
-            && (self.tenant.is_some()
-                || query.tenant.is_none() && query.identity.as_ref().is_none_or(|it| it.subdomain.is_none()))
+        let asks_identity = query.identity.is_some() || query.remote.is_some();
+        let asks_grant = query.grant.is_some();
+        let asks_tenant = query.tenant.is_some() || query.identity.as_ref().is_some_and(|it| it.subdomain.is_some());
+        (!asks_identity || self.identity.is_some())
+            && (!asks_grant || self.grant.is_some())
+            && (!asks_tenant || self.tenant.is_some())
     }
 }
 
@@ -275,9 +292,9 @@ impl Answer {
 pub enum IdentityStatus {
     Active,
     Revoked,
-    /// Of a remote token only.
+    /// The issuer could not verify a remote token.
     Invalid,
-    /// Of a remote token only.
+    /// A remote token has expired.
     Expired,
 }
 
@@ -285,6 +302,7 @@ pub enum IdentityStatus {
 #[serde(rename_all = "snake_case")]
 pub enum GrantStatus {
     Current,
+    /// The user has a newer ERP token. This one still passes, with the advice to refresh.
     Superseded,
     Revoked,
 }
@@ -293,7 +311,7 @@ pub enum GrantStatus {
 #[serde(rename_all = "snake_case")]
 pub enum TenantStatus {
     Active(Id),
-    /// Unknown or inactive.
+    /// The tenant is unknown or inactive.
     Forbidden,
 }
 
@@ -311,13 +329,13 @@ pub struct Poll {
 /// What changed since a cursor.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Changes {
-    /// For the next poll, to any issuer.
+    /// The cursor for the next poll, which may go to any issuer.
     pub cursor: String,
-    /// The issuer cannot tell what changed: forget everything.
+    /// The issuer cannot tell what changed, so every answer is void.
     pub reset: bool,
     pub topics: Vec<String>,
-    /// The heartbeat: this many milliseconds after the poll arrived, the Redis master had no change, by
-    /// any program, that the replies up to this one leave out.
+    /// The heartbeat. The replies so far list every change that any program had made to the Redis master, up to
+    /// this many milliseconds after the poll arrived.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub complete_after_ms: Option<u64>,
     /// Those of `topics` that are token ids. Absent if the issuer cannot tell.
@@ -337,7 +355,7 @@ pub struct LimitRequest {
     pub user: Option<Id>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<Id>,
-    /// The same in every attempt for one request, so that the request counts once.
+    /// An id that every attempt for one request repeats, so that the request counts once.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id: Option<Id>,
 }
@@ -345,6 +363,6 @@ pub struct LimitRequest {
 #[derive(Debug, Clone, Copy, Serialize, Deserialize)]
 pub struct LimitResponse {
     pub allowed: bool,
-    /// Seconds until a request will be.
+    /// Seconds until a request will be allowed again.
     pub retry_after: u64,
 }

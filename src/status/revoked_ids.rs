@@ -13,21 +13,21 @@ pub fn token_id_topic(jti: &str) -> String {
     URL_SAFE_NO_PAD.encode([a, b, c, d, e, f])
 }
 
-/// On the wire it is its bits, in base64url.
+/// On the wire, the filter is sent as its bits in base64url.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct RevokedIds {
     bits: Vec<u8>,
-    /// Ids added since it was made or received.
+    /// How many ids were added since the filter was made or received.
     added: usize,
 }
 
 impl RevokedIds {
     const MIN_BYTES: usize = 2 << 10;
-    /// With 100,000 ids in it, it still clears 98 other ids in 100.
+    /// A filter of this size with 100,000 ids in it still clears 98 other ids in 100.
     const MAX_BYTES: usize = 128 << 10;
 
-    /// Sized for these topics, and as many again.
+    /// Returns a filter of these topics, with room for as many again.
     pub fn of<'a>(topics: impl ExactSizeIterator<Item = &'a str>) -> Self {
         let mut ids = Self { bits: vec![0; (topics.len() * 4).clamp(Self::MIN_BYTES, Self::MAX_BYTES)], added: 0 };
         topics.for_each(|topic| ids.insert(topic));

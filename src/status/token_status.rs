@@ -7,7 +7,7 @@ use foldhash::fast::FixedState;
 use super::protocol::{Answer, GrantStatus, IdentityStatus, Query, TenantStatus};
 use crate::token::Id;
 
-/// A topic, as a number. Two that share one cost a spare lookup and nothing else.
+/// A topic's hash. If two topics collide, the only cost is a needless lookup.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct TopicHash(u64);
 
@@ -20,7 +20,7 @@ impl TopicHash {
 /// Why an answer no longer counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Voided {
-    /// The feed named one of its topics.
+    /// The feed named one of the answer's topics.
     Changed,
     /// The feed had a gap, so anything may have changed.
     Reset,
@@ -38,6 +38,7 @@ pub struct TokenStatus {
     pub subdomain: Option<Arc<str>>,
     /// A remote token's claims, as JSON. Each configuration still checks them against its own entries.
     pub claims: Option<Arc<str>>,
+    /// When the store was read, in microseconds on its own clock. Zero if the issuer did not say.
     pub read_at: u64,
     /// An answer's age counts from when it was asked, since the store may have changed at any time after.
     pub asked_at: Duration,
@@ -49,7 +50,7 @@ pub struct TokenStatus {
 }
 
 impl TokenStatus {
-    /// `None` unless every part of the query is answered.
+    /// Returns `None` unless every part of the query is answered.
     pub fn new(query: Query, answer: Answer, asked_at: Duration) -> Option<Self> {
         if !answer.covers(&query) {
             return None;
@@ -83,7 +84,7 @@ impl TokenStatus {
             topics: topics.iter().map(|topic| TopicHash::new(topic)).collect(),
             untouched_before: Cell::new(Ok(asked_at)),
         };
-        // A refusal is asked again as it ages, so that a store which was restored lets its users back in.
+        // Heartbeats never renew a refusal. It is asked again as it ages, so a restored store lets its users back in.
         if !status.is_adverse() {
             status.renewable_until += Duration::from_secs(lifetime.unwrap_or(0).into());
         }

@@ -22,7 +22,7 @@ use crate::{
 const MAX_REPLY_BYTES: usize = 2 << 20;
 
 keywords! {
-    /// As metrics and logs name it.
+    /// The kind of a call, as metrics and logs name it.
     pub enum CallKind { Jwks = "jwks", Status = "status", Limit = "limit", Feed = "feed", }
 }
 
@@ -50,12 +50,12 @@ impl CallPurpose {
 pub enum Awaited {
     Keys(JwksAddress),
     Status(Upstream, Query),
-    /// Never shared: each request is counted.
+    /// A rate limit's call is never shared, since each request must be counted.
     Limit(StreamId),
 }
 
-/// Each lane has room of its own. Anyone can make up a `kid`, a remote token or a tenant, and must not
-/// crowd out real tokens by it.
+/// Waiting requests are kept in lanes, each with a limit of its own. Anyone can make up a `kid`, a remote token or a
+/// tenant, and such requests must not crowd out those with real tokens.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Lane {
     Keys,
@@ -65,11 +65,11 @@ pub enum Lane {
 
 /// What a call that has ended means to those who wait for it.
 pub enum CallResult {
-    /// The key set has the new keys, or knows that there are none to be had. With what is wrong with the keys, if anything.
+    /// A fetch of keys has ended, and the key set has its result. The text is a warning about the keys.
     Keys(JwksAddress, Option<String>),
     Statuses(Upstream, Vec<(Query, CallOutcome<Rc<TokenStatus>>)>),
     Limit(StreamId, CallOutcome<LimitResponse>),
-    /// The status cache has heard them.
+    /// A poll has ended, and the status cache has its changes.
     Changes,
 }
 

@@ -1,35 +1,46 @@
 //! Queries on their way to the issuer.
 //!
-//! A callout costs far more than a query in it. So while the issuer keeps up each query goes at
-//! once, and when it does not they gather, and go together with its next answer.
+//! A callout costs far more than a query in it. While the issuer keeps up, each query is sent at once.
+//! When it falls behind, queries gather in batches, which are sent when a callout ends or at the next tick.
 
 use foldhash::HashSet;
 
 use crate::status::protocol::{MAX_QUERIES, Query};
 
-/// Callouts under way, at which queries start to gather.
+/// With this many callouts under way, the issuer counts as busy and queries gather.
 const BUSY: usize = 4;
 const MAX_BATCH_BYTES: usize = 128 << 10;
 
+/// The queries of one callout.
 #[derive(Default)]
 pub struct Batch {
     pub queries: Vec<Query>,
-    /// Of the first request that waits for it.
+    /// The id of the first request that waits for this batch, for the issuer's log.
     pub request_id: Option<String>,
     bytes: usize,
+}
+
+impl Batch {
+    fn can_take(&self, query: &Query) -> bool {
+        // Remote tokens are batched apart. They may need a slow provider, and must not hold up the other queries.
+        let is_same_kind = self.queries.first().is_some_and(|first| first.remote.is_some() == query.remote.is_some());
+        is_same_kind && self.queries.len() < MAX_QUERIES && self.bytes < MAX_BATCH_BYTES
+    }
 }
 
 #[derive(Default)]
 pub struct Lookups {
     /// Every query that is gathered or under way.
     asked: HashSet<Query>,
+    /// The batches that have not been sent. The last is sent first.
     gathered: Vec<Batch>,
+    /// How many batches have been sent and have not ended.
     under_way: usize,
     bytes: usize,
 }
 
 impl Lookups {
-    /// Of the queries that are gathered or under way.
+    /// The size of the queries that are gathered or under way.
     pub fn bytes(&self) -> usize {
         self.bytes
     }
@@ -38,20 +49,21 @@ impl Lookups {
         self.asked.contains(query)
     }
 
-    /// Does nothing if the query has been asked, and its answer has yet to come.
+    /// Adds a query to a batch, unless the same query is already gathered or under way.
     pub fn add(&mut self, query: Query, request_id: Option<&str>) {
         if !self.asked.insert(query.clone()) {
             return;
         }
-        // A remote token may need a slow provider, and must not hold up the others.
-        let alike =
-            |batch: &Batch| batch.queries.first().is_some_and(|it| it.remote.is_some() == query.remote.is_some());
-        let open =
-            |batch: &mut Batch| alike(batch) && batch.queries.len() < MAX_QUERIES && batch.bytes < MAX_BATCH_BYTES;
-        let mut batch = self.gathered.extract_if(.., open).next().unwrap_or_default();
-        self.bytes += query.weight();
-        batch.bytes += query.weight();
-        batch.request_id = batch.request_id.or_else(|| request_id.map(Into::into));
+        let mut batch = match self.gathered.iter().position(|batch| batch.can_take(&query)) {
+            Some(index) => self.gathered.remove(index),
+            None => Batch::default(),
+        };
+        let weight = query.weight();
+        self.bytes += weight;
+        batch.bytes += weight;
+        if batch.request_id.is_none() {
+            batch.request_id = request_id.map(Into::into);
+        }
         batch.queries.push(query);
         self.gathered.push(batch);
     }
@@ -61,14 +73,20 @@ impl Lookups {
         if self.under_way < BUSY { self.next_regardless() } else { None }
     }
 
+    /// The next batch to send, even if the issuer is busy.
     pub fn next_regardless(&mut self) -> Option<Batch> {
         let batch = self.gathered.pop()?;
         self.under_way += 1;
         Some(batch)
     }
 
+    /// Notes that a batch's callout has ended, with or without answers. Its queries can then be asked again.
     pub fn finish(&mut self, queries: &[Query]) {
         self.under_way = self.under_way.saturating_sub(1);
-        self.bytes -= queries.iter().filter(|query| self.asked.remove(query)).map(Query::weight).sum::<usize>();
+        for query in queries {
+            if self.asked.remove(query) {
+                self.bytes -= query.weight();
+            }
+        }
     }
 }

@@ -42,26 +42,37 @@ use self::{
     fetcher::{Fetcher, Finished},
     head::{Head, PendingRequest},
     metrics::WorkerMetrics,
+    room::Share,
     streams::OpenStreams,
     waiting::Waiting,
     watches::Watches,
 };
 use crate::{
-    policy::{Edit, Fetched, Now, Policy, SourceKeys, TokenSource},
+    policy::{Edit, Fetched, JwksAddress, Need, Now, Policy, SourceKeys, TokenSource},
     response::{Code, Refusal},
     token::HostRsa,
 };
 
 /// How often [`Worker::on_tick`] wants to be called while the worker is not behind.
 pub const TICK: Duration = Duration::from_millis(100);
-/// The same while the worker is behind, and at most while it rests. Each tick wakes an Envoy thread that was asleep.
+/// The tick period while the worker has streams left over to serve.
 const SOON: Duration = Duration::from_millis(1);
+/// The longest tick period of an idle worker. It ticks rarely, since each tick wakes a sleeping Envoy thread.
 const LONGEST_REST: Duration = Duration::from_secs(1);
 /// The most streams that one call of [`Worker::advance`] decides, resumes, answers or resets.
 const BATCH: usize = 32;
 
 /// Names one of the configurations that are loaded. An edit adds one, and the old one stays until its streams end.
 pub type ConfigId = u32;
+
+/// A request whose headers have just arrived.
+pub struct NewRequest {
+    pub config: ConfigId,
+    pub stream: StreamId,
+    pub headers: HeaderMap,
+    /// Whether a body or trailers follow the headers.
+    pub position: Position,
+}
 
 pub struct Worker {
     policies: HashMap<ConfigId, Rc<Policy>>,
@@ -88,9 +99,11 @@ impl Worker {
         }
     }
 
-    /// Keys, tokens and answers belong to the worker, so whatever the new configuration can use is kept.
+    /// Loads a configuration. Keys, tokens and answers belong to the worker, so the new one starts with warm caches.
     pub fn add_config(&mut self, id: ConfigId, policy: Policy, actions: Actions) {
-        policy.warnings.iter().for_each(|warning| actions(Action::Warn(&format!("configuration: {warning}"))));
+        for warning in &policy.warnings {
+            actions(Action::Warn(&format!("configuration: {warning}")));
+        }
         self.policies.insert(id, policy.into());
         self.fetcher.configure(&Vec::from_iter(self.policies.values().map(Rc::as_ref)));
     }
@@ -105,23 +118,18 @@ impl Worker {
         }
     }
 
-    pub fn on_request(
-        &mut self,
-        (config, stream): (ConfigId, StreamId),
-        headers: HeaderMap,
-        position: Position,
-        read: ReadAttribute,
-        now: Now,
-        actions: Actions,
-    ) -> Flow {
+    /// Decides a new request, or pauses it. `read` asks Envoy for one of the request's attributes.
+    pub fn on_request(&mut self, request: NewRequest, read: ReadAttribute, now: Now, actions: Actions) -> Flow {
+        let NewRequest { config, stream, headers, position } = request;
         let Some(policy) = self.policies.get(&config).cloned() else {
             let refusal = Refusal::new(Code::Unavailable, "The filter is not configured.");
             actions(Action::Stream(stream, StreamAction::Reply(&reply::unconfigured(&refusal))));
             return Flow::Pause;
         };
         let head = Head::read(policy, headers, position, read);
-        if let Some(target) =
-            head.policy.reads.query_tokens.then(|| head.policy.target_without_tokens(&head.request())).flatten()
+        // Tokens leave the query before anything else happens, so that no access log has them.
+        if head.policy.reads.query_tokens
+            && let Some(target) = head.policy.target_without_tokens(&head.request())
         {
             actions(Action::Stream(stream, StreamAction::EditHeader(Edit::Set(":path", &target))));
         }
@@ -145,23 +153,30 @@ impl Worker {
         let decision = match self.fetcher.decide(policy, &request, &pending.fetched, now) {
             Ok(decision) => decision,
             Err(need) => {
-                let lane = self.fetcher.lane(policy, &need);
-                // Asked for now, since a request that is woken later cannot be asked anything.
-                pending.address = pending.address.take().or_else(|| read(Attribute::ClientAddress));
-                let share = self.waiting.reserve(lane, &pending);
-                match share.and_then(|it| Some((it, self.fetcher.fetch(stream, &pending, need, lane.1, now.steady)?))) {
-                    Some((share, awaited)) => {
-                        drop(request);
-                        self.waiting.join(stream, awaited);
-                        self.streams.pause(stream, pending, share);
-                        return Flow::Pause;
-                    }
-                    None => policy.overloaded(&request),
+                // A rate limit may need the address later, when Envoy can no longer be asked for it.
+                if pending.address.is_none() {
+                    pending.address = read(Attribute::ClientAddress);
                 }
+                if let Some(share) = self.start_waiting(stream, &pending, need, now) {
+                    drop(request);
+                    self.streams.pause(stream, pending, share);
+                    return Flow::Pause;
+                }
+                policy.overloaded(&request)
             }
         };
         let watch = self.watches.begin(stream, policy, &decision, now);
         self.streams.enforce((stream, head, &request), decision, watch, &mut self.metrics, actions)
+    }
+
+    /// Asks for what a request needs, and lists the request among those that wait for it. Returns the request's share
+    /// of the room for waiting, or `None` if too many requests or calls are waiting already.
+    fn start_waiting(&mut self, stream: StreamId, pending: &PendingRequest, need: Need, now: Now) -> Option<Share> {
+        let (upstream, lane) = self.fetcher.lane(&pending.head.policy, &need);
+        let share = self.waiting.reserve((upstream, lane), pending)?;
+        let awaited = self.fetcher.fetch(stream, pending, need, lane, now.steady)?;
+        self.waiting.join(stream, awaited);
+        Some(share)
     }
 
     /// `chunk` gives the bytes that are being delivered. It is called only for a body that is checked.
@@ -180,7 +195,7 @@ impl Worker {
         self.on_body(stream, Vec::new, Position::End, actions)
     }
 
-    /// `vary` gives the response's header of that name, and `headers` all of them, which costs more.
+    /// Edits a response's headers. `vary` reads its `Vary` header, and `headers` reads all of them, which costs more.
     pub fn on_response(
         &mut self,
         stream: StreamId,
@@ -196,7 +211,7 @@ impl Worker {
         self.streams.close(stream, &mut self.metrics);
     }
 
-    /// Says whether [`Self::next_callout`] then has one to give.
+    /// Starts the calls that are due. Returns whether [`Self::next_callout`] now has a callout to give.
     pub fn start_due_calls(&mut self, now: Now) -> bool {
         self.fetcher.start_due_calls(now.steady)
     }
@@ -213,25 +228,30 @@ impl Worker {
         }
     }
 
+    /// Logs and counts a call that has ended, and hands its result to the requests and open streams that wait for it.
     fn deliver(&mut self, finished: Finished, now: Now, actions: Actions) {
-        let mut whose = String::new();
+        let mut whose_keys = String::new();
         if let CallResult::Keys(address, complaint) = &finished.result {
-            let sources = self.policies.values().flat_map(|policy| &policy.sources);
-            let is_its =
-                |it: &&TokenSource| matches!(&it.keys, SourceKeys::Jwks { address: its, .. } if its.uri == address.uri);
-            let entry = sources.filter(is_its).map(|source| source.name.as_str()).min().unwrap_or_default();
-            whose = format!(" (tokens.{entry}, at {})", address.url());
+            let name = self.name_of_source_at(address);
+            whose_keys = format!(" (tokens.{name}, at {})", address.url());
             if let Some(complaint) = complaint {
-                actions(Action::Warn(&format!("tokens.{entry}: the JWKS at {} {complaint}", address.url())));
+                actions(Action::Warn(&format!("tokens.{name}: the JWKS at {} {complaint}", address.url())));
             }
         }
-        self.metrics.callout(&finished.report, &whose, actions);
+        self.metrics.callout(&finished.report, &whose_keys, actions);
         self.waiting.deliver(&finished.result, &mut self.streams);
         self.watches.deliver(&finished.result, &mut self.streams, now.steady);
     }
 
-    /// Refreshes what is about to lapse, and reports metrics, among them the `memory` that the host says we use.
-    /// More frequent calls do no harm.
+    /// Names the `tokens` entry whose keys are at this address. If several share it, the alphabetically first is named.
+    fn name_of_source_at(&self, wanted: &JwksAddress) -> &str {
+        let uses_address = |source: &&TokenSource| matches!(&source.keys, SourceKeys::Jwks { address, .. } if address.uri == wanted.uri);
+        let sources = self.policies.values().flat_map(|policy| &policy.sources);
+        sources.filter(uses_address).map(|source| source.name.as_str()).min().unwrap_or_default()
+    }
+
+    /// Refreshes what is about to lapse, and reports metrics. `memory` is the bytes that the host says we use.
+    /// Calls that come more often than [`TICK`] do nothing.
     pub fn on_tick(&mut self, memory: usize, now: Now, actions: Actions) {
         if now.steady < self.next_tick {
             return;
@@ -256,9 +276,11 @@ impl Worker {
         for ending in &ended {
             self.streams.end(ending, &mut self.metrics, actions);
         }
+        // Outside a stream's own callback, Envoy cannot be asked about the stream.
+        let no_attributes = |_| None;
         for _ in ended.len()..BATCH {
             let Some((stream, pending)) = self.waiting.next_woken(&mut self.streams) else { return };
-            if self.decide(stream, pending, &|_| None, now, actions) == Flow::Continue {
+            if self.decide(stream, pending, &no_attributes, now, actions) == Flow::Continue {
                 actions(Action::Stream(stream, StreamAction::Resume));
             }
         }

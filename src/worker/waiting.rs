@@ -15,21 +15,21 @@ use crate::policy::{Fetched, Upstream};
 
 /// The header bytes that may wait in each lane of each upstream.
 const MAX_BYTES: usize = 3 << 20;
-/// Counted for each request on top of its headers.
+/// The bytes that each request counts for, on top of its headers.
 const OVERHEAD: usize = 256;
 
-/// It only names streams. [`OpenStreams`] owns them, and some may have ended since.
+/// The streams that wait, by id only. [`OpenStreams`] owns them, and some may have ended since.
 #[derive(Default)]
 pub struct Waiting {
-    /// Each in its order of arrival, until its call ends.
+    /// The streams that wait for each call, in their order of arrival.
     groups: HashMap<Awaited, Vec<StreamId>>,
-    /// Those whose call has ended.
+    /// The streams whose call has ended.
     woken: VecDeque<StreamId>,
     room: Room<(Upstream, Lane)>,
 }
 
 impl Waiting {
-    /// `None` if the lane is full.
+    /// Takes room for a request in a lane. Returns `None` if the lane is full.
     pub fn reserve(&mut self, lane: (Upstream, Lane), request: &PendingRequest) -> Option<Share> {
         let mut share = Some(self.room.share(lane)).filter(|it| it.total() < MAX_BYTES)?;
         share.resize(request.head.size() + OVERHEAD);

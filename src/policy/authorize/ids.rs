@@ -1,4 +1,6 @@
-//! Holds the ids that a request names against the caller's own.
+//! Checks the ids that a request names against the caller's own. A *place* is a company or a branch.
+
+use std::borrow::Cow;
 
 use super::{Permit, params};
 use crate::{
@@ -12,99 +14,123 @@ use crate::{
 };
 
 impl Permit {
-    /// The granted branch that the headers and the address name. They must all agree.
+    /// Returns the branch in which the request acts.
+    ///
+    /// The request may name a company, a branch or both, in headers and in parameters. All of those must agree, and
+    /// the grant must have that branch. A company alone means its default branch. A request that names neither gets
+    /// a context token's one branch, or no branch with an ERP token. Without a grant there is no branch either: the
+    /// headers then count for nothing, and a parameter is refused.
     pub(super) fn choose_branch<'a>(
         &self,
         request: &Request<'a>,
         params: &params::Values<'a>,
     ) -> Result<Option<BranchRef>, Refusal> {
-        let grant = self.grant.as_ref().and_then(|it| it.grant.as_ref());
-        let user = self.identity.as_ref().or(self.grant.as_ref()).map(|it| &it.user);
-        // The tokens show what kind of ids this ERP has.
-        let may_be_text = grant
-            .filter(|it| it.has_places())
-            .map_or_else(|| user.is_some_and(|it| !it.is_guid()), |it| it.has_text_ids);
+        let may_be_text = self.place_ids_may_be_text();
         let mut company = request.place_id(COMPANY_HEADER, may_be_text)?;
         let mut branch = request.place_id(BRANCH_HEADER, may_be_text)?;
         for (param, value) in params {
-            let named = match param.bound {
+            let named_so_far = match param.bound {
                 Bound::Company => &mut company,
                 Bound::Branch => &mut branch,
                 _ => continue,
             };
-            let forbidden = |why| {
-                Refusal::new(Code::BranchForbidden, format!("The parameter {} {why}.", param.name)).with_refresh(false)
-            };
-            let id = value.clone().filter(|it| may_be_text || parse_trimmed_guid(it.as_bytes()).is_some());
-            let id = spelling(id.ok_or_else(|| forbidden(if may_be_text { "is not an id" } else { "is not a GUID" }))?);
-            if *named.get_or_insert_with(|| id.clone()) != id {
-                return Err(forbidden("disagrees with a header, or with another parameter"));
+            let id = place_id_in(param, value.clone(), may_be_text)?;
+            match named_so_far {
+                None => *named_so_far = Some(id),
+                Some(earlier) if *earlier == id => {}
+                Some(_) => return Err(wrong_place(param, "disagrees with a header, or with another parameter")),
             }
-            self.grant.as_ref().ok_or_else(|| Refusal::missing(TokenRole::Access))?;
+            if self.grant.is_none() {
+                return Err(Refusal::missing(TokenRole::Access));
+            }
         }
-        let Some(grant) = grant else { return Ok(None) };
+
+        let Some(granted) = self.granted() else { return Ok(None) };
         if company.is_none() && branch.is_none() {
-            return Ok(grant.fixed_branch.clone());
+            return Ok(granted.fixed_branch.clone());
+        }
+        if let Some(found) = granted.find_branch(company.as_deref(), branch.as_deref()) {
+            return Ok(Some(found));
         }
         let detail = match branch {
             Some(_) => "The access token does not grant this company and branch.",
             None => "The access token does not grant this company's default branch.",
         };
-        grant
-            .find_branch(company.as_deref(), branch.as_deref())
-            .map(Some)
-            .ok_or_else(|| Refusal::new(Code::BranchForbidden, detail))
+        Err(Refusal::new(Code::BranchForbidden, detail))
     }
 
-    /// The one check of a value that chooses no place, wherever it was sent. `None` is one that is not plain text.
-    pub(in crate::policy) fn check_id(&self, param: &Param, value: Option<&str>) -> Result<(), Refusal> {
-        let refusal = |code, why: &str| Err(Refusal::new(code, format!("The parameter {} {why}.", param.name)));
-        let is_own = || value.and_then(Id::new).is_some_and(|given| Some(given) == self.own_value(param.bound));
-        match param.bound {
-            Bound::Company | Bound::Branch if self.branch_ref.is_some() => match is_own() {
-                true => Ok(()),
-                false => refusal(Code::BranchForbidden, "is not the request's own place")
-                    .map_err(|it| it.with_refresh(false)),
-            },
-            bound if bound.is_place() => match value.is_some_and(|it| self.holds_place(bound, it)) {
-                true => Ok(()),
-                false => refusal(Code::BranchForbidden, "names a place that no access token grants")
-                    .map_err(|it| it.with_refresh(self.grant.is_some())),
-            },
-            Bound::Tenant if value.is_some_and(|it| self.has_subdomain(it)) => Ok(()),
-            bound if !self.is_bound_by(bound) || is_own() => Ok(()),
-            _ => refusal(Code::ScopeForbidden, "names someone other than the caller"),
+    /// Whether this ERP's places may have ids other than GUIDs. The grant's places show it, or else the user's id does.
+    fn place_ids_may_be_text(&self) -> bool {
+        match self.granted() {
+            Some(granted) if granted.has_places() => granted.has_text_ids,
+            _ => self.caller().is_some_and(|token| !token.user.is_guid()),
         }
     }
 
-    /// A held company or branch may be a list with commas, which a service may split.
-    fn holds_place(&self, bound: Bound, text: &str) -> bool {
-        let Some(grant) = self.grant.as_ref().and_then(|it| it.grant.as_ref()) else { return false };
-        let (is_company, is_list) = (
-            matches!(bound, Bound::Company | Bound::HeldCompany),
-            matches!(bound, Bound::HeldCompany | Bound::HeldBranch),
-        );
-        let holds =
-            |id: Id| if is_company { grant.has_company(&id) } else { grant.find_branch(None, Some(&id)).is_some() };
-        text.split(|it| is_list && it == ',').all(|item| Id::new(item).is_some_and(holds))
+    /// Checks one value of a bound parameter, from the address or from the body. A `value` of `None` was sent as
+    /// something other than plain text, and equals no id.
+    pub(in crate::policy) fn check_id(&self, param: &Param, value: Option<&str>) -> Result<(), Refusal> {
+        match param.bound {
+            // The request has a branch, so the value must be that branch or its company.
+            Bound::Company | Bound::Branch if self.branch_ref.is_some() => {
+                if !self.is_own(param.bound, value) {
+                    return Err(wrong_place(param, "is not the request's own place"));
+                }
+            }
+            // Any place that the grant has will do.
+            Bound::Company | Bound::Branch | Bound::HeldCompany | Bound::HeldBranch => {
+                if !value.is_some_and(|text| self.holds_place(param.bound, text)) {
+                    let refusal = wrong_place(param, "names a place that no access token grants");
+                    return Err(refusal.with_refresh(self.grant.is_some()));
+                }
+            }
+            Bound::Tenant if value.is_some_and(|text| self.is_own_subdomain(text)) => {}
+            Bound::User | Bound::Tenant | Bound::Member | Bound::EntityId => {
+                if self.is_bound_by(param.bound) && !self.is_own(param.bound, value) {
+                    let detail = format!("The parameter {} names someone other than the caller.", param.name);
+                    return Err(Refusal::new(Code::ScopeForbidden, detail));
+                }
+            }
+        }
+        Ok(())
     }
 
-    /// A service would take a number or a GUID for some tenant's id.
-    fn has_subdomain(&self, text: &str) -> bool {
+    fn is_own(&self, bound: Bound, value: Option<&str>) -> bool {
+        value.and_then(Id::new).is_some_and(|given| Some(given) == self.own_value(bound))
+    }
+
+    /// Whether the grant has the place that `text` names. For `held_company` and `held_branch`, the text may be a
+    /// list with commas, which a service may split. The grant must then have every item.
+    fn holds_place(&self, bound: Bound, text: &str) -> bool {
+        let Some(granted) = self.granted() else { return false };
+        let has_company = |text: &str| Id::new(text).is_some_and(|id| granted.has_company(&id));
+        let has_branch = |text: &str| Id::new(text).is_some_and(|id| granted.find_branch(None, Some(&id)).is_some());
+        match bound {
+            Bound::Company => has_company(text),
+            Bound::Branch => has_branch(text),
+            Bound::HeldCompany => text.split(',').all(has_company),
+            Bound::HeldBranch => text.split(',').all(has_branch),
+            Bound::User | Bound::Tenant | Bound::Member | Bound::EntityId => false,
+        }
+    }
+
+    /// A subdomain that is a number or a GUID never counts, since a service would take it for another tenant's id.
+    fn is_own_subdomain(&self, text: &str) -> bool {
         let could_be_id =
             text.bytes().all(|byte| byte.is_ascii_digit()) || parse_trimmed_guid(text.as_bytes()).is_some();
         !could_be_id && self.subdomain.as_deref() == Some(text)
     }
 
-    /// A caller whose access scope is `all` may name any entity. Every other scope counts as `self`.
+    /// Whether a binding applies to this caller. There is one exception: a caller whose access scope is `all` may
+    /// name any `entity_id`. Every other scope counts as `self`.
     pub(in crate::policy) fn is_bound_by(&self, bound: Bound) -> bool {
         bound != Bound::EntityId || self.value(Field::AccessScope) != Some("all")
     }
 
-    /// What a bound parameter or body field must equal.
+    /// Returns what a bound parameter or body field must equal. With `None`, no value is the caller's own.
     pub(in crate::policy) fn own_value(&self, bound: Bound) -> Option<Id> {
         match bound {
-            Bound::User => self.identity.as_ref().or(self.grant.as_ref()).map(|it| it.user.clone()),
+            Bound::User => self.caller().map(|token| token.user.clone()),
             Bound::Tenant => self.tenant.clone(),
             Bound::Company => self.branch_ref.as_ref().map(|it| it.company.clone()),
             Bound::Branch => self.branch_ref.as_ref().map(|it| it.branch.clone()),
@@ -113,4 +139,18 @@ impl Permit {
             Bound::EntityId => self.source_of(Field::EntityId)?.id(Field::EntityId),
         }
     }
+}
+
+/// Returns the company's or the branch's id that a parameter gives, in its one spelling.
+fn place_id_in<'a>(param: &Param, value: Option<Cow<'a, str>>, may_be_text: bool) -> Result<Cow<'a, str>, Refusal> {
+    match value {
+        Some(text) if may_be_text || parse_trimmed_guid(text.as_bytes()).is_some() => Ok(spelling(text)),
+        _ if may_be_text => Err(wrong_place(param, "is not an id")),
+        _ => Err(wrong_place(param, "is not a GUID")),
+    }
+}
+
+/// The refusal does not advise a refresh, since a new grant would not mend the request.
+fn wrong_place(param: &Param, why: &str) -> Refusal {
+    Refusal::new(Code::BranchForbidden, format!("The parameter {} {why}.", param.name)).with_refresh(false)
 }

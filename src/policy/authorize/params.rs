@@ -18,55 +18,82 @@ use crate::{
     response::{Code, Refusal},
 };
 
-/// Every value that a service could take each parameter to have. `None` is one that is not a plain value.
+/// Each parameter with every value that a service could take it to have, so a parameter may be listed several times.
+/// A value of `None` is not plain text, as with `id[$ne]=1`.
 pub type Values<'a> = SmallVec<[(&'a Param, Option<Cow<'a, str>>); 2]>;
 
 pub fn read<'a>(rule: &'a Rule, request: &Request<'a>) -> Result<Values<'a>, Refusal> {
     let mut values = Values::new();
-    let in_path = || rule.params.iter().filter_map(|param| Some((param, param.segment?)));
-    if in_path().next().is_some() {
-        // Where a route has named the rule, nothing has compared the path with the rule's template.
-        match request.path().and_then(path::plain).filter(|_| request.route_rule.is_none()) {
-            Some(segments) => {
-                let text = |index: usize| str::from_utf8(segments.get(index)?).ok().map(Cow::from);
-                values.extend(in_path().map(|(param, index)| (param, text(index))));
-            }
-            None => {
-                let mut readings = path::values(request.path())?;
-                if rule.allow_ambiguous_path && request.route_rule.is_none() {
-                    // The choice of the rule has dealt with the readings that are not this template's.
-                    let whole = rule.pattern.as_ref().filter(|it| it.whole).map(|_| template(rule).len());
-                    readings.retain(|it| fits_template(rule, it) && whole.is_none_or(|length| it.len() == length));
-                }
-                if readings.is_empty() || !readings.iter().all(|reading| fits_template(rule, reading)) {
-                    return Err(Refusal::new(Code::BadRequest, "The path does not fit the template of its rule."));
-                }
-                for reading in readings {
-                    let value = |index: usize| match (template(rule).get(index)?, reading.get(index)?) {
-                        (Segment::Keyed(..), text) => Some(path::key_value(path::keyed(text)?.1)?.to_owned().into()),
-                        (_, text) => Some(text.clone()),
-                    };
-                    values.extend(in_path().map(|(param, index)| (param, value(index))));
-                }
-            }
-        }
-    }
-    let in_query = || rule.params.iter().filter(|it| it.checked_in.has_address());
-    if let Some(pairs) = in_query().next().and_then(|_| query::pairs(request)) {
-        // Django decodes the query in the body's charset.
-        let is_plain = |given: &[u8]| charsets(&String::from_utf8_lossy(given).to_ascii_lowercase()).all(extends_ascii);
-        if !request.all("content-type").all(is_plain) {
-            return Err(Refusal::new(
-                Code::BadRequest,
-                "The query cannot be checked: the content type's charset is not UTF-8.",
-            ));
-        }
-        for (name, value) in pairs {
-            let given = in_query().filter_map(|param| Some((param, param.key.in_form(&name)?)));
-            values.extend(given.map(|(param, gives)| (param, (gives == Gives::Value).then(|| value.clone()))));
-        }
-    }
+    read_path(rule, request, &mut values)?;
+    read_query(rule, request, &mut values)?;
     Ok(values)
+}
+
+fn read_path<'a>(rule: &'a Rule, request: &Request<'a>, values: &mut Values<'a>) -> Result<(), Refusal> {
+    let in_path = || rule.params.iter().filter_map(|param| Some((param, param.segment?)));
+    if in_path().next().is_none() {
+        return Ok(());
+    }
+    // A plain path fits the template of the rule that it matched. If a route named the rule, nothing has checked that.
+    if request.route_rule.is_none()
+        && let Some(segments) = request.path().and_then(path::plain)
+    {
+        let text = |index: usize| str::from_utf8(segments.get(index)?).ok().map(Cow::from);
+        values.extend(in_path().map(|(param, index)| (param, text(index))));
+        return Ok(());
+    }
+    for reading in fitting_readings(rule, request)? {
+        values.extend(in_path().map(|(param, index)| (param, value_in_segment(rule, &reading, index))));
+    }
+    Ok(())
+}
+
+/// Returns the readings of the path. Refuses a path that has none, or one that does not fit the rule's template.
+fn fitting_readings<'a>(rule: &Rule, request: &Request<'a>) -> Result<Vec<path::Segments<'a>>, Refusal> {
+    let mut readings = path::values(request.path())?;
+    if rule.allow_ambiguous_path && request.route_rule.is_none() {
+        // Some readings may match other rules. They are dropped, since this rule was found to be as strict as those.
+        let is_prefix = !rule.pattern.as_ref().is_some_and(|pattern| pattern.whole);
+        readings.retain(|it| fits_template(rule, it) && (is_prefix || it.len() == template(rule).len()));
+    }
+    if readings.is_empty() || !readings.iter().all(|reading| fits_template(rule, reading)) {
+        return Err(Refusal::new(Code::BadRequest, "The path does not fit the template of its rule."));
+    }
+    Ok(readings)
+}
+
+/// Returns the whole segment or, for a template such as `Employees({id})`, its key.
+fn value_in_segment<'a>(rule: &Rule, reading: &path::Segments<'a>, index: usize) -> Option<Cow<'a, str>> {
+    let text = reading.get(index)?;
+    if let Segment::Keyed(..) = template(rule).get(index)? {
+        let (_collection, key) = path::keyed(text)?;
+        return Some(path::key_value(key)?.to_owned().into());
+    }
+    Some(text.clone())
+}
+
+fn read_query<'a>(rule: &'a Rule, request: &Request<'a>, values: &mut Values<'a>) -> Result<(), Refusal> {
+    let in_query = || rule.params.iter().filter(|param| param.checked_in.has_address());
+    if in_query().next().is_none() {
+        return Ok(());
+    }
+    let Some(pairs) = query::pairs(request) else { return Ok(()) };
+    // Django decodes the query in the body's charset.
+    let is_plain = |given: &[u8]| charsets(&String::from_utf8_lossy(given).to_ascii_lowercase()).all(extends_ascii);
+    if !request.all("content-type").all(is_plain) {
+        let detail = "The query cannot be checked: the content type's charset is not UTF-8.";
+        return Err(Refusal::new(Code::BadRequest, detail));
+    }
+    for (name, value) in pairs {
+        for param in in_query() {
+            match param.key.in_form(&name) {
+                Some(Gives::Value) => values.push((param, Some(value.clone()))),
+                Some(Gives::Part) => values.push((param, None)),
+                None => {}
+            }
+        }
+    }
+    Ok(())
 }
 
 fn template(rule: &Rule) -> &[Segment] {

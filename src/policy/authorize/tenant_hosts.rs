@@ -24,7 +24,7 @@ impl TenantHosts {
             Ok((before.to_owned(), after.to_owned()))
         };
         let mut hosts = patterns.iter().enumerate().map(load).collect::<Result<Vec<_>, ConfigError>>()?;
-        // Of `{tenant}.example.com` and `{tenant}.api.example.com`, the longer is meant.
+        // A host that fits both `{tenant}.example.com` and `{tenant}.api.example.com` is read by the longer.
         hosts.sort_by_key(|(before, after)| std::cmp::Reverse(before.len() + after.len()));
         Ok(Self(hosts))
     }
@@ -33,7 +33,7 @@ impl TenantHosts {
         self.0.is_empty()
     }
 
-    /// The subdomain in each host that a service could take the request to be for.
+    /// Returns the subdomain in `Host` and in each forwarded host, for those that fit a pattern. A service may go by any.
     pub(in crate::policy) fn subdomains(&self, request: &Request) -> Result<Vec<String>, Refusal> {
         if self.is_empty() {
             return Ok(Vec::new());

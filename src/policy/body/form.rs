@@ -15,12 +15,23 @@ pub enum Form {
     #[default]
     FirstField,
     Field,
-    /// A field to the servers that split at `;`, and more of a value to the others.
+    /// What follows a `;`. Servers that split at `;` see a new field, and the others see more of a value.
     AfterSemicolon,
     /// More of a value that is not checked.
     Value,
-    /// The same after a name such as `a[0]b`, which Express takes to go on until `]=`.
+    /// What follows the `=` after a name such as `a[0]b`. Most servers see a value, but Express takes the name to go
+    /// on until `]=`.
     ValueOrName,
+}
+
+/// What the reader made of the start of the unread bytes.
+enum FormStep {
+    /// It is done with `length` bytes, and `next` follows them.
+    Done { length: usize, next: Form },
+    /// The field is unfinished, and is read again with the next chunk. So far it is harmless, and goes on.
+    UnfinishedAndCleared,
+    /// The field is unfinished, and is read again with the next chunk. So far it names a wrong id, and is held back.
+    UnfinishedAndHeld,
 }
 
 impl Form {
@@ -30,55 +41,94 @@ impl Form {
         if *self == Self::FirstField && bytes.first().is_some_and(may_be_json) {
             return Err(uncheckable("it is announced as a form, and could be read as JSON"));
         }
-        let mut start = 0;
-        while let Some(rest) = bytes.get(start..).filter(|it| !it.is_empty()) {
-            let value_end = match *self {
-                Self::Value => memchr2(b'&', b';', rest),
-                Self::ValueOrName => match memchr3(b'&', b';', b'=', rest) {
-                    Some(end) if rest.get(end) != Some(&b'&') => {
-                        return Err(uncheckable("a field's name has several readings"));
-                    }
-                    None => return Ok(ReadProgress::to(bytes.len(), bytes.len())),
-                    end => end,
-                },
-                _ => {
-                    let name_end = memchr3(b'=', b'&', b';', rest).unwrap_or(rest.len());
-                    if name_end > MAX_NAME || rest.get(name_end) == Some(&b';') && *self != Self::AfterSemicolon {
-                        return Err(uncheckable("a field's name has a semicolon, or is longer than 512 bytes"));
-                    }
-                    let name =
-                        form_urlencoded::parse(rest.get(..name_end).unwrap_or_default()).next().unwrap_or_default().0;
-                    match rest.get(name_end) {
-                        None => return Ok(ReadProgress::to(start, bytes.len())),
-                        Some(b'=') if fields.is_checked(&name, FieldPosition::Form) => {
-                            let end = memchr(b'&', rest);
-                            let value = rest.get(name_end..end.unwrap_or(rest.len())).unwrap_or_default();
-                            if value.len() > MAX_PIECE {
-                                return Err(uncheckable("a bound field is longer than 16 KB"));
-                            }
-                            let text = form_urlencoded::parse(value).next().filter(|_| !value.contains(&b';'));
-                            let verdict =
-                                fields.check(&name, FieldPosition::Form, text.as_ref().map(|(_, text)| &**text));
-                            if end.is_none() && !is_last {
-                                // Trailers may end the body here, so a value goes on as soon as it is right as it stands.
-                                return Ok(ReadProgress::to(start, if verdict.is_ok() { bytes.len() } else { start }));
-                            }
-                            verdict.map(|()| end)?
-                        }
-                        Some(b'=') if name.contains('[') && !name.ends_with(']') => {
-                            (*self, start) = (Self::ValueOrName, start + name_end + 1);
-                            continue;
-                        }
-                        Some(_) => memchr2(b'&', b';', rest),
-                    }
+        let mut consumed = 0;
+        while let Some(rest) = bytes.get(consumed..).filter(|rest| !rest.is_empty()) {
+            let step = match *self {
+                Self::FirstField | Self::Field | Self::AfterSemicolon => self.read_field(rest, is_last, fields)?,
+                Self::Value => skip_to_separator(rest),
+                Self::ValueOrName => skip_value_or_name(rest)?,
+            };
+            match step {
+                FormStep::Done { length, next } => {
+                    consumed += length;
+                    *self = next;
                 }
-            };
-            (*self, start) = match value_end {
-                Some(end) if rest.get(end) == Some(&b'&') => (Self::Field, start + end + 1),
-                Some(end) => (Self::AfterSemicolon, start + end + 1),
-                None => (Self::Value, bytes.len()),
-            };
+                FormStep::UnfinishedAndCleared => {
+                    return Ok(ReadProgress { consumed, cleared: bytes.len(), filled: None });
+                }
+                FormStep::UnfinishedAndHeld => break,
+            }
         }
-        Ok(ReadProgress::to(start, start))
+        Ok(ReadProgress::up_to(consumed))
+    }
+
+    /// `rest` starts with a field's name.
+    fn read_field(self, rest: &[u8], is_last: bool, fields: &Fields) -> Result<FormStep, Refusal> {
+        let name_length = memchr3(b'=', b'&', b';', rest).unwrap_or(rest.len());
+        let after_name = rest.get(name_length);
+        // After an earlier `;`, this may all be part of a value, in which another `;` is harmless.
+        let has_semicolon = after_name == Some(&b';') && self != Self::AfterSemicolon;
+        if name_length > MAX_NAME || has_semicolon {
+            return Err(uncheckable("a field's name has a semicolon, or is longer than 512 bytes"));
+        }
+        let (name, _) = form_urlencoded::parse(rest.get(..name_length).unwrap_or_default()).next().unwrap_or_default();
+        match after_name {
+            None => Ok(FormStep::UnfinishedAndCleared),
+            Some(b'=') if fields.is_checked(&name, FieldPosition::Form) => {
+                check_field(&name, name_length, rest, is_last, fields)
+            }
+            Some(b'=') if name.contains('[') && !name.ends_with(']') => {
+                Ok(FormStep::Done { length: name_length + 1, next: Self::ValueOrName })
+            }
+            // The field is not checked, or has no value.
+            Some(_) => Ok(skip_to_separator(rest)),
+        }
+    }
+}
+
+/// Checks the value of the field that `rest` starts with. Its name takes up `name_length` bytes there.
+fn check_field(
+    name: &str,
+    name_length: usize,
+    rest: &[u8],
+    is_last: bool,
+    fields: &Fields,
+) -> Result<FormStep, Refusal> {
+    let end = memchr(b'&', rest);
+    let equals_and_value = rest.get(name_length..end.unwrap_or(rest.len())).unwrap_or_default();
+    if equals_and_value.len() > MAX_PIECE {
+        return Err(uncheckable("a bound field is longer than 16 KB"));
+    }
+    // Servers disagree on where a value with a `;` ends, so it counts as no plain text.
+    let value = if equals_and_value.contains(&b';') {
+        None
+    } else {
+        form_urlencoded::parse(equals_and_value).next().map(|(_, value)| value)
+    };
+    let verdict = fields.check(name, FieldPosition::Form, value.as_deref());
+    match end {
+        Some(end) => verdict.map(|()| FormStep::Done { length: end + 1, next: Form::Field }),
+        None if is_last => verdict.map(|()| FormStep::Done { length: rest.len(), next: Form::Value }),
+        // Trailers may end the body here, so a value goes on as soon as it is right as it stands.
+        None if verdict.is_ok() => Ok(FormStep::UnfinishedAndCleared),
+        None => Ok(FormStep::UnfinishedAndHeld),
+    }
+}
+
+/// Passes over unchecked bytes, up to and including the next `&` or `;`.
+fn skip_to_separator(rest: &[u8]) -> FormStep {
+    match memchr2(b'&', b';', rest) {
+        Some(end) if rest.get(end) == Some(&b'&') => FormStep::Done { length: end + 1, next: Form::Field },
+        Some(end) => FormStep::Done { length: end + 1, next: Form::AfterSemicolon },
+        None => FormStep::Done { length: rest.len(), next: Form::Value },
+    }
+}
+
+/// Passes over a [`Form::ValueOrName`]. With a `=` or a `;` in it, servers would find different names.
+fn skip_value_or_name(rest: &[u8]) -> Result<FormStep, Refusal> {
+    match memchr3(b'&', b';', b'=', rest) {
+        Some(end) if rest.get(end) == Some(&b'&') => Ok(FormStep::Done { length: end + 1, next: Form::Field }),
+        Some(_) => Err(uncheckable("a field's name has several readings")),
+        None => Ok(FormStep::Done { length: rest.len(), next: Form::ValueOrName }),
     }
 }

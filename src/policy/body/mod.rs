@@ -1,7 +1,10 @@
 //! Checks a body as it arrives, and says which of its bytes may go on.
 //!
-//! A body is read as the most lenient service would read it, and refused if it has several readings. What has gone on
-//! at any moment names no wrong id, so it does no harm to cut a request off there.
+//! A body is read as the most lenient service would read it, and refused if services could read it in different ways.
+//! The bytes that have gone on never name a wrong id, so it is safe to cut a request off at any moment.
+//!
+//! `json`, `form` and `multipart` each find the fields in one format. `fields` says which values are allowed, and
+//! `fill` adds the fields of a rule's `body`.
 
 mod fields;
 mod fill;
@@ -17,9 +20,9 @@ use super::{
 };
 use crate::response::{Code, Refusal};
 
-/// Of a name in a form, and of a bound key. Matching one is slow, and may be repeated.
+/// The longest field name in a form, and the longest bound key in JSON. Matching a name is slow, and may be repeated.
 const MAX_NAME: usize = 512;
-/// Of a bound value in a form, and JSON that is no object or array.
+/// The longest bound value in a form, and the longest JSON body that is neither an object nor an array.
 const MAX_PIECE: usize = 16 << 10;
 
 fn uncheckable(why: &str) -> Refusal {
@@ -31,19 +34,19 @@ fn too_large(limit: usize) -> Refusal {
 }
 
 /// How far a reader has come in the bytes that it was given.
-#[derive(Default)]
 struct ReadProgress {
-    /// It is given the rest again, with more.
+    /// The reader is done with this many bytes. It is given the rest again, followed by the next chunk.
     consumed: usize,
-    /// These may go on. It is never less than `consumed`.
+    /// This many bytes may go on to the service. It is never less than `consumed`.
     cleared: usize,
-    /// Goes on in their place.
+    /// The body with its missing fields filled in, which goes on in place of the cleared bytes.
     filled: Option<Vec<u8>>,
 }
 
 impl ReadProgress {
-    fn to(consumed: usize, cleared: usize) -> Self {
-        Self { consumed, cleared, filled: None }
+    /// The first `length` bytes are done with, and go on. The rest is held back.
+    fn up_to(length: usize) -> Self {
+        Self { consumed: length, cleared: length, filled: None }
     }
 }
 
@@ -51,8 +54,45 @@ enum BodyReader {
     Json(Json),
     Form(Form),
     Multipart(Multipart),
-    /// Why any body that is not empty is refused.
+    /// Only an empty body passes. Any other is refused for this reason.
     Unreadable(&'static str),
+}
+
+impl BodyReader {
+    /// Picks the reader for a request's body. `format` is what the content type announces.
+    fn choose(request: &Request, format: Result<BodyFormat, &'static str>, fields: &Fields) -> Self {
+        if request.all("content-encoding").any(|encoding| !encoding.eq_ignore_ascii_case(b"identity")) {
+            return Self::Unreadable("it is compressed");
+        }
+        match format {
+            Err(why) => Self::Unreadable(why),
+            Ok(BodyFormat::Json) => Self::Json(Json::default()),
+            Ok(_) if fields.fills() => Self::Unreadable("its content type is not JSON"),
+            Ok(BodyFormat::Form) => Self::Form(Form::default()),
+            Ok(BodyFormat::Multipart(boundary)) => Self::Multipart(Multipart::new(&boundary)),
+            Ok(BodyFormat::Other) => {
+                Self::Unreadable("its content type is not JSON or a form, and not in the rule's `opaque_bodies`")
+            }
+        }
+    }
+}
+
+/// Whether the request asks to turn its connection into a stream, whose bytes are no body that could be checked.
+fn asks_for_stream(request: &Request) -> bool {
+    request.first("upgrade").is_some() || request.method().eq_ignore_ascii_case(b"CONNECT")
+}
+
+/// Whether the request is a handshake such as a WebSocket's: a GET with `Connection: upgrade` that announces no body.
+fn is_bare_handshake(request: &Request, content_length: Option<usize>) -> bool {
+    request.method() == b"GET"
+        && request.first("content-type").is_none()
+        && content_length.unwrap_or(0) == 0
+        && request.all("connection").any(|value| String::from_utf8_lossy(value).to_lowercase().contains("upgrade"))
+}
+
+fn content_length(request: &Request) -> Option<usize> {
+    let length: u64 = str::from_utf8(request.first("content-length")?).ok()?.parse().ok()?;
+    Some(usize::try_from(length).unwrap_or(usize::MAX))
 }
 
 /// What goes on to the service in place of a chunk.
@@ -66,53 +106,38 @@ pub enum Forward {
 pub struct BoundBody {
     fields: Fields,
     reader: BodyReader,
-    /// What the reader has not consumed, and how much of that has gone on.
+    /// The bytes that the reader has not consumed.
     unread: Vec<u8>,
+    /// How many bytes at the start of `unread` have already gone on.
     sent: usize,
+    /// How many bytes of the body have arrived.
     size: usize,
     /// Once this many bytes have gone on, the service has the whole request.
     content_length: Option<usize>,
 }
 
 impl BoundBody {
-    /// `None` if the body passes unread. An error is what the headers alone show, before the service sees them.
+    /// Returns the check that the body needs, or `None` if it passes unread. Refuses a request whose headers alone
+    /// show that its body cannot pass, so that the service never sees it.
     pub fn of(policy: &Policy, decision: &Decision, request: &Request) -> Result<Option<Self>, Refusal> {
         let Some(fields) = Fields::of(policy, decision, request) else { return Ok(None) };
-        let length = request.first("content-length").and_then(|it| str::from_utf8(it).ok()?.parse::<u64>().ok());
-        let content_length = length.map(|it| usize::try_from(it).unwrap_or(usize::MAX));
-        if request.first("upgrade").is_some() || request.method().eq_ignore_ascii_case(b"CONNECT") {
-            let is_bare =
-                request.method() == b"GET" && request.first("content-type").is_none() && length.unwrap_or(0) == 0;
-            let is_upgrade =
-                request.all("connection").any(|it| String::from_utf8_lossy(it).to_lowercase().contains("upgrade"));
-            return if is_bare && is_upgrade && !fields.fills() {
-                Ok(None)
-            } else {
-                Err(uncheckable("it is a stream"))
-            };
+        let content_length = content_length(request);
+        if asks_for_stream(request) {
+            let passes = is_bare_handshake(request, content_length) && !fields.fills();
+            return if passes { Ok(None) } else { Err(uncheckable("it is a stream")) };
         }
-        let content_type = ContentType::of(request);
-        if content_type.as_ref().is_ok_and(|it| fields.is_opaque(it)) {
-            return Ok(None);
-        }
-        let reader = match content_type.and_then(|it| it.kind) {
-            _ if request.all("content-encoding").any(|it| !it.eq_ignore_ascii_case(b"identity")) => {
-                BodyReader::Unreadable("it is compressed")
-            }
-            Err(why) => BodyReader::Unreadable(why),
-            Ok(BodyFormat::Json) => BodyReader::Json(Json::default()),
-            Ok(_) if fields.fills() => BodyReader::Unreadable("its content type is not JSON"),
-            Ok(BodyFormat::Form) => BodyReader::Form(Form::default()),
-            Ok(BodyFormat::Multipart(boundary)) => BodyReader::Multipart(Multipart::new(&boundary)),
-            Ok(BodyFormat::Other) => {
-                BodyReader::Unreadable("its content type is not JSON or a form, and not in the rule's `opaque_bodies`")
-            }
+        let format = match ContentType::of(request) {
+            Ok(content_type) if fields.is_opaque(&content_type) => return Ok(None),
+            Ok(content_type) => content_type.kind,
+            Err(why) => Err(why),
         };
+        let reader = BodyReader::choose(request, format, &fields);
         let body = Self { fields, reader, unread: Vec::new(), sent: 0, size: 0, content_length };
-        body.check_size(content_length.unwrap_or(0)).map(|()| Some(body))
+        body.check_size(content_length.unwrap_or(0))?;
+        Ok(Some(body))
     }
 
-    /// What can be refused once `size` bytes are known to come.
+    /// Refuses a body that cannot pass once it is known to have at least `size` bytes.
     pub fn check_size(&self, size: usize) -> Result<(), Refusal> {
         match self.reader {
             BodyReader::Json(_) if size > self.fields.limit => Err(too_large(self.fields.limit)),
@@ -121,7 +146,7 @@ impl BoundBody {
         }
     }
 
-    /// Whether its length can change.
+    /// Whether fields may be filled in, which changes the body's length.
     pub fn is_filled_in(&self) -> bool {
         self.fields.fills()
     }
@@ -130,26 +155,32 @@ impl BoundBody {
         self.unread.len()
     }
 
-    /// After an error, nothing more may go on. An empty chunk never clears any bytes, so the body can end with trailers.
+    /// Takes the next chunk, and returns what goes on in its place. After an error, nothing more may go on.
+    ///
+    /// A body may end with trailers, and no bytes can be sent along with those. So the readers clear bytes as soon as
+    /// they would be acceptable as the body's end, and an empty chunk never clears any.
     pub fn read(&mut self, chunk: &[u8], is_last: bool) -> Result<Forward, Refusal> {
         self.size = self.size.saturating_add(chunk.len());
         self.check_size(self.size)?;
-        let (start, is_last) = (self.unread.len(), is_last || Some(self.size) == self.content_length);
+        let is_last = is_last || Some(self.size) == self.content_length;
+        let chunk_start = self.unread.len();
         self.unread.extend_from_slice(chunk);
+
         let ReadProgress { consumed, cleared, filled } = match &mut self.reader {
-            BodyReader::Json(json) => json.read(&self.unread, is_last, &self.fields),
-            BodyReader::Form(form) => form.read(&self.unread, is_last, &self.fields),
-            BodyReader::Multipart(parts) if self.size > 0 => parts.read(&self.unread, is_last, &self.fields),
-            BodyReader::Multipart(_) | BodyReader::Unreadable(_) => Ok(ReadProgress::default()),
-        }?;
-        let cleared = self.sent..cleared.max(self.sent);
-        let forward = match filled {
-            None if cleared == (start..self.unread.len()) => Forward::Unchanged,
-            filled => {
-                Forward::Replaced(filled.unwrap_or_else(|| self.unread.get(cleared.clone()).unwrap_or_default().into()))
-            }
+            BodyReader::Json(json) => json.read(&self.unread, is_last, &self.fields)?,
+            BodyReader::Form(form) => form.read(&self.unread, is_last, &self.fields)?,
+            BodyReader::Multipart(parts) if self.size > 0 => parts.read(&self.unread, is_last, &self.fields)?,
+            // The body is empty so far: `check_size` has refused an unreadable one that is not.
+            BodyReader::Multipart(_) | BodyReader::Unreadable(_) => ReadProgress::up_to(0),
         };
-        self.sent = cleared.end.saturating_sub(consumed);
+
+        let to_send = self.sent..cleared.max(self.sent);
+        self.sent = to_send.end.saturating_sub(consumed);
+        let forward = match filled {
+            Some(filled) => Forward::Replaced(filled),
+            None if to_send == (chunk_start..self.unread.len()) => Forward::Unchanged,
+            None => Forward::Replaced(self.unread.get(to_send).unwrap_or_default().into()),
+        };
         if consumed > 0 {
             self.unread = self.unread.get(consumed..).unwrap_or_default().into();
         }

@@ -21,7 +21,7 @@ pub struct Multipart {
     /// `--` and the boundary.
     delimiter: Vec<u8>,
     state: MultipartState,
-    /// What is looked for does not start in the first so many unread bytes.
+    /// How many of the unread bytes were already searched in vain, so that the next search can skip them.
     searched: usize,
 }
 
@@ -30,9 +30,18 @@ enum MultipartState {
     Start,
     /// What follows a delimiter: `--`, or a line break and a part's headers.
     Headers,
-    /// A part's content, all of it if it is checked.
-    Content(Option<Part>),
+    /// The content of a part that is JSON or a checked field. It is held until it is whole.
+    CheckedContent(Part),
+    /// More of any other part's content, which streams through.
+    OtherContent,
+    /// What follows the last delimiter, where only white space is allowed.
     Epilogue,
+}
+
+/// The reader is done with `length` bytes, and `next` follows them.
+struct MultipartStep {
+    length: usize,
+    next: MultipartState,
 }
 
 fn malformed() -> Refusal {
@@ -45,80 +54,106 @@ impl Multipart {
     }
 
     pub fn read(&mut self, bytes: &[u8], is_last: bool, fields: &Fields) -> Result<ReadProgress, Refusal> {
-        let mut start = 0;
-        while let Some((length, next)) = self.step(bytes.get(start..).unwrap_or_default(), fields)? {
-            (start, self.state, self.searched) = (start + length, next, 0);
+        let mut consumed = 0;
+        while let Some(MultipartStep { length, next }) = self.step(bytes.get(consumed..).unwrap_or_default(), fields)? {
+            consumed += length;
+            self.state = next;
+            self.searched = 0;
         }
         match self.state {
-            MultipartState::Epilogue => Ok(ReadProgress::to(bytes.len(), bytes.len())),
+            MultipartState::Epilogue => Ok(ReadProgress::up_to(bytes.len())),
             _ if is_last => Err(malformed()),
-            MultipartState::Content(None) => {
+            MultipartState::OtherContent => {
                 // A delimiter may begin in the last few bytes, so they are read again. They name nothing, and go on.
+                let last_few = bytes.len().saturating_sub(self.delimiter.len() + 2);
                 self.searched = 0;
-                Ok(ReadProgress::to(start.max(bytes.len().saturating_sub(self.delimiter.len() + 2)), bytes.len()))
+                Ok(ReadProgress { consumed: consumed.max(last_few), cleared: bytes.len(), filled: None })
             }
-            _ => Ok(ReadProgress::to(start, start)),
+            MultipartState::Start | MultipartState::Headers | MultipartState::CheckedContent(_) => {
+                Ok(ReadProgress::up_to(consumed))
+            }
         }
     }
 
-    /// The length of what the state is about, and the next state. `None` if more bytes are needed.
-    fn step(&mut self, bytes: &[u8], fields: &Fields) -> Result<Option<(usize, MultipartState)>, Refusal> {
-        let mut find = |wanted: &[u8]| {
-            let from = std::mem::replace(&mut self.searched, bytes.len().saturating_sub(wanted.len()));
-            memmem::find(bytes.get(from..)?, wanted).map(|at| from + at)
-        };
-        Ok(match &self.state {
-            MultipartState::Start if bytes.len() < self.delimiter.len() + 2 => None,
-            MultipartState::Start => {
-                let rest = bytes
-                    .strip_prefix(b"\r\n")
-                    .unwrap_or(bytes)
-                    .strip_prefix(&*self.delimiter)
-                    .ok_or_else(malformed)?;
-                Some((bytes.len() - rest.len(), MultipartState::Headers))
+    /// Reads the piece that `bytes` starts with. Returns `None` if more bytes are needed.
+    fn step(&mut self, bytes: &[u8], fields: &Fields) -> Result<Option<MultipartStep>, Refusal> {
+        match &self.state {
+            MultipartState::Start => self.read_first_delimiter(bytes),
+            MultipartState::Headers if bytes.starts_with(b"--") => {
+                Ok(Some(MultipartStep { length: 2, next: MultipartState::Epilogue }))
             }
-            MultipartState::Headers if bytes.starts_with(b"--") => Some((2, MultipartState::Epilogue)),
-            MultipartState::Headers => match find(b"\r\n\r\n") {
-                end if end.unwrap_or(bytes.len().saturating_sub(3)) > MAX_HEADERS => {
-                    return Err(uncheckable("a part's headers are longer than 4 KB"));
-                }
-                None => None,
-                Some(end) => {
-                    let headers = bytes.get(..end).and_then(|it| it.strip_prefix(b"\r\n"));
-                    let headers =
-                        headers.filter(|it| memmem::find(it, &self.delimiter).is_none()).ok_or_else(malformed)?;
-                    let part = Part::read(&String::from_utf8_lossy(headers), |it| fields.is_opaque(it))
-                        .map_err(uncheckable)?;
-                    Some((
-                        end + 4,
-                        MultipartState::Content(
-                            Some(part).filter(|it| it.is_json || fields.is_checked(&it.name, FieldPosition::Form)),
-                        ),
-                    ))
-                }
-            },
-            MultipartState::Content(part) => {
-                let end = find(&self.delimiter);
-                let limit = part.as_ref().map_or(usize::MAX, |it| if it.is_json { fields.limit } else { MAX_PIECE });
-                if end.unwrap_or(bytes.len().saturating_sub(self.delimiter.len())) > limit {
+            MultipartState::Headers => self.read_headers(bytes, fields),
+            MultipartState::CheckedContent(part) => {
+                let end = resume_search(bytes, &self.delimiter, &mut self.searched);
+                let least_length = end.unwrap_or(bytes.len().saturating_sub(self.delimiter.len()));
+                let limit = if part.is_json { fields.limit } else { MAX_PIECE };
+                if least_length > limit {
                     return Err(too_large(limit));
                 }
                 let Some(end) = end else { return Ok(None) };
-                let content = bytes.get(..end).and_then(|it| it.strip_suffix(b"\r\n")).ok_or_else(malformed)?;
-                part.iter().try_for_each(|part| check(part, content, fields))?;
-                Some((end + self.delimiter.len(), MultipartState::Headers))
+                check(part, content_before(end, bytes)?, fields)?;
+                Ok(Some(MultipartStep { length: end + self.delimiter.len(), next: MultipartState::Headers }))
             }
-            MultipartState::Epilogue if bytes.iter().all(u8::is_ascii_whitespace) => None,
-            MultipartState::Epilogue => return Err(malformed()),
-        })
+            MultipartState::OtherContent => {
+                let Some(end) = resume_search(bytes, &self.delimiter, &mut self.searched) else { return Ok(None) };
+                content_before(end, bytes)?;
+                Ok(Some(MultipartStep { length: end + self.delimiter.len(), next: MultipartState::Headers }))
+            }
+            MultipartState::Epilogue if bytes.iter().all(u8::is_ascii_whitespace) => Ok(None),
+            MultipartState::Epilogue => Err(malformed()),
+        }
     }
+
+    /// The body must start with the delimiter, after one line break at most.
+    fn read_first_delimiter(&self, bytes: &[u8]) -> Result<Option<MultipartStep>, Refusal> {
+        if bytes.len() < self.delimiter.len() + 2 {
+            return Ok(None);
+        }
+        let first_line = bytes.strip_prefix(b"\r\n").unwrap_or(bytes);
+        let rest = first_line.strip_prefix(&*self.delimiter).ok_or_else(malformed)?;
+        Ok(Some(MultipartStep { length: bytes.len() - rest.len(), next: MultipartState::Headers }))
+    }
+
+    /// Reads a part's headers, which say whether its content is checked.
+    fn read_headers(&mut self, bytes: &[u8], fields: &Fields) -> Result<Option<MultipartStep>, Refusal> {
+        const BLANK_LINE: &[u8] = b"\r\n\r\n";
+        let end = resume_search(bytes, BLANK_LINE, &mut self.searched);
+        let least_length = end.unwrap_or(bytes.len().saturating_sub(BLANK_LINE.len() - 1));
+        if least_length > MAX_HEADERS {
+            return Err(uncheckable("a part's headers are longer than 4 KB"));
+        }
+        let Some(end) = end else { return Ok(None) };
+        let headers = bytes.get(..end).and_then(|it| it.strip_prefix(b"\r\n")).ok_or_else(malformed)?;
+        if memmem::find(headers, &self.delimiter).is_some() {
+            return Err(malformed());
+        }
+        let part = Part::read(&String::from_utf8_lossy(headers), |it| fields.is_opaque(it)).map_err(uncheckable)?;
+        let next = if part.is_json || fields.is_checked(&part.name, FieldPosition::Form) {
+            MultipartState::CheckedContent(part)
+        } else {
+            MultipartState::OtherContent
+        };
+        Ok(Some(MultipartStep { length: end + BLANK_LINE.len(), next }))
+    }
+}
+
+/// Finds `wanted` in `bytes`, skipping the first `searched` bytes, and notes there how many the next search can skip.
+fn resume_search(bytes: &[u8], wanted: &[u8], searched: &mut usize) -> Option<usize> {
+    let from = *searched;
+    *searched = bytes.len().saturating_sub(wanted.len());
+    Some(from + memmem::find(bytes.get(from..)?, wanted)?)
+}
+
+/// Returns the content before the delimiter at `end`. Refuses a delimiter that does not start a line.
+fn content_before(end: usize, bytes: &[u8]) -> Result<&[u8], Refusal> {
+    bytes.get(..end).and_then(|it| it.strip_suffix(b"\r\n")).ok_or_else(malformed)
 }
 
 fn check(part: &Part, content: &[u8], fields: &Fields) -> Result<(), Refusal> {
     if part.is_encoded {
         return Err(uncheckable("a checked part has a transfer encoding, or a charset other than UTF-8"));
     }
-    // Spring binds such a part as it would a whole body.
+    // Spring binds a JSON part as it would a whole body.
     if part.is_json && !content.is_empty() {
         json::check(content, fields)?;
     }

@@ -1,4 +1,4 @@
-//! Reads the headers of one part of a multipart form, if every parser would find the same name in them.
+//! Reads the headers of one part of a multipart form. They are refused unless every parser would find the same name.
 
 use crate::policy::request::media_type::{BodyFormat, ContentType, charsets, extends_ascii};
 
@@ -6,8 +6,9 @@ const UNCLEAR: &str = "a part's headers have several readings";
 
 pub struct Part {
     pub name: String,
+    /// The part's content type is JSON, and is not one of the rule's `opaque_bodies`.
     pub is_json: bool,
-    /// Its bytes may not mean what they say.
+    /// The part has a transfer encoding or an unusual charset, so the service may see other text than its bytes spell.
     pub is_encoded: bool,
 }
 
@@ -45,29 +46,42 @@ impl Part {
     }
 }
 
+/// Returns the field's name in a `Content-Disposition`, or `None` if parsers could disagree on it.
 fn name_in(disposition: &str) -> Option<&str> {
-    let (mut rest, mut name, mut file, mut encoded_file) = (disposition.strip_prefix("form-data")?, None, None, None);
+    let mut rest = disposition.strip_prefix("form-data")?;
+    let (mut name, mut file, mut encoded_file) = (None, None, None);
     while !rest.is_empty() {
-        let (key, after) = rest.strip_prefix(';')?.trim_start_matches(' ').split_once('=')?;
-        let value;
-        (value, rest) = match after.strip_prefix('"') {
-            Some(quoted) => quoted.split_once('"')?,
-            // PHP takes an apostrophe for a quote.
-            None => Some(after.split_at(after.find(';').unwrap_or(after.len())))
-                .filter(|(it, _)| !it.starts_with('\'') && !it.contains([' ', '"', '=', ',']))?,
-        };
+        let (key, after_key) = rest.strip_prefix(';')?.trim_start_matches(' ').split_once('=')?;
+        let (value, after_value) = split_value(after_key)?;
         let slot = match key {
             "name" => &mut name,
             "filename" => &mut file,
             "filename*" => &mut encoded_file,
             _ => return None,
         };
-        // Parsers disagree on backslashes, and some look for a name even inside quotes.
-        let squeezed = value.to_ascii_lowercase().replace(' ', "");
-        if slot.replace(value).is_some() || ["\\", "name=", "name*"].iter().any(|it| squeezed.contains(it)) {
+        let is_repeated = slot.replace(value).is_some();
+        if is_repeated || could_hide_a_name(value) {
             return None;
         }
+        rest = after_value;
     }
-    // Some decode `=?utf-8?b?...?=`, some end a name at `;`, and Rack takes the file's name for an empty one.
+    // Some parsers decode `=?utf-8?b?...?=`, some end a name at `;`, and Rack replaces an empty name by the file's.
     name.filter(|it| !it.is_empty() && !it.contains("=?") && !it.contains(';'))
+}
+
+/// Splits text into the quoted or bare value that it starts with, and what follows that.
+fn split_value(text: &str) -> Option<(&str, &str)> {
+    if let Some(quoted) = text.strip_prefix('"') {
+        return quoted.split_once('"');
+    }
+    let (value, rest) = text.split_at(text.find(';').unwrap_or(text.len()));
+    // PHP takes an apostrophe for a quote.
+    let is_plain = !value.starts_with('\'') && !value.contains([' ', '"', '=', ',']);
+    is_plain.then_some((value, rest))
+}
+
+/// Parsers disagree on backslashes, and some look for `name=` even inside quotes.
+fn could_hide_a_name(value: &str) -> bool {
+    let squeezed = value.to_ascii_lowercase().replace(' ', "");
+    ["\\", "name=", "name*"].iter().any(|it| squeezed.contains(it))
 }

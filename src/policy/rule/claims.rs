@@ -11,7 +11,7 @@ use crate::{
 #[derive(Debug)]
 pub struct KeptClaim {
     values: Box<[Value]>,
-    /// Empty if it has no text.
+    /// The claim as a header's value, which is empty if the claim has no text.
     pub header: Box<str>,
 }
 
@@ -36,9 +36,9 @@ fn text(value: &Value) -> String {
 #[derive(Debug, PartialEq)]
 pub struct Condition {
     pub path: String,
-    /// Its place among the claims that are kept.
+    /// The claim's index among those that are kept.
     pub index: usize,
-    /// Null stands for absence.
+    /// The values that pass. Null lets a token pass that lacks the claim.
     pub accepted: Vec<Value>,
 }
 
@@ -68,7 +68,7 @@ impl Condition {
 /// How, and how recently, the user must have signed in.
 #[derive(Debug, PartialEq)]
 pub struct StepUp {
-    /// On `acr` and `amr`.
+    /// Conditions on the claims `acr` and `amr`.
     pub conditions: Vec<Condition>,
     /// The place of `auth_time` among the claims that are kept, and its greatest age in seconds.
     pub max_age: Option<(usize, u64)>,

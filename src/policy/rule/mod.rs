@@ -32,9 +32,9 @@ pub struct Rule {
     pub branch: Presence,
     pub tenant: Presence,
     pub params: Vec<Param>,
-    /// The names that its author has chosen not to check.
+    /// The parameter names that the rule's author has chosen not to check.
     pub unchecked: Vec<FieldName>,
-    /// In lower case.
+    /// The content types, in lower case, of bodies that pass unread.
     pub opaque_bodies: Vec<String>,
     pub tokens_from: Vec<TokenCarrier>,
     pub rate_limit: Option<String>,
@@ -94,7 +94,8 @@ impl Rule {
     }
 }
 
-/// Whether two rules are compared on readings of a path that have each value in the same segment.
+/// Whether two rules that are being compared see the path's values in the same segments. If the segments have
+/// shifted, one rule's path parameter cannot stand in for the other's.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Alignment {
     Same,
@@ -111,7 +112,7 @@ pub struct RequiredToken {
     /// Indexes into the policy's sources.
     pub sources: Vec<usize>,
     pub optional: bool,
-    /// Two of them trust the same `iss`, so only a token's claims can say which one it is for.
+    /// Two of the sources trust the same `iss`, so only a token's claims can say which one it is for.
     pub shares_issuer: bool,
 }
 
@@ -121,7 +122,8 @@ pub struct Param {
     pub name: String,
     pub key: FieldName,
     pub bound: Bound,
-    /// Its segment, if it is in the path. It counts in the query too, since some binders let that override the path.
+    /// The index of the parameter's segment, if it is in the path. Such a parameter is checked in the query too,
+    /// since some frameworks let the query override the path.
     pub segment: Option<usize>,
     pub checked_in: CheckedIn,
 }
@@ -129,13 +131,13 @@ pub struct Param {
 /// The parts of a request in which a parameter is checked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CheckedIn {
-    /// `path_params` and `query_params`
+    /// The path and the query: a name in `path_params` or `query_params`.
     Address,
-    /// `params`
+    /// The address and the body: a name in `params`.
     Everywhere,
-    /// `params`, where one of those has the same name.
+    /// The body alone: a name in `params` that `path_params` or `query_params` binds in the address.
     Body,
-    /// `body`: the top of a JSON body, where it is also filled in.
+    /// The top level of a JSON body, where a missing field is also filled in: a name in `body`.
     JsonTop,
 }
 
@@ -159,7 +161,7 @@ pub struct Demand(pub Vec<Clause>);
 
 #[derive(Debug)]
 pub struct Clause {
-    /// As the rule wrote it, for the refusal.
+    /// The clause as the rule wrote it, for the refusal.
     pub asked: String,
     /// Any one of these meets the clause. They are encoded as in a header.
     pub accepted: Vec<String>,
@@ -174,7 +176,7 @@ impl Demand {
         other.0.iter().all(|its| self.0.iter().any(|ours| is_subset(&ours.accepted, &its.accepted)))
     }
 
-    /// The first thing asked for that is not held.
+    /// Returns the first clause that is not met.
     pub fn lacking(&self, holds: impl Fn(&str) -> bool) -> Option<&str> {
         let unmet = |clause: &&Clause| !clause.accepted.iter().any(|name| holds(name));
         self.0.iter().find(unmet).map(|clause| clause.asked.as_str())

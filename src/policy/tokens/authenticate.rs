@@ -1,9 +1,9 @@
 //! Finds a rule's tokens in the request and verifies them.
 
-use std::{sync::Arc, time::Duration};
+use std::{borrow::Cow, sync::Arc, time::Duration};
 
 use foldhash::{HashMap, HashSet};
-use smallvec::SmallVec;
+use smallvec::{SmallVec, smallvec};
 
 use super::{
     cache::{CachedToken, TokenCache},
@@ -15,9 +15,9 @@ use crate::{
         Check, Credential, JwksAddress, Now, Policy, Request, Rule, SourceKeys, TokenSource, config::RsaVerifier,
         rule::RequiredToken,
     },
-    response::{Code, Refusal},
+    response::{Code, Refusal, TokenRole},
     token::{
-        Claims, HostRsa, Jws, TokenError, Verifier, VerifyingKey,
+        Claims, HostRsa, Jws, TokenError, Verified, Verifier, VerifyingKey,
         jwks::Jwks,
         key_sets::{FetchError, KeyMiss, KeySets},
     },
@@ -25,20 +25,54 @@ use crate::{
 
 /// Why a token cannot be checked yet.
 pub(in crate::policy) enum Blocked {
-    /// Its keys are being fetched.
+    /// The token's keys are being fetched.
     Fetching(JwksAddress),
-    /// Its realm's keys, which would be refreshed this often, have never been fetched.
-    UntriedRealm(JwksAddress, Duration),
+    /// The keys of the token's realm have never been fetched. `refresh` is how often they would be.
+    UntriedRealm { address: JwksAddress, refresh: Duration },
+}
+
+/// A token as the request has it, not yet verified.
+struct Presented<'a> {
+    token: Cow<'a, [u8]>,
+    /// Whether it is presented as an identity token or as a grant.
+    role: TokenRole,
+    /// The sources that look for their tokens where this one was found. One of them must verify it.
+    candidates: SmallVec<[&'a TokenSource; 4]>,
+}
+
+impl<'a> Presented<'a> {
+    /// Finds the token for one of a rule's requirements. If the sources look in different headers, the first source
+    /// that finds a token decides. Two different tokens for one header are refused.
+    fn find(
+        policy: &'a Policy,
+        rule: &Rule,
+        required: &'a RequiredToken,
+        request: &Request<'a>,
+    ) -> Result<Option<Self>, Refusal> {
+        let mut presented: Option<Self> = None;
+        for source in policy.sources_of(required) {
+            let Some((_, token)) = policy.find_token(source, rule, request)? else { continue };
+            match &mut presented {
+                None => presented = Some(Self { token, role: source.role(), candidates: smallvec![source] }),
+                Some(first) if first.token == token => first.candidates.push(source),
+                Some(first) if first.candidates.iter().any(|earlier| earlier.header == source.header) => {
+                    return Err(given_twice(&source.header));
+                }
+                Some(_) => {}
+            }
+        }
+        Ok(presented)
+    }
 }
 
 /// The keys that a worker has fetched and the tokens that it has verified, for all its configurations.
 pub struct Authenticator {
     verified: TokenCache,
-    /// Each provider has its own room and allowance, so one that hangs holds up no other.
+    /// Each provider has its own limits on fetches, so one that hangs holds up no other.
     key_sets: HashMap<Upstream, KeySets<JwksAddress>>,
     sources: HashSet<SourceId>,
     host_rsa: HostRsa,
-    /// Signatures checked so far.
+    /// How many signatures have been checked.
     pub verifications: u64,
 }
 
@@ -51,19 +85,7 @@ impl Authenticator {
     /// Keeps the keys and tokens that one of these policies can use, and drops the rest.
     pub fn configure(&mut self, policies: &[&Policy]) {
         let sources = || policies.iter().flat_map(|policy| &policy.sources);
-        let mut refreshes = HashMap::<&JwksAddress, Duration>::default();
-        for source in sources() {
-            if let SourceKeys::Jwks { address, refresh } = &source.keys {
-                refreshes.entry(address).and_modify(|shortest| *shortest = *refresh.min(shortest)).or_insert(*refresh);
-            }
-        }
-        self.key_sets.retain(|upstream, _| refreshes.keys().any(|it| it.upstream() == *upstream));
-        for sets in self.key_sets.values_mut() {
-            sets.retain(|address| refreshes.get(&address.in_realm(None)).copied());
-        }
-        for (address, refresh) in refreshes.into_iter().filter(|(address, _)| !address.has_realms()) {
-            self.key_sets_of(address).keep(address.clone(), refresh);
-        }
+        self.keep_key_sets_for(sources());
         let before = std::mem::replace(&mut self.sources, sources().map(|source| source.id).collect());
         if !before.is_subset(&self.sources) {
             self.verified.retain(|entry| self.sources.contains(&entry.credential.source));
@@ -71,60 +93,81 @@ impl Authenticator {
         self.verified.set_budget(policies.iter().map(|policy| policy.limits.token_cache.0).max().unwrap_or(0));
     }
 
-    /// Checks the token that the request has for one of its rule's requirements. A request that `arrived`
-    /// before the keys were last fetched does not have them fetched again.
+    /// Keeps these sources' key sets, and drops all others. A set that several share is refreshed as often as the most
+    /// demanding of them asks.
+    fn keep_key_sets_for<'a>(&mut self, sources: impl Iterator<Item = &'a TokenSource>) {
+        let mut refreshes = HashMap::<&JwksAddress, Duration>::default();
+        for source in sources {
+            if let SourceKeys::Jwks { address, refresh } = &source.keys {
+                let shortest = refreshes.entry(address).or_insert(*refresh);
+                *shortest = (*shortest).min(*refresh);
+            }
+        }
+        self.key_sets.retain(|upstream, _| refreshes.keys().any(|address| address.upstream() == *upstream));
+        for sets in self.key_sets.values_mut() {
+            sets.retain(|address| refreshes.get(&address.in_realm(None)).copied());
+        }
+        for (address, refresh) in refreshes {
+            // A realm's keys are fetched only once a token names the realm.
+            if !address.has_realms() {
+                self.key_sets_of(address).keep(address.clone(), refresh);
+            }
+        }
+    }
+
+    /// Finds and verifies the token for one of a rule's requirements. `arrived` is when the request came: keys that
+    /// were fetched after that are not fetched again for it.
     pub(in crate::policy) fn check(
         &mut self,
         policy: &Policy,
-        (rule, required): (&Rule, &RequiredToken),
+        rule: &Rule,
+        required: &RequiredToken,
         request: &Request,
         arrived: Duration,
         now: Now,
     ) -> Result<Check, Blocked> {
-        // The first token that is found counts. Every source that finds the same one is a candidate for it.
-        let (mut found, mut candidates) = (None, SmallVec::<[&TokenSource; 4]>::new());
-        for source in policy.sources_of(required) {
-            let token = match policy.find_token(source, rule, request) {
-                Ok(Some((_, token))) => token,
-                Ok(None) => continue,
-                Err(refusal) => return Ok(Check::Failed(refusal)),
-            };
-            if found.as_ref().is_none_or(|first| *first == token) {
-                candidates.push(source);
-                found = Some(token);
-            } else if candidates.iter().any(|it| it.header == source.header) {
-                return Ok(Check::Failed(given_twice(&source.header)));
-            }
-        }
-        let Some((first, token)) = candidates.first().zip(found.as_deref()) else { return Ok(Check::Absent) };
-        let failed = |error| Check::Failed(Refusal::bad_token(first.role(), &error));
-        let (size, limit) = (token.len(), policy.limits.token_size.0);
-        if size > limit {
-            return Ok(failed(TokenError::TooLarge { size, limit }));
+        let Presented { token, role, candidates } = match Presented::find(policy, rule, required, request) {
+            Ok(Some(presented)) => presented,
+            Ok(None) => return Ok(Check::Absent),
+            Err(refusal) => return Ok(Check::Failed(refusal)),
+        };
+        let failed = |error| Ok(Check::Failed(Refusal::bad_token(role, &error)));
+        let limit = policy.limits.token_size.0;
+        if token.len() > limit {
+            return failed(TokenError::TooLarge { size: token.len(), limit });
         }
 
-        // Another rule may have verified it under an entry that this rule would not pick for it.
-        let mut unrivalled = candidates.iter().filter(|_| !required.shares_issuer);
-        if let Some(check) = unrivalled.find_map(|source| self.cached(source, token, now)) {
+        // A cached token usually needs no parsing. It does if two of the rule's sources share an issuer: another rule
+        // may have cached it under the one that this rule would not pick.
+        if !required.shares_issuer
+            && let Some(check) = candidates.iter().find_map(|source| self.cached(source, &token, now))
+        {
             return Ok(check);
         }
-        let Ok(text) = str::from_utf8(token) else { return Ok(failed(TokenError::Malformed("it is not text"))) };
-        match Jws::parse(text) {
-            Ok(jws) => match Verifier::pick(candidates.iter(), |it| &it.verifier, &jws.unverified) {
-                Some(source) => {
-                    self.cached(source, token, now).map_or_else(|| self.verify(policy, source, &jws, arrived, now), Ok)
-                }
-                None => Ok(failed(TokenError::WrongIssuer)),
-            },
-            Err(_) if candidates.iter().any(|it| it.is_remote()) => Ok(Check::Remote(text.into())),
-            Err(error) => Ok(failed(error)),
+        let Ok(text) = str::from_utf8(&token) else { return failed(TokenError::Malformed("it is not text")) };
+        let jws = match Jws::parse(text) {
+            Ok(jws) => jws,
+            // A remote token need not be a JWT. The issuer will judge it.
+            Err(_) if candidates.iter().any(|source| source.is_remote()) => return Ok(Check::Remote(text.into())),
+            Err(error) => return failed(error),
+        };
+        let Some(source) = Verifier::pick(candidates.iter(), |source| &source.verifier, &jws.unverified) else {
+            return failed(TokenError::WrongIssuer);
+        };
+        match self.cached(source, &token, now) {
+            Some(check) => Ok(check),
+            None => self.verify(policy, source, &jws, arrived, now),
         }
     }
 
+    /// Judges a token that this source has verified before. Returns `None` if it is not in the cache.
     fn cached(&mut self, source: &TokenSource, token: &[u8], now: Now) -> Option<Check> {
         let CachedToken { token, credential, .. } = self.verified.get(source.id, token)?;
+        // A remote token never passes on this cache alone. It needs the issuer's answer each time.
+        if source.is_remote() {
+            return Some(Check::Remote(token.clone()));
+        }
         Some(match credential.validity.check(now.unix) {
-            _ if source.is_remote() => Check::Remote(token.clone()),
             Ok(()) => Check::Passed(credential.clone()),
             Err(error) => Check::Failed(Refusal::bad_token(source.role(), &error)),
         })
@@ -139,43 +182,47 @@ impl Authenticator {
         arrived: Duration,
         now: Now,
     ) -> Result<Check, Blocked> {
-        let (keys, fetched_from) = match &source.keys {
-            SourceKeys::Fixed(keys) => (keys.as_slice(), None),
-            SourceKeys::Jwks { address, refresh } => {
-                let address = address.in_realm(jws.claimed_issuer().and_then(|issuer| source.verifier.realm(issuer)));
-                (keys_at(&self.key_sets, &address), Some((address, *refresh)))
-            }
-            SourceKeys::Remote => return Ok(Check::Remote(jws.text.into())),
-        };
-        self.verifications += 1;
         let host_rsa = (policy.rsa == RsaVerifier::Host).then_some(self.host_rsa);
         let failed = |error| Ok(Check::Failed(Refusal::bad_token(source.role(), &error)));
-        match (source.verifier.verify(jws, keys, host_rsa, now.unix), fetched_from) {
-            (Ok(verified), fetched_from) => {
-                let (credential, key_set) =
-                    (Arc::new(Credential::new(source.id, verified)), fetched_from.map(|(address, _)| address));
-                key_set.iter().for_each(|address| self.key_sets_of(address).note_use(address, now.steady));
-                self.verified.insert(CachedToken {
-                    token: jws.text.into(),
-                    credential: credential.clone(),
-                    key_set,
-                    remote_claims: None,
-                });
-                Ok(Check::Passed(credential))
+        match &source.keys {
+            SourceKeys::Remote => Ok(Check::Remote(jws.text.into())),
+            SourceKeys::Fixed(keys) => {
+                self.verifications += 1;
+                match source.verifier.verify(jws, keys, host_rsa, now.unix) {
+                    Ok(verified) => Ok(self.accept(source, jws, verified, None)),
+                    Err(error) => failed(error),
+                }
             }
-            (Err(error), None) => failed(error),
-            (Err(error), Some((address, refresh))) => {
-                match self.key_sets_of(&address).on_miss(&address, jws, error, arrived) {
-                    KeyMiss::BadToken(error) => failed(error),
-                    KeyMiss::Refetch => Err(Blocked::Fetching(address)),
-                    KeyMiss::UntriedRealm => Err(Blocked::UntriedRealm(address, refresh)),
-                    KeyMiss::Unavailable(why) => Ok(Check::Failed(Refusal::new(Code::Unavailable, why))),
+            SourceKeys::Jwks { address, refresh } => {
+                self.verifications += 1;
+                let address = address.in_realm(jws.claimed_issuer().and_then(|issuer| source.verifier.realm(issuer)));
+                match source.verifier.verify(jws, keys_at(&self.key_sets, &address), host_rsa, now.unix) {
+                    Ok(verified) => {
+                        self.key_sets_of(&address).note_use(&address, now.steady);
+                        Ok(self.accept(source, jws, verified, Some(address)))
+                    }
+                    // The fault may be with our copy of the keys, and not with the token.
+                    Err(error) => match self.key_sets_of(&address).on_miss(&address, jws, error, arrived) {
+                        KeyMiss::BadToken(error) => failed(error),
+                        KeyMiss::Refetch => Err(Blocked::Fetching(address)),
+                        KeyMiss::UntriedRealm => Err(Blocked::UntriedRealm { address, refresh: *refresh }),
+                        KeyMiss::Unavailable(why) => Ok(Check::Failed(Refusal::new(Code::Unavailable, why))),
+                    },
                 }
             }
         }
     }
 
-    /// Holds the claims of a token that the issuer has verified against the entries that a rule accepts.
+    /// Caches a token that has just been verified, and passes it.
+    fn accept(&mut self, source: &TokenSource, jws: &Jws, verified: Verified, key_set: Option<JwksAddress>) -> Check {
+        let credential = Arc::new(Credential::new(source.id, verified));
+        let token = jws.text.into();
+        self.verified.insert(CachedToken { token, credential: credential.clone(), key_set, remote_claims: None });
+        Check::Passed(credential)
+    }
+
+    /// Makes a credential of a remote token. The issuer has verified the token and sent its `claims`, which must
+    /// still satisfy one of the remote sources that the rule accepts.
     pub(in crate::policy) fn remote_credential(
         &mut self,
         policy: &Policy,
@@ -185,28 +232,30 @@ impl Authenticator {
         now: Now,
     ) -> Result<Arc<Credential>, TokenError> {
         let sources = policy.sources_of(required).filter(|source| source.is_remote());
-        for source in sources.clone().filter(|_| !required.shares_issuer) {
-            let current = |entry: &&CachedToken| entry.remote_claims.as_ref().is_some_and(|it| Arc::ptr_eq(it, claims));
-            if let Some(CachedToken { credential, .. }) = self.verified.get(source.id, token.as_bytes()).filter(current)
-            {
-                return credential.validity.check(now.unix).map(|()| credential.clone());
+        // As in `check`, sources that share an issuer must be told apart by the claims.
+        if !required.shares_issuer {
+            for source in sources.clone() {
+                let Some(cached) = self.verified.get(source.id, token.as_bytes()) else { continue };
+                let is_from_this_answer = cached.remote_claims.as_ref().is_some_and(|it| Arc::ptr_eq(it, claims));
+                if is_from_this_answer {
+                    cached.credential.validity.check(now.unix)?;
+                    return Ok(cached.credential.clone());
+                }
             }
         }
         let parsed: Claims = serde_json::from_str(claims).map_err(|_| TokenError::Rejected)?;
-        let source = Verifier::pick(sources, |it| &it.verifier, &parsed);
-        let source = source.ok_or(TokenError::WrongIssuer)?;
+        let source = Verifier::pick(sources, |source| &source.verifier, &parsed).ok_or(TokenError::WrongIssuer)?;
         let credential = Arc::new(Credential::new(source.id, source.verifier.check_claims(&parsed, now.unix)?));
-        let remote_claims = Some(claims.clone());
         self.verified.insert(CachedToken {
             token: token.clone(),
             credential: credential.clone(),
             key_set: None,
-            remote_claims,
+            remote_claims: Some(claims.clone()),
         });
         Ok(credential)
     }
 
-    /// Takes the result of a fetch. Gives what an operator should be told of the key set, if anything.
+    /// Takes the result of a fetch. Returns a warning about the key set for the operator, if there is a new one.
     pub fn update_keys(
         &mut self,
         address: &JwksAddress,
@@ -223,7 +272,11 @@ impl Authenticator {
 
     /// Drops the realms that are no longer in use. Their tokens go too, since nothing would tell of a withdrawn key.
     pub fn evict_realms(&mut self, now: Duration) {
-        if self.key_sets.values_mut().map(|sets| sets.evict(now)).filter(|has_evicted| *has_evicted).count() > 0 {
+        let mut has_evicted = false;
+        for sets in self.key_sets.values_mut() {
+            has_evicted |= sets.evict(now);
+        }
+        if has_evicted {
             self.verified
                 .retain(|entry| entry.key_set.as_ref().is_none_or(|it| !keys_at(&self.key_sets, it).is_empty()));
         }

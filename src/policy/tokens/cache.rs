@@ -32,7 +32,7 @@ impl PartialEq for TokenKey {
 pub struct CachedToken {
     pub token: Arc<str>,
     pub credential: Arc<Credential>,
-    /// Where its key was fetched from.
+    /// Where the key that verified the token was fetched from.
     pub key_set: Option<JwksAddress>,
     /// For a remote token, the claims from the issuer's answer that `credential` was made from.
     pub remote_claims: Option<Arc<str>>,

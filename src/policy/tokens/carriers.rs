@@ -16,8 +16,8 @@ use crate::{
 pub type Carried<'a> = (TokenCarrier, Cow<'a, [u8]>);
 
 impl Policy {
-    /// A source's token, from the places that the rule reads. With two, we and the service might each take another.
-    /// A browser adds a cookie unasked, so that may repeat a token.
+    /// Returns a source's token, from the carriers that the rule reads. A second token is refused, since we and the
+    /// service might each take a different one. Only a cookie may repeat the same token, as browsers add it unasked.
     pub fn find_token<'a>(
         &self,
         source: &TokenSource,
@@ -36,14 +36,16 @@ impl Policy {
                 }
                 TokenCarrier::Cookie => None,
             };
-            match (&found, token) {
-                (Some((other, first)), Some(token))
-                    if *first != token || *other != carrier && ![*other, carrier].contains(&TokenCarrier::Cookie) =>
-                {
-                    return Err(given_twice(name));
+            let Some(token) = token else { continue };
+            match &found {
+                None => found = Some((carrier, token)),
+                Some((first_carrier, first_token)) => {
+                    let may_repeat =
+                        *first_carrier == carrier || [*first_carrier, carrier].contains(&TokenCarrier::Cookie);
+                    if *first_token != token || !may_repeat {
+                        return Err(given_twice(name));
+                    }
                 }
-                (None, Some(token)) => found = Some((carrier, token)),
-                _ => {}
             }
         }
         Ok(found)
@@ -78,7 +80,7 @@ impl Policy {
         }
         let rule = &decision.rule;
         let is_forwarded = |source: &&TokenSource| source.forward || rule.forward_tokens;
-        // The service finds a token in its header, wherever it came.
+        // A token that came in the query or a cookie is forwarded in its source's header.
         for source in
             [&rule.identity, &rule.grant].into_iter().flatten().flat_map(|it| self.sources_of(it)).filter(is_forwarded)
         {
@@ -98,7 +100,7 @@ impl Policy {
     }
 }
 
-/// The one value, which must be fit for a header.
+/// Returns the token in `values`. There may be only one value, and it must be fit to send on in a header.
 fn only(values: &[impl AsRef<str>], name: &str) -> Result<Option<Vec<u8>>, Refusal> {
     let token = match values {
         [] => return Ok(None),

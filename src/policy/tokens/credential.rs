@@ -25,7 +25,7 @@ pub struct Credential {
     pub picks_tenant: bool,
     pub session: Option<Id>,
     pub actor: Option<Id>,
-    /// Those that its policy's rules and headers name.
+    /// The claims that the policy's rules and headers name.
     pub(in crate::policy) claims: Box<[KeptClaim]>,
     pub grant: Option<Grant>,
     pub identity_ref: Option<Hashed<IdentityRef>>,

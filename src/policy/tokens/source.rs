@@ -40,10 +40,10 @@ pub enum SourceKeys {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct JwksAddress {
     pub cluster: Arc<str>,
-    /// As configured, so it may hold `{tenant}`.
+    /// The address as it is configured, so it may hold `{tenant}`.
     pub uri: Arc<str>,
     pub timeout: Duration,
-    /// What then stands in the placeholder.
+    /// The text that replaces `{tenant}`.
     pub realm: Option<Arc<str>>,
 }
 
@@ -56,7 +56,7 @@ impl JwksAddress {
         Self { realm: realm.filter(|_| self.has_realms()).map(Into::into), ..self.clone() }
     }
 
-    /// The same for all its realms.
+    /// Identifies the provider. All the realms of one address have the same upstream.
     pub fn upstream(&self) -> Upstream {
         Upstream::of(("provider", &self.cluster, &self.uri, self.timeout))
     }
@@ -69,8 +69,8 @@ impl JwksAddress {
 /// A hash with a secret key, so that no configuration can be written to share another's id.
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
-/// Stands for a server and for all that decides how calls to it fare. Configurations that have the same one share its
-/// answers, its health and its room. No others do.
+/// Identifies a server together with the settings for calling it. Only configurations with the same `Upstream` share
+/// cached answers, the record of failures, and the limits on calls under way.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Upstream(u64);
 

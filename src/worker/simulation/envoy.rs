@@ -9,8 +9,8 @@ use crate::{
     policy::{Now, Policy},
     settings::Secret,
     worker::{
-        Action, Actions, Attempt, BATCH, CallFailure, ConfigId, Flow, HeaderMap, Position, StreamAction, StreamId,
-        Worker,
+        Action, Actions, Attempt, BATCH, CallFailure, ConfigId, Flow, HeaderMap, NewRequest, Position, StreamAction,
+        StreamId, Worker,
     },
 };
 
@@ -74,7 +74,7 @@ impl Envoy {
         let headers = HeaderMap::of(&[&[(":method", "GET"), (":path", path)], headers].concat());
         self.streams.insert(stream, None);
         let flow = self.callback(Some(stream), |worker, now, actions| {
-            worker.on_request((config, stream), headers, Position::End, &|_| None, now, actions)
+            worker.on_request(NewRequest { config, stream, headers, position: Position::End }, &|_| None, now, actions)
         });
         if flow == Flow::Continue {
             self.settle(stream, Fate::Passed);
