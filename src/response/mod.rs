@@ -3,4 +3,4 @@
 pub mod cors;
 mod refusal;
 
-pub use refusal::{Code, REFRESH_HEADER, REFUSAL_HEADER, Refusal, TokenRole};
+pub use refusal::{ChangeProgress, Code, REFRESH_HEADER, REFUSAL_HEADER, Refusal, TokenRole};

@@ -123,6 +123,15 @@ pub enum TokenRole {
     Access,
 }
 
+/// How far a change through the admin API got before it was refused. The caller reads it in `X-Authz-Change`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum ChangeProgress {
+    NotStarted,
+    Running,
+    /// The change is committed, but its revocations may not have been sent.
+    Stored,
+}
+
 /// Why a request is refused. It is boxed, so that the many results on the warm path which might hold one stay small.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Refusal(Box<Problem>);
@@ -144,6 +153,7 @@ pub struct Problem {
     pub retry_after: Option<u64>,
     /// Replaces the code's usual `WWW-Authenticate`.
     challenge: Option<Box<str>>,
+    pub change_progress: Option<ChangeProgress>,
 }
 
 impl Refusal {
@@ -155,6 +165,7 @@ impl Refusal {
             refresh: code.refreshable(),
             retry_after,
             challenge: None,
+            change_progress: None,
         }))
     }
 
@@ -162,6 +173,19 @@ impl Refusal {
     pub fn with_refresh(mut self, refresh: bool) -> Self {
         self.0.refresh = refresh;
         self
+    }
+
+    pub fn unfinished_change(progress: ChangeProgress) -> Self {
+        let detail = match progress {
+            ChangeProgress::NotStarted => "The change did not get its turn, and nothing was stored; send it again.",
+            ChangeProgress::Running => "The change has started and goes on; read the resource to see its outcome.",
+            ChangeProgress::Stored => {
+                "The change is stored, but its users' tokens may not be revoked yet; send it again."
+            }
+        };
+        let mut refusal = Self::new(Code::Unavailable, detail);
+        refusal.0.change_progress = Some(progress);
+        refusal
     }
 
     pub fn rate_limited(retry_after: u64) -> Self {

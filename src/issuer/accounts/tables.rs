@@ -107,11 +107,12 @@ impl AccountTables {
         })
     }
 
-    /// `user` is the key of the user's row.
+    /// Stores the secret, and deletes the owner's API keys. `key` is the key of the owner's row.
     pub async fn set_secret(
         &self,
         transaction: &mut Transaction,
-        (owner, user): (&User, &str),
+        owner: &User,
+        key: &str,
         new: &NewSecret,
     ) -> Result<u64> {
         let password = "INSERT INTO authz_passwords VALUES ($1, $2, '')
@@ -120,11 +121,11 @@ impl AccountTables {
             ON CONFLICT (user_id) DO UPDATE SET secret = excluded.secret, last_step = 0";
         transaction.execute(DELETE_API_KEYS, &[&owner.id, &owner.tenant]).await?;
         match new {
-            NewSecret::PasswordHash(hash) => transaction.execute(password, &[user, hash]).await,
+            NewSecret::PasswordHash(hash) => transaction.execute(password, &[key, hash]).await,
             NewSecret::Totp(Some(secret)) => {
-                transaction.execute(totp, &[user, &self.keys.encrypt(secret, Owner::Totp { user })?]).await
+                transaction.execute(totp, &[key, &self.keys.encrypt(secret, Owner::Totp { user: key })?]).await
             }
-            NewSecret::Totp(None) => transaction.execute("DELETE FROM authz_totp WHERE user_id = $1", &[user]).await,
+            NewSecret::Totp(None) => transaction.execute("DELETE FROM authz_totp WHERE user_id = $1", &[key]).await,
         }
     }
 

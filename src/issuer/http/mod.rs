@@ -33,12 +33,11 @@ use tower_http::{
 
 use super::{
     accounts::Accounts,
-    provisioning::progress_of,
     services::{HttpSettings, Services},
     status::NameRevoker,
 };
 use crate::{
-    response::{Code, Refusal, cors::Cors},
+    response::{ChangeProgress, Code, Refusal, cors::Cors},
     status::protocol::{CHANGES_PATH, LIMIT_PATH, STATUS_PATH},
 };
 
@@ -185,7 +184,11 @@ impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let headers = axum::response::AppendHeaders(self.headers());
-        let progress = progress_of(&self).map(|it| [("x-authz-change", it)]);
+        let progress = self.change_progress.map(|progress| match progress {
+            ChangeProgress::NotStarted => [("x-authz-change", "not-started")],
+            ChangeProgress::Running => [("x-authz-change", "running")],
+            ChangeProgress::Stored => [("x-authz-change", "stored")],
+        });
         (status, [(header::CONTENT_TYPE, "application/problem+json")], headers, progress, self.body()).into_response()
     }
 }

@@ -96,7 +96,7 @@ fn configured_path(path: String, services: &Services) -> Option<String> {
 pub fn internal_document(services: &Services) -> openapi::OpenApi {
     let mut document = Internal::openapi();
     if services.editor.is_some() {
-        document.merge(admin::Document::openapi());
+        document.merge(admin::AdminOpenApi::openapi());
     }
     let mut document = finish(document, "admin");
     // The derive leaves this off an enum's variants.

@@ -8,8 +8,8 @@ use tracing::Instrument;
 
 use super::{
     Editor,
-    change::{Action, Change, Item},
-    reader::{Checked, Reader},
+    change::{Change, Item, ItemAction},
+    reader::{ContentReader, PasswordsAndWarnings},
     turn::Turn,
 };
 use crate::{
@@ -18,27 +18,25 @@ use crate::{
         outage,
         store::{List, Receipt},
     },
-    response::{Code, Refusal},
+    response::{ChangeProgress, Code, Refusal},
     settings::ConfigError,
     token::{Id, signing::fingerprint},
 };
 
-/// Bounds a change that goes on after its caller has stopped waiting, and then its revocations.
+/// The time limit for a change, which goes on after its caller has stopped waiting. Its revocations get as long again.
 const MAX_DURATION: Duration = Duration::from_secs(120);
-/// How long a change waits for its turn, and its caller for the answer. Both are within a request's 10 s.
+/// How long a change waits for its turn.
 const MAX_WAIT: Duration = Duration::from_secs(8);
+/// How long the caller waits for the answer. This is under the 10 s that any request may take.
 const ANSWER_WITHIN: Duration = Duration::from_secs(9);
-const NOT_STARTED: &str = "The change did not get its turn, and nothing was stored; send it again.";
-const RUNNING: &str = "The change has started and goes on; read the resource to see its outcome.";
-const STORED: &str = "The change is stored, but its users' tokens may not be revoked yet; send it again.";
-/// Faults in one refusal.
+/// The most faults that one refusal lists.
 const MAX_FAULTS: usize = 20;
 
 /// A tenant or a user, in the import file's shape.
-pub struct Resource(pub Value);
+pub struct Representation(pub Value);
 
-impl Resource {
-    /// Made from the content, so that it also changes with an import or an edit by hand.
+impl Representation {
+    /// The tag is a hash of the content, so an import or an edit by SQL changes it too.
     pub fn etag(&self) -> String {
         format!("\"{}\"", fingerprint(&self.0.to_string()))
     }
@@ -60,7 +58,7 @@ impl Page {
 }
 
 pub struct Saved {
-    pub resource: Resource,
+    pub resource: Representation,
     pub created: bool,
     pub warnings: Vec<ConfigError>,
     pub receipt: Receipt,
@@ -74,9 +72,10 @@ pub struct Precondition {
 
 impl Precondition {
     pub(super) fn check(&self, current: Option<Value>) -> Result<(), Refusal> {
-        let etag = current.map(|it| Resource(it).etag());
-        let names_it = |list: &str| {
-            etag.as_ref().is_some_and(|etag| list.split(',').any(|it| it.trim() == "*" || it.trim() == etag))
+        let etag = current.map(|it| Representation(it).etag());
+        let names_it = |list: &str| match &etag {
+            Some(etag) => list.split(',').map(str::trim).any(|it| it == "*" || it == etag),
+            None => false,
         };
         if self.if_match.as_deref().is_some_and(|it| !names_it(it)) {
             return Err(Refusal::new(
@@ -91,20 +90,17 @@ impl Precondition {
     }
 }
 
-/// How far a change got, if that is what this refusal says.
-pub fn progress_of(refusal: &Refusal) -> Option<&'static str> {
-    let all = [(NOT_STARTED, "not-started"), (RUNNING, "running"), (STORED, "stored")];
-    all.into_iter().find(|(detail, _)| refusal.detail == *detail).map(|(_, progress)| progress)
-}
-
+/// Logs the cause, and tells the caller that nothing was stored.
 fn not_started(cause: impl std::fmt::Display) -> Refusal {
-    Refusal::new(outage("directory", cause).code, NOT_STARTED)
+    drop(outage("directory", cause));
+    Refusal::unfinished_change(ChangeProgress::NotStarted)
 }
 
 pub(super) fn not_found(what: &str) -> Refusal {
     Refusal::new(Code::NotFound, format!("There is no such {what}."))
 }
 
+/// The refusal for a change that the database did not store.
 pub(super) fn unwritten(error: DirectoryError) -> Refusal {
     if error.is_duplicate() {
         return conflict("Another tenant has just taken one of these ids.");
@@ -116,7 +112,7 @@ pub(super) fn conflict(detail: impl ToString) -> Refusal {
     Refusal::new(Code::Conflict, detail.to_string())
 }
 
-/// The body, with the path's id in it.
+/// Puts the path's id into the body. A body that has another id is refused.
 pub(super) fn with_id(mut body: Value, id: &str) -> Result<Value, Refusal> {
     let given = body.as_object_mut().and_then(|members| members.insert("id".into(), id.into()));
     if given.is_some_and(|it| Id::from_json(&it).as_deref() != Some(id)) {
@@ -125,21 +121,21 @@ pub(super) fn with_id(mut body: Value, id: &str) -> Result<Value, Refusal> {
     Ok(body)
 }
 
-pub(super) fn checked(reader: Reader) -> Result<Checked, Refusal> {
+pub(super) fn checked(reader: ContentReader) -> Result<PasswordsAndWarnings, Refusal> {
     reader.finish().map_err(|faults| {
         let told: Vec<_> = faults.iter().take(MAX_FAULTS).map(ToString::to_string).collect();
         Refusal::new(Code::BadRequest, format!("The body is wrong: {}.", told.join("; ")))
     })
 }
 
-pub(super) fn audit(tenant: &str, item: &Item, action: Action) {
+pub(super) fn audit(tenant: &str, item: &Item, action: ItemAction) {
     let (action, kind) = (action.as_str(), item.kind.as_str());
     tracing::info!(target: "audit", event = "changed", action, kind, id = item.id, tenant, by = "admin");
 }
 
 impl Editor {
-    /// Makes a change and sends its revocations. Once it has its turn, a caller who hangs up does not stop it.
-    /// `prepare` is for hashing, which is too slow to do in a turn.
+    /// Makes a change to one tenant, and sends its revocations. `prepare` runs before the turn is taken, and is for
+    /// slow work such as hashing. `work` runs in the turn, and goes on even if the caller hangs up.
     pub(super) async fn change<P, T: Send + 'static, F>(
         self: &Arc<Self>,
         tenant: &Id,
@@ -149,34 +145,57 @@ impl Editor {
     where
         F: Future<Output = Result<T, Refusal>> + Send + 'static,
     {
-        let (began, tenant, editor) = (Instant::now(), tenant.to_string(), self.clone());
+        let answer_by = Instant::now() + ANSWER_WITHIN;
         let start = async {
-            let (line, prepared) = (self.queue.join(&tenant).await, prepare.await?);
-            let writer = self.queue.writer().await;
-            let turn = self.take_turn(Some(&tenant), MAX_WAIT).await.map_err(not_started)?;
-            Ok::<_, Refusal>((line, prepared, writer, turn))
+            let tenant_lock = self.queue.lock_tenant(tenant).await;
+            let prepared = prepare.await?;
+            let connection_permit = self.queue.connection_permit().await;
+            let turn = self.take_turn(Some(tenant), MAX_WAIT).await.map_err(not_started)?;
+            Ok::<_, Refusal>((tenant_lock, prepared, connection_permit, turn))
         };
-        let (line, prepared, writer, turn) = timeout(MAX_WAIT, start).await.map_err(not_started)??;
+        let (tenant_lock, prepared, connection_permit, turn) =
+            timeout(MAX_WAIT, start).await.map_err(not_started)??;
+
         let work = work(self.clone(), turn, prepared);
+        let (editor, tenant) = (self.clone(), tenant.clone());
         let task = async move {
             let outcome = timeout(MAX_DURATION, work).await.unwrap_or_else(|late| Err(outage("directory", late)));
-            drop(writer);
-            // Also after a refusal, which may be the answer to a retry of a change that was stored.
-            let sent = timeout(MAX_DURATION, editor.outbox.drain(Some(&tenant))).await;
-            drop(line);
-            let unsent = || Refusal::new(Code::Unavailable, STORED);
-            let (outcome, Ok(Ok(sent))) = (outcome?, sent) else { return Err(unsent()) };
-            Ok((Receipt { refusal: sent.receipt.refusal.map(|_| unsent()), ..sent.receipt }, outcome))
+            drop(connection_permit);
+            // The outbox is drained after a refusal too. The request may be a retry of a change that was stored, and
+            // whose revocations still wait.
+            let sent = editor.send_revocations(&tenant).await;
+            drop(tenant_lock);
+            let value = outcome?;
+            Ok((sent?, value))
         };
-        let done = timeout_at(began + ANSWER_WITHIN, tokio::spawn(task.in_current_span())).await;
-        done.map_err(|_| Refusal::new(Code::Unavailable, RUNNING))?.map_err(|error| outage("directory", error))?
+        match timeout_at(answer_by, tokio::spawn(task.in_current_span())).await {
+            Ok(Ok(outcome)) => outcome,
+            Ok(Err(crashed)) => Err(outage("directory", crashed)),
+            Err(_late) => Err(Refusal::unfinished_change(ChangeProgress::Running)),
+        }
+    }
+
+    /// Drains the outbox for a tenant. Whatever fails here, the caller is told that the change itself is stored.
+    async fn send_revocations(&self, tenant: &str) -> Result<Receipt, Refusal> {
+        let unsent = Refusal::unfinished_change(ChangeProgress::Stored);
+        let Ok(Ok(drained)) = timeout(MAX_DURATION, self.outbox.drain(Some(tenant))).await else {
+            return Err(unsent);
+        };
+        let mut receipt = drained.receipt;
+        if receipt.refusal.is_some() {
+            receipt.refusal = Some(unsent);
+        }
+        Ok(receipt)
     }
 
     pub(super) async fn commit(&self, turn: Turn, tenant: &str, change: Change) -> Result<(), Refusal> {
         turn.commit(&change, "admin", drop).await.map_err(unwritten)?;
-        change.summary.iter().for_each(|(item, action)| audit(tenant, item, *action));
-        if change.touches_tenants() && !change.withdraws_subdomain {
-            // Issuers find a new tenant within seconds anyway.
+        for (item, action) in change.summary.iter() {
+            audit(tenant, item, *action);
+        }
+        // The outbox announces a change that outdates a subdomain. This announces a new tenant, and may fail: issuers
+        // find a new tenant within seconds anyway.
+        if change.summary.touches_tenants() && !change.revoked.outdates_subdomain {
             let _ = self.store.announce(List::Tenants).await;
         }
         Ok(())

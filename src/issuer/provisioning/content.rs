@@ -16,8 +16,18 @@ use crate::{
 /// Tenants by id. For the admin API it is one tenant, with only those of its users whom the change can affect.
 pub type Content = BTreeMap<String, Tenant>;
 
-/// A tenant's id and a user's.
-pub type UserId = (String, String);
+/// Names a user. The tenant is part of the name, since the same id may be in several tenants.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UserId {
+    pub tenant: String,
+    pub id: String,
+}
+
+impl UserId {
+    pub fn new(tenant: &str, id: &str) -> Self {
+        Self { tenant: tenant.into(), id: id.into() }
+    }
+}
 
 fn flag(value: bool) -> &'static str {
     if value { "1" } else { "0" }
@@ -28,10 +38,10 @@ pub struct Tenant {
     pub id: String,
     pub subdomain: String,
     pub active: bool,
-    /// As written.
+    /// The licences as the operator wrote them.
     pub licences: Value,
     pub modules: BTreeSet<i64>,
-    /// Their names, by id.
+    /// The companies' names, by id.
     pub companies: BTreeMap<String, String>,
     pub branches: BTreeMap<String, Branch>,
     pub roles: BTreeMap<String, Role>,
@@ -47,7 +57,7 @@ pub struct Branch {
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Role {
-    /// Of the other two, so that comparing it for each of its holders is cheap.
+    /// A hash of the scope and the permissions, so that comparing the role for each of its holders is cheap.
     hash: String,
     scope: String,
     permissions: BTreeSet<String>,
@@ -60,7 +70,7 @@ impl Role {
 }
 
 impl Tenant {
-    /// Adds all of it but its users.
+    /// Adds the tenant's rows, except those of its users.
     pub fn add_to(&self, rows: &mut Rows, scope: IdScope) {
         let (id, key) = (&self.id, |its: &str| row_key(scope, &self.id, its));
         rows.add(&TENANTS, [id, &self.subdomain, flag(self.active)]);
@@ -76,12 +86,16 @@ impl Tenant {
         }
     }
 
-    /// What holding a role grants.
+    pub fn basis(&self) -> Basis {
+        Basis { active: self.active, modules: self.modules.clone() }
+    }
+
+    /// What holding a role grants, as a hash of the role's scope and permissions.
     pub fn role_grant(&self, name: &str) -> Option<&str> {
         self.roles.get(name).map(|it| it.hash.as_str())
     }
 
-    /// What holding a branch grants. Its name does not count.
+    /// What holding a branch grants: its company's id, and whether it is the default. Its name does not count.
     pub fn branch_grant(&self, id: &str) -> Option<(&str, bool)> {
         self.branches.get(id).map(|it| (it.company.as_str(), it.is_default))
     }
@@ -103,7 +117,7 @@ impl Tenant {
     }
 }
 
-/// An absent text is empty.
+/// A text field that the user does not have is empty.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct User {
     pub id: String,
@@ -125,27 +139,38 @@ pub struct PlaceRole {
     pub branch: String,
 }
 
-/// Hashes of what a user's tokens would say, stored with the user. They show an edit by SQL, and an older issuer finds
-/// by them whose grants changed. So how they are made never changes.
+/// Hashes of what a user's tokens would say, stored in the user's row. They reveal an edit by SQL. An older issuer
+/// compares them to find whose grants changed, so the way they are made must never change.
 #[derive(Debug, Clone, Default)]
 pub struct Hashes {
+    /// Covers all of the user's claims.
     pub grants: String,
+    /// Covers only the login claims, with the tenant's id and `active`.
     pub identity: String,
-    /// What they were made with, if the tenant has changed since. Making them anew would mean reading every user.
+    /// The basis that the hashes were made with, if the tenant's has changed since. Storing it spares a change to a
+    /// tenant from reading and hashing every user again.
     pub basis: Option<Basis>,
 }
 
-/// Whether a tenant is active, and its modules. It is stored after the grants' hash, a space and then JSON.
-pub type Basis = (bool, BTreeSet<i64>);
+/// The part of a tenant that goes into the hashes of all its users.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Basis {
+    active: bool,
+    modules: BTreeSet<i64>,
+}
+
+impl Basis {
+    /// The stored form, which follows the hash in `grants_hash`: a space, and then `[active, modules]` as JSON.
+    pub fn to_suffix(&self) -> String {
+        format!(" {}", json!([self.active, self.modules]))
+    }
+}
 
 impl Hashes {
     pub fn parse(grants: &str, identity: String) -> Self {
         let (grants, basis) = grants.split_once(' ').unwrap_or((grants, ""));
-        Self { grants: grants.into(), identity, basis: serde_json::from_str(basis).ok() }
-    }
-
-    pub fn suffix(basis: &Basis) -> String {
-        format!(" {}", json!(basis))
+        let basis = serde_json::from_str(basis).ok().map(|(active, modules)| Basis { active, modules });
+        Self { grants: grants.into(), identity, basis }
     }
 }
 
@@ -153,7 +178,7 @@ impl User {
     pub fn add_to(&self, rows: &mut Rows, scope: IdScope, tenant: &str, hashes: &Hashes) {
         let (Self { email, member, entity_id, entity_type, .. }, key) = (self, |its: &str| row_key(scope, tenant, its));
         let id = &key(&self.id);
-        let grants = hashes.grants.clone() + &hashes.basis.as_ref().map(Hashes::suffix).unwrap_or_default();
+        let grants = hashes.grants.clone() + &hashes.basis.as_ref().map(Basis::to_suffix).unwrap_or_default();
         let (active, folded) = (flag(self.active), email.to_lowercase());
         rows.add(
             &USERS,
@@ -171,7 +196,7 @@ impl User {
         (self.active, self.roles_in(tenant), &self.member, &self.entity_id, &self.entity_type)
     }
 
-    /// What ERP and context tokens say besides that, apart from the tenant's modules.
+    /// What ERP and context tokens say besides the login claims and the tenant's modules.
     pub fn grant_claims<'a>(&'a self, tenant: &'a Tenant) -> impl PartialEq + use<'a> {
         (self.branches_in(tenant), self.place_roles_in(tenant))
     }
@@ -190,10 +215,13 @@ impl User {
 
     pub fn hashes(&self, tenant: &Tenant, basis: Option<&Basis>) -> Hashes {
         let hash = |claims: Value| fingerprint(&claims.to_string());
-        let (in_business, modules) = basis.map_or((tenant.active, &tenant.modules), |(active, all)| (*active, all));
+        let (tenant_active, modules) = match basis {
+            Some(basis) => (basis.active, &basis.modules),
+            None => (tenant.active, &tenant.modules),
+        };
         let Self { active, member, entity_id, entity_type, .. } = self;
         let identity =
-            hash(json!([tenant.id, in_business, active, self.roles_in(tenant), member, entity_id, entity_type]));
+            hash(json!([tenant.id, tenant_active, active, self.roles_in(tenant), member, entity_id, entity_type]));
         let mut grants = hash(json!([identity, modules, self.branches_in(tenant)]));
         if !self.place_roles.is_empty() {
             grants = format!("{HAS_PLACE_ROLES}{}", hash(json!([grants, self.place_roles_in(tenant)])));
@@ -201,17 +229,20 @@ impl User {
         Hashes { grants, identity, basis: basis.cloned() }
     }
 
-    /// Something that the user holds and `tenant` does not have.
+    /// Names a role, branch or company that the user holds and `tenant` does not have, for an error message.
     pub fn dangling_reference(&self, tenant: &Tenant) -> Option<String> {
         let places = || self.place_roles.iter();
         let mut roles = self.roles.iter().chain(places().map(|it| &it.role));
         let mut branches = self.branches.iter().chain(places().map(|it| &it.branch).filter(|it| !it.is_empty()));
         let mut companies = places().map(|it| &it.company).filter(|it| !it.is_empty());
-        (roles.find(|it| !tenant.roles.contains_key(*it)).map(|it| format!("the role `{it}`")))
-            .or_else(|| branches.find(|it| !tenant.branches.contains_key(*it)).map(|it| format!("the branch {it}")))
-            .or_else(|| {
-                companies.find(|it| !tenant.companies.contains_key(*it)).map(|it| format!("a role in the company {it}"))
-            })
+        if let Some(role) = roles.find(|it| !tenant.roles.contains_key(*it)) {
+            return Some(format!("the role `{role}`"));
+        }
+        if let Some(branch) = branches.find(|it| !tenant.branches.contains_key(*it)) {
+            return Some(format!("the branch {branch}"));
+        }
+        let company = companies.find(|it| !tenant.companies.contains_key(*it))?;
+        Some(format!("a role in the company {company}"))
     }
 
     pub fn to_json(&self) -> Value {

@@ -1,5 +1,7 @@
 //! The import file and the admin API's bodies, as written.
-//! Lists stay unread here, so that each item's faults are found apart.
+//! Lists stay unread here, so that a fault in one item does not hide the faults in the next.
+//!
+//! The structs' names are printed in the OpenAPI document and in error messages.
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -11,11 +13,11 @@ use crate::settings::keywords;
 #[serde(deny_unknown_fields)]
 pub struct Root {
     #[serde(rename = "tenants")]
-    _tenants: List,
+    _tenants: UnreadList,
 }
 
 /// Stands for a list, whose items are read from the document itself.
-type List = Vec<serde::de::IgnoredAny>;
+type UnreadList = Vec<serde::de::IgnoredAny>;
 
 /// Text or a whole number, not yet checked.
 #[derive(Deserialize, ToSchema)]
@@ -58,17 +60,17 @@ pub struct Tenant {
     pub active: bool,
     #[serde(rename = "licences")]
     #[schema(value_type = Option<Vec<Licence>>)]
-    _licences: Option<List>,
+    _licences: Option<UnreadList>,
     #[serde(rename = "companies")]
     #[schema(value_type = Option<Vec<Company>>)]
-    _companies: Option<List>,
+    _companies: Option<UnreadList>,
     #[serde(rename = "roles")]
     #[schema(value_type = Option<Vec<Role>>)]
-    _roles: Option<List>,
+    _roles: Option<UnreadList>,
     /// The admin API leaves a tenant's users alone.
     #[serde(rename = "users")]
     #[schema(value_type = Option<Vec<Value>>)]
-    _users: Option<List>,
+    _users: Option<UnreadList>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -79,7 +81,7 @@ pub struct Licence {
     pub payment: String,
     #[serde(rename = "resources")]
     #[schema(value_type = Option<Vec<Resource>>)]
-    _resources: Option<List>,
+    _resources: Option<UnreadList>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -98,7 +100,7 @@ pub struct Company {
     pub name: String,
     #[serde(rename = "branches")]
     #[schema(value_type = Option<Vec<Branch>>)]
-    _branches: Option<List>,
+    _branches: Option<UnreadList>,
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -112,7 +114,7 @@ pub struct Branch {
 
 keywords! {
     #[derive(Default)]
-    pub enum Scope { #[default] Own = "self", All = "all", }
+    pub enum RoleScope { #[default] Own = "self", All = "all", }
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -121,7 +123,7 @@ pub struct Role {
     pub name: String,
     #[serde(default)]
     #[schema(value_type = String, example = "self")]
-    pub scope: Scope,
+    pub scope: RoleScope,
     #[serde(default)]
     pub permissions: Vec<String>,
 }

@@ -9,20 +9,46 @@ use crate::issuer::{
     },
 };
 
-/// Each table's keys, with the SQL that finds a row's tenant. A table comes before those that this reads.
-const KEYS: [(&str, &[&str], &str); 8] = [
-    ("authz_passwords", &["user_id"], OF_USER),
-    ("authz_totp", &["user_id"], OF_USER),
-    ("authz_user_roles", &["user_id"], OF_USER),
-    ("authz_user_branches", &["user_id", "branch_id"], OF_USER),
-    ("authz_user_place_roles", &["user_id", "company_id", "branch_id"], OF_USER),
-    ("authz_users", &["id"], "tenant_id"),
-    ("authz_branches", &["id", "company_id"], "(SELECT c.tenant_id FROM authz_companies c WHERE c.id = company_id)"),
-    ("authz_companies", &["id"], "tenant_id"),
+/// A table whose keys must get their tenant.
+struct KeyedTable {
+    name: &'static str,
+    key_columns: &'static [&'static str],
+    /// The SQL that finds a row's tenant.
+    tenant: &'static str,
+}
+
+/// The order matters: `authz_users` and `authz_companies` are rewritten after the tables that find their tenant there.
+const TABLES: [KeyedTable; 8] = [
+    KeyedTable { name: "authz_passwords", key_columns: &["user_id"], tenant: OF_USER },
+    KeyedTable { name: "authz_totp", key_columns: &["user_id"], tenant: OF_USER },
+    KeyedTable { name: "authz_user_roles", key_columns: &["user_id"], tenant: OF_USER },
+    KeyedTable { name: "authz_user_branches", key_columns: &["user_id", "branch_id"], tenant: OF_USER },
+    KeyedTable {
+        name: "authz_user_place_roles",
+        key_columns: &["user_id", "company_id", "branch_id"],
+        tenant: OF_USER,
+    },
+    KeyedTable { name: "authz_users", key_columns: &["id"], tenant: "tenant_id" },
+    KeyedTable { name: "authz_branches", key_columns: &["id", "company_id"], tenant: OF_COMPANY },
+    KeyedTable { name: "authz_companies", key_columns: &["id"], tenant: "tenant_id" },
 ];
+const OF_COMPANY: &str = "(SELECT c.tenant_id FROM authz_companies c WHERE c.id = company_id)";
 const OF_USER: &str = "(SELECT u.tenant_id FROM authz_users u WHERE u.id = user_id)";
 
-/// An import keeps a removed user's second factor, whose tenant is then unknown. It must be back when the user is.
+impl KeyedTable {
+    /// The statement that puts the tenant and the separator, `$1`, before each key. An empty key stays empty.
+    fn rewrite_sql(&self) -> String {
+        let Self { name, key_columns, tenant } = self;
+        let assign = |column| format!("{column} = CASE {column} WHEN '' THEN '' ELSE {tenant} || $1 || {column} END");
+        let assignments = Vec::from_iter(key_columns.iter().map(assign)).join(", ");
+        format!("UPDATE {name} SET {assignments} WHERE {tenant} IS NOT NULL")
+    }
+}
+
+/// Gives a returning user their second factor back.
+///
+/// An import keeps a removed user's second factor. If the keys were rewritten while the user was away, that row's key
+/// got no tenant. This finds each such row a user who has its id and no second factor, and gives it that user's key.
 pub(super) async fn adopt_second_factors(transaction: &mut Transaction) -> Result<()> {
     let key = "(SELECT MIN(u.id) FROM authz_tenants t JOIN authz_users u ON u.id = t.id || $1 || authz_totp.user_id
         WHERE NOT EXISTS (SELECT 1 FROM authz_totp own WHERE own.user_id = u.id))";
@@ -33,23 +59,22 @@ pub(super) async fn adopt_second_factors(transaction: &mut Transaction) -> Resul
 }
 
 impl Editor {
+    /// Rewrites the keys, if `id_scope` is `tenant` and they have not been rewritten yet.
     pub(super) async fn adopt_id_scope(&self) -> Result<()> {
-        if self.id_scope == IdScope::Global
-            || stored_scope(&mut self.database.snapshot().await?).await? == IdScope::Tenant
-        {
+        if self.id_scope == IdScope::Global {
+            return Ok(());
+        }
+        if stored_scope(&mut self.database.snapshot().await?).await? == IdScope::Tenant {
             return Ok(());
         }
         let mut turn = self.wait_for_turn(None, COMMAND_WAIT).await?;
-        if turn.transaction.execute("INSERT INTO authz_id_scope VALUES ('tenant') ON CONFLICT DO NOTHING", &[]).await?
-            == 0
-        {
+        let record_scope = "INSERT INTO authz_id_scope VALUES ('tenant') ON CONFLICT DO NOTHING";
+        if turn.transaction.execute(record_scope, &[]).await? == 0 {
+            // Another program rewrote the keys while this one waited for its turn.
             return Ok(());
         }
-        for (table, columns, tenant) in KEYS {
-            let spelt =
-                columns.iter().map(|it| format!("{it} = CASE {it} WHEN '' THEN '' ELSE {tenant} || $1 || {it} END"));
-            let sql = format!("UPDATE {table} SET {} WHERE {tenant} IS NOT NULL", Vec::from_iter(spelt).join(", "));
-            turn.transaction.execute(&sql, &[&SEPARATOR.to_string()]).await?;
+        for table in TABLES {
+            turn.transaction.execute(&table.rewrite_sql(), &[&SEPARATOR.to_string()]).await?;
         }
         turn.finish().await
     }

@@ -1,4 +1,4 @@
-//! Makes the directory equal to a file's.
+//! The import, which makes the directory equal to a file.
 
 use std::{
     collections::HashMap,
@@ -11,10 +11,10 @@ use clap::Args;
 
 use super::{
     Editor,
-    change::{Action, Change, Item, Kind},
-    content::Content,
-    reader::Checked,
-    stored::Stored,
+    change::{Change, Item, ItemAction, ItemKind, LocalLogins, NewPasswords},
+    content::{Content, UserId},
+    reader::{GivenPassword, PasswordsAndWarnings},
+    stored::StoredDirectory,
     turn::count_of_changes,
     write::new_passwords,
 };
@@ -25,6 +25,7 @@ use crate::{
         directory::row_keys::{row_key, stored_scope},
         store::{List, Scope},
     },
+    response::Refusal,
 };
 
 #[derive(Args)]
@@ -39,7 +40,8 @@ pub struct ImportOptions {
 
 impl ImportOptions {
     fn check_removals(&self, change: &Change) -> anyhow::Result<()> {
-        let (removals, limit) = (count_users(change, Action::Remove), self.max_removals.unwrap_or(usize::MAX));
+        let Some(limit) = self.max_removals else { return Ok(()) };
+        let removals = change.summary.count_users(ItemAction::Remove);
         anyhow::ensure!(
             removals <= limit,
             "{removals} users would be removed, and --max-removals is {limit}; nothing was written. \
@@ -49,11 +51,7 @@ impl ImportOptions {
     }
 }
 
-fn count_users(change: &Change, action: Action) -> usize {
-    change.items(action).filter(|it| it.kind == Kind::User).count()
-}
-
-/// Tells standard error how far an import is: each second, and at the end.
+/// Returns a counter that prints how far the import is to standard error, each second and at the end.
 fn progress(what: &'static str, total: usize) -> impl FnMut(usize) {
     let (mut done, mut told) = (0, Instant::now());
     move |count| {
@@ -68,70 +66,106 @@ fn progress(what: &'static str, total: usize) -> impl FnMut(usize) {
 /// The directory as it was at one instant.
 #[derive(Default)]
 struct Before {
+    /// The count of changes, which shows later whether another change came in between.
     changes: u64,
-    stored: Stored,
+    stored: StoredDirectory,
     /// By the key of the user's row.
     password_digests: HashMap<String, String>,
     id_scope: IdScope,
-    has_logins: bool,
+    logins: LocalLogins,
+}
+
+impl Before {
+    fn hash_new_passwords(&self, given: &[GivenPassword]) -> anyhow::Result<NewPasswords> {
+        let mut report = progress("passwords checked", given.len());
+        let stored_digest =
+            |user: &UserId| self.password_digests.get(&row_key(self.id_scope, &user.tenant, &user.id)).cloned();
+        Ok(new_passwords(given, stored_digest, || report(1))?)
+    }
+}
+
+/// A change that was worked out before its turn, with what is needed to work it out again.
+struct ImportPlan {
+    change: Change,
+    /// The count of changes in the directory that `change` was compared with.
+    based_on: u64,
+    content: Content,
+    passwords: NewPasswords,
 }
 
 impl Editor {
     pub async fn import(&self, file: &Document, options: &ImportOptions) -> anyhow::Result<()> {
-        let ((content, checked), id_scope) = (self.read_file(file)?, self.id_scope);
+        let (content, PasswordsAndWarnings { passwords, .. }) = self.read_file(file)?;
+        let tenants = content.len();
+        let users: usize = content.values().map(|tenant| tenant.users.len()).sum();
         if !options.dry_run && self.id_scope == IdScope::Tenant && self.database.schema_version().await? > 0 {
-            // First, or a password that is stored for one tenant's user would be taken for another's of the same id.
+            // The keys get their tenants before passwords are compared. Otherwise one tenant's stored password would be
+            // taken for that of another tenant's user with the same id.
             self.database.migrate().await?;
             self.adopt_id_scope().await?;
         }
-        // All the slow work is done before the turn is taken, since on SQLite a turn holds up every other writer.
-        let before = self.read_directory().await.context("cannot read the directory; nothing was changed")?;
-        let mut checked_some = progress("passwords checked", checked.passwords.len());
-        let digest = |(tenant, id): &(String, String)| {
-            before.password_digests.get(&row_key(before.id_scope, tenant, id)).cloned()
-        };
-        let passwords = new_passwords(&checked.passwords, digest, || checked_some(1))?;
-        let mut change = Change::between(before.stored, &content, &passwords, before.has_logins, id_scope);
+        let plan = self.plan(content, &passwords).await?;
         if options.dry_run {
-            print_plan(&change);
-            return options.check_removals(&change);
+            print_plan(&plan.change);
+            return options.check_removals(&plan.change);
         }
-        options.check_removals(&change)?;
+        options.check_removals(&plan.change)?;
         self.database.migrate().await?;
-
-        let (tenants, users) = (content.len(), content.values().map(|it| it.users.len()).sum::<usize>());
-        let written = async {
-            let mut turn = self.take_turn(None, super::COMMAND_WAIT).await?;
-            if turn.changes != before.changes {
-                // Another change came in between.
-                let (stored, has_logins) = (Stored::everything(&mut turn.transaction).await?, turn.has_logins);
-                change =
-                    turn.during(move || Change::between(stored, &content, &passwords, has_logins, id_scope)).await?;
-                options.check_removals(&change)?;
-            }
-            let mut wrote_some = progress("rows written", change.removed.count() + change.added.count());
-            wrote_some(0);
-            anyhow::Ok(turn.commit(&change, "import", wrote_some).await?)
-        };
-        written.await.context("cannot write the directory; nothing was changed")?;
-        change.items(Action::Remove).for_each(|item| eprintln!("removed {item}"));
-
-        let sent = self.outbox.drain(None).await.and_then(|sent| sent.receipt.check().map(|()| sent.users));
-        let revoked = sent.map_err(|refusal| anyhow!("{}", refusal.detail)).context(
-            "the directory is imported, but changed users' tokens are not yet revoked; run the import again",
-        )?;
-        // Issuers read the tenants again within seconds anyway, so a first import needs no Redis.
-        if !change.withdraws_subdomain
-            && let Err(cause) = self.store.announce(List::Tenants).await
-        {
-            eprintln!("note: running issuers were not told of the import: {cause}");
+        let change = self.write_plan(plan, options).await.context("cannot write the directory; nothing was changed")?;
+        for item in change.summary.items(ItemAction::Remove) {
+            eprintln!("removed {item}");
         }
-        let revoked = revoked.max(change.revoked_users.len());
+        let revoked = self.publish(&change).await?;
         println!("imported {tenants} tenants and {users} users; revoked the tokens of {revoked} users");
         Ok(())
     }
 
-    fn read_file(&self, file: &Document) -> anyhow::Result<(Content, Checked)> {
+    /// Does the slow work before the turn is taken, since on SQLite a turn holds up every other writer.
+    async fn plan(&self, content: Content, given: &[GivenPassword]) -> anyhow::Result<ImportPlan> {
+        let before = self.read_directory().await.context("cannot read the directory; nothing was changed")?;
+        let passwords = before.hash_new_passwords(given)?;
+        let change = Change::between(before.stored, &content, &passwords, before.logins, self.id_scope);
+        Ok(ImportPlan { change, based_on: before.changes, content, passwords })
+    }
+
+    /// Takes the turn and commits. Returns the change that was written.
+    async fn write_plan(&self, plan: ImportPlan, options: &ImportOptions) -> anyhow::Result<Change> {
+        let ImportPlan { mut change, based_on, content, passwords } = plan;
+        let mut turn = self.take_turn(None, super::COMMAND_WAIT).await?;
+        if turn.changes != based_on {
+            // Another change came in between, so the file is compared with the directory again.
+            let stored = StoredDirectory::everything(&mut turn.transaction).await?;
+            let (logins, id_scope) = (turn.logins, self.id_scope);
+            change = turn.during(move || Change::between(stored, &content, &passwords, logins, id_scope)).await?;
+            options.check_removals(&change)?;
+        }
+        let mut report = progress("rows written", change.writes.removed.count() + change.writes.added.count());
+        report(0);
+        turn.commit(&change, "import", report).await?;
+        Ok(change)
+    }
+
+    /// Sends the revocations and tells running issuers of the import. Returns how many users lost their tokens.
+    async fn publish(&self, change: &Change) -> anyhow::Result<usize> {
+        let unsent = |refusal: Refusal| {
+            anyhow!("{}", refusal.detail).context(
+                "the directory is imported, but changed users' tokens are not yet revoked; run the import again",
+            )
+        };
+        let drained = self.outbox.drain(None).await.map_err(unsent)?;
+        drained.receipt.check().map_err(unsent)?;
+        // The outbox has announced a change that outdates a subdomain. Any other announcement may fail, since issuers
+        // read the tenants again within seconds anyway. So a first import needs no Redis.
+        if !change.revoked.outdates_subdomain
+            && let Err(cause) = self.store.announce(List::Tenants).await
+        {
+            eprintln!("note: running issuers were not told of the import: {cause}");
+        }
+        // The outbox may have held an earlier import's users too, or an issuer may have sent ours first.
+        Ok(drained.users.max(change.revoked.users.len()))
+    }
+
+    fn read_file(&self, file: &Document) -> anyhow::Result<(Content, PasswordsAndWarnings)> {
         let mut reader = self.reader();
         let content = reader.directory(file.only()?);
         let checked = reader.finish().map_err(|faults| {
@@ -144,18 +178,22 @@ impl Editor {
         Ok((content, checked))
     }
 
+    /// Reads what the schema's version has, since a dry run migrates nothing.
     async fn read_directory(&self) -> anyhow::Result<Before> {
-        let (version, mut before) = (self.database.schema_version().await?, Before::default());
-        if version >= 1 {
-            let mut snapshot = self.database.snapshot().await?;
-            before.changes = count_of_changes(&mut snapshot).await?;
-            before.stored = Stored::everything(&mut snapshot).await?;
-            if version >= 2 {
-                let digests = snapshot.rows::<2>("SELECT user_id, imported FROM authz_passwords", &[]).await?;
-                before.password_digests = digests.into_iter().map(Into::into).collect();
-                before.id_scope = stored_scope(&mut snapshot).await?;
-                before.has_logins = self.has_logins(&mut snapshot).await?;
-            }
+        let version = self.database.schema_version().await?;
+        let mut before = Before::default();
+        if version == 0 {
+            return Ok(before);
+        }
+        let mut snapshot = self.database.snapshot().await?;
+        before.changes = count_of_changes(&mut snapshot).await?;
+        before.stored = StoredDirectory::everything(&mut snapshot).await?;
+        // Version 2 added the tables of local accounts.
+        if version >= 2 {
+            let digests = snapshot.rows::<2>("SELECT user_id, imported FROM authz_passwords", &[]).await?;
+            before.password_digests = digests.into_iter().map(|[key, digest]| (key, digest)).collect();
+            before.id_scope = stored_scope(&mut snapshot).await?;
+            before.logins = self.local_logins(&mut snapshot).await?;
         }
         Ok(before)
     }
@@ -163,15 +201,18 @@ impl Editor {
 
 fn print_plan(change: &Change) {
     let mut lines: Vec<_> = change.summary.iter().map(|(item, action)| format!("{action} {item}")).collect();
-    lines.extend(change.revoked_users.iter().map(|((tenant, id), (scope, _))| {
-        let lost = if *scope == Scope::Grants { "tokens" } else { "tokens and logins" };
-        format!("revoke the {lost} of {}", Item { kind: Kind::User, id: change.name(tenant, id) })
-    }));
-    let [added, changed, removed] = [Action::Add, Action::Change, Action::Remove].map(|it| count_users(change, it));
+    for (user, loss) in &change.revoked.users {
+        let lost = if loss.scope == Scope::Grants { "tokens" } else { "tokens and logins" };
+        let user = Item::new(ItemKind::User, &user.tenant, &user.id, change.id_scope);
+        lines.push(format!("revoke the {lost} of {user}"));
+    }
+    let added = change.summary.count_users(ItemAction::Add);
+    let changed = change.summary.count_users(ItemAction::Change);
+    let removed = change.summary.count_users(ItemAction::Remove);
     lines.push(format!(
         "would add {added} users, change {changed}, remove {removed} and revoke the tokens of {}; nothing was written",
-        change.revoked_users.len()
+        change.revoked.users.len()
     ));
-    // A reader that has gone, as `head` does, is no error.
+    // A failed write is ignored, since a reader such as `head` may have closed the pipe.
     drop(writeln!(std::io::stdout(), "{}", lines.join("\n")));
 }

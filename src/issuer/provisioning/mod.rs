@@ -18,8 +18,6 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 mod turn;
-
-pub use turn::COMMAND_WAIT;
 mod users;
 mod warnings;
 mod write;
@@ -36,10 +34,11 @@ use super::{
 };
 use crate::{response::Refusal, token::Modules};
 
-pub use admin::{Page, Precondition, Resource, Saved, progress_of};
+pub use admin::{Page, Precondition, Representation, Saved};
 pub use import::ImportOptions;
+pub use turn::COMMAND_WAIT;
 
-/// How often the tenants are looked at for edits that nobody announced.
+/// How often the issuer checks the tenants for edits that nobody announced.
 const FOLLOW_EVERY: Duration = Duration::from_millis(2600);
 
 pub struct Editor {
@@ -71,23 +70,26 @@ impl Editor {
         Self { tables, outbox, database, store, tenants, id_format, id_scope, has_login, modules, queue }
     }
 
-    fn reader(&self) -> reader::Reader<'_> {
-        reader::Reader::new(self.modules.as_ref(), self.id_format, self.id_scope)
+    fn reader(&self) -> reader::ContentReader<'_> {
+        reader::ContentReader::new(self.modules.as_ref(), self.id_format, self.id_scope)
     }
 
     /// Announces a tenant that was changed straight in the database. Runs for as long as the issuer does.
     pub async fn follow_edits_by_sql(&self, activity: &Activity) {
         let mut last = None;
         loop {
-            // Whoever needs the tenants reports a failure.
-            last = self.announce_edits(&last).await.ok().or(last);
+            // A failure is not logged here: the requests that need the tenants report it.
+            if let Ok(seen) = self.announce_edits(last.as_ref()).await {
+                last = Some(seen);
+            }
             activity.pause(FOLLOW_EVERY).await;
         }
     }
 
-    async fn announce_edits(&self, last: &Option<Seen>) -> Result<Seen, Refusal> {
+    async fn announce_edits(&self, last: Option<&SeenTenants>) -> Result<SeenTenants, Refusal> {
         let (version, tenants) = (self.store.version_of(List::Tenants).await?, self.tenants.get().await?);
-        if last.as_ref().is_some_and(|last| last.0 == version && last.1 != tenants) {
+        // Tenants that differ with no new announcement were edited by SQL.
+        if last.is_some_and(|last| last.version == version && last.tenants != tenants) {
             self.store.announce(List::Tenants).await?;
         }
         if tenants.has_unrecorded_subdomain {
@@ -95,9 +97,12 @@ impl Editor {
             write::record_subdomains(&mut transaction).await?;
             transaction.commit().await?;
         }
-        Ok((version, tenants))
+        Ok(SeenTenants { version, tenants })
     }
 }
 
-/// The tenants, and their last announcement before they were read.
-type Seen = (Option<u64>, Arc<Tenants>);
+struct SeenTenants {
+    /// The stamp of the last announcement before the tenants were read.
+    version: Option<u64>,
+    tenants: Arc<Tenants>,
+}

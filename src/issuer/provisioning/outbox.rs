@@ -1,4 +1,6 @@
-//! What committed changes have yet to revoke. Whoever made a change drains it, and so does every issuer.
+//! The revocations of committed changes, kept in the database until Redis has them.
+//!
+//! The program that made a change sends its revocations. Every issuer also sends those that were left behind.
 
 use std::{sync::Arc, time::Duration};
 
@@ -20,34 +22,54 @@ use crate::{
     response::Refusal,
 };
 
-/// Revocations in one entry, so that Redis is never held for long.
+/// The most revocations in one entry. An entry is one script in Redis, which does nothing else meanwhile.
 const BATCH: usize = 500;
 const LOOK_EVERY: Duration = Duration::from_millis(1500);
-/// Bounds one look, so that a frozen connection does not end the draining for good.
+/// The time limit for reading or sending the entries, so that a frozen connection does not stop the draining for good.
 const MAX_DRAIN: Duration = Duration::from_secs(120);
 
+/// The JSON in a row of `authz_outbox`. Other releases read it, so its fields keep their names.
 #[derive(Serialize, Deserialize)]
-struct Entry {
+struct OutboxEntry {
     revocations: Vec<Revocation>,
+    /// Whether issuers must be told to read the tenants again.
     announces_tenants: bool,
+    /// Who made the change, for the audit log.
     by: String,
-    /// Set if the change was to one tenant.
+    /// The tenant that was changed, or `None` for an import.
     tenant: Option<String>,
-    /// How many users lose their tokens.
+    /// How many users lose their tokens. Only a change's first entry has the count; its others have 0.
     users: usize,
 }
 
+/// Where an entry is stored.
 #[derive(Clone, PartialEq)]
-enum Source {
+enum EntryKey {
+    /// The id of a row in `authz_outbox`.
     Outbox(String),
     /// The number of an older issuer's change in `authz_pending_revocations`.
     Pending(String),
 }
 
+struct WaitingEntry {
+    key: EntryKey,
+    entry: OutboxEntry,
+}
+
 #[derive(Default)]
-pub struct Sent {
+pub struct Drained {
     pub receipt: Receipt,
+    /// How many users lost their tokens.
     pub users: usize,
+}
+
+/// What an issuer remembers from one look at the outbox to the next.
+#[derive(Default)]
+struct Backlog {
+    /// The entries that the last look found.
+    seen: Vec<EntryKey>,
+    /// The entries that were sent, and that no Redis replica confirmed.
+    unconfirmed: Vec<EntryKey>,
 }
 
 pub struct Outbox {
@@ -56,116 +78,146 @@ pub struct Outbox {
 }
 
 impl Outbox {
+    /// Stores a change's revocations, in the transaction that stores the change.
     pub(super) async fn add(
         transaction: &mut Transaction,
         change: &Change,
         tenant: Option<&str>,
         by: &str,
     ) -> Result<(), DirectoryError> {
-        let (mut rest, mut announces_tenants, mut users) =
-            (change.revocations(), change.withdraws_subdomain, change.revoked_users.len());
-        while announces_tenants || !rest.is_empty() {
-            let revocations = rest.split_off(rest.len().saturating_sub(BATCH));
+        let revocations = change.revoked.revocations();
+        let mut batches = Vec::from_iter(revocations.rchunks(BATCH));
+        if batches.is_empty() && change.revoked.outdates_subdomain {
+            // The announcement needs an entry, although nobody is revoked.
+            batches.push(&[]);
+        }
+        for (index, batch) in batches.into_iter().enumerate() {
             let id = Uuid::new_v4().to_string();
-            // Older issuers cannot run with any other scope.
+            // The copy is for older issuers, which run only with `id_scope: global`.
             if change.id_scope == IdScope::Global {
-                pending::copy(transaction, &id, &revocations).await?;
+                pending::copy(transaction, &id, batch).await?;
             }
-            let entry = Entry { revocations, announces_tenants, by: by.into(), tenant: tenant.map(Into::into), users };
+            let is_first = index == 0;
+            let entry = OutboxEntry {
+                revocations: batch.to_vec(),
+                announces_tenants: is_first && change.revoked.outdates_subdomain,
+                by: by.into(),
+                tenant: tenant.map(Into::into),
+                users: if is_first { change.revoked.users.len() } else { 0 },
+            };
             transaction.execute("INSERT INTO authz_outbox VALUES ($1, $2)", &[&id, &json!(entry).to_string()]).await?;
-            (announces_tenants, users) = (false, 0);
         }
         Ok(())
     }
 
-    async fn entries(&self) -> Result<Vec<(Source, Entry)>, DirectoryError> {
-        let (mut snapshot, mut entries) = (self.database.snapshot().await?, Vec::new());
+    /// Reads both tables. An entry and its copy in the older table count as one.
+    async fn waiting(&self) -> Result<Vec<WaitingEntry>, DirectoryError> {
+        let mut snapshot = self.database.snapshot().await?;
         let mut pending = pending::read(&mut snapshot).await?;
+        let mut waiting = Vec::new();
         if snapshot.can_read("authz_outbox").await? {
             for [id, entry] in snapshot.rows("SELECT id, entry FROM authz_outbox", &[]).await? {
-                // What a later release wrote waits for an issuer of that release. Its copy is sent meanwhile.
+                // An entry that we cannot read is a later release's, and waits for an issuer of that release.
+                // Its copy stays in `pending`, and is sent meanwhile.
                 let Ok(entry) = serde_json::from_str(&entry) else { continue };
                 pending.remove(&pending::number_of(&id));
-                entries.push((Source::Outbox(id), entry));
+                waiting.push(WaitingEntry { key: EntryKey::Outbox(id), entry });
             }
         }
-        entries.extend(pending.into_iter().map(|(number, revocations)| {
-            let (users, by) = (revocations.len(), "import".into());
-            (Source::Pending(number), Entry { revocations, announces_tenants: false, by, tenant: None, users })
-        }));
-        Ok(entries)
-    }
-
-    /// With a `tenant`, it leaves what only concerns other tenants.
-    pub async fn drain(&self, tenant: Option<&str>) -> Result<Sent, Refusal> {
-        let mut entries = self.entries().await?;
-        entries.retain(|(_, it)| it.tenant.as_deref().zip(tenant).is_none_or(|(its, ours)| its == ours));
-        self.send(entries.iter()).await
-    }
-
-    /// An entry is deleted only once the store has it, so a failure loses none.
-    async fn send(&self, entries: impl Iterator<Item = &(Source, Entry)>) -> Result<Sent, Refusal> {
-        let mut sent = Sent::default();
-        for (source, Entry { revocations, announces_tenants, by, users, .. }) in entries {
-            if *announces_tenants {
-                self.revoker.store.announce(List::Tenants).await?;
-            }
-            let mut receipt = Receipt::default();
-            for batch in revocations.chunks(BATCH) {
-                receipt = receipt.and(match source {
-                    Source::Outbox(id) => self.revoker.revoke_once(id, batch, by).await?,
-                    Source::Pending(_) => self.revoker.revoke(batch, by).await?,
-                });
-            }
-            if receipt.refusal.is_none()
-                && let Err(cause) = self.delete(source).await
-            {
-                tracing::warn!(%cause, "revocations were sent, and stay in the outbox for now");
-            }
-            sent = Sent { receipt: sent.receipt.and(receipt), users: sent.users + users };
+        for (number, revocations) in pending {
+            let users = revocations.len();
+            let entry = OutboxEntry { revocations, announces_tenants: false, by: "import".into(), tenant: None, users };
+            waiting.push(WaitingEntry { key: EntryKey::Pending(number), entry });
         }
-        Ok(sent)
+        Ok(waiting)
     }
 
-    async fn delete(&self, source: &Source) -> Result<u64, DirectoryError> {
-        match source {
-            Source::Pending(number) => pending::delete(&self.database, number).await,
-            Source::Outbox(id) => {
-                // The copy goes first, since one that is left alone counts as a change of its own.
+    /// Sends the waiting entries. With a `tenant`, it skips the entries of changes to other tenants.
+    pub async fn drain(&self, tenant: Option<&str>) -> Result<Drained, Refusal> {
+        let mut waiting = self.waiting().await?;
+        waiting.retain(|it| match (&it.entry.tenant, tenant) {
+            (Some(changed), Some(wanted)) => changed == wanted,
+            _ => true,
+        });
+        self.send_all(&waiting).await
+    }
+
+    async fn send_all(&self, waiting: &[WaitingEntry]) -> Result<Drained, Refusal> {
+        let mut drained = Drained::default();
+        for next in waiting {
+            drained.receipt = drained.receipt.and(self.send(next).await?);
+            drained.users += next.entry.users;
+        }
+        Ok(drained)
+    }
+
+    /// Deletes the entry only once Redis has it, so that a failure loses no revocation.
+    async fn send(&self, WaitingEntry { key, entry }: &WaitingEntry) -> Result<Receipt, Refusal> {
+        if entry.announces_tenants {
+            self.revoker.store.announce(List::Tenants).await?;
+        }
+        let mut receipt = Receipt::default();
+        for batch in entry.revocations.chunks(BATCH) {
+            receipt = receipt.and(match key {
+                EntryKey::Outbox(id) => self.revoker.revoke_once(id, batch, &entry.by).await?,
+                EntryKey::Pending(_) => self.revoker.revoke(batch, &entry.by).await?,
+            });
+        }
+        if receipt.refusal.is_none()
+            && let Err(cause) = self.delete(key).await
+        {
+            tracing::warn!(%cause, "revocations were sent, and stay in the outbox for now");
+        }
+        Ok(receipt)
+    }
+
+    async fn delete(&self, key: &EntryKey) -> Result<u64, DirectoryError> {
+        match key {
+            EntryKey::Pending(number) => pending::delete(&self.database, number).await,
+            EntryKey::Outbox(id) => {
+                // The copy is deleted first. Left without its entry, it would be sent again as a change of its own.
                 pending::delete(&self.database, &pending::number_of(id)).await?;
                 self.database.execute("DELETE FROM authz_outbox WHERE id = $1", &[id]).await
             }
         }
     }
 
-    /// Sends what others left behind. Runs for as long as the issuer does.
+    /// Sends the entries that other programs left behind. Runs for as long as the issuer does.
     pub async fn keep_draining(&self, activity: &Activity) {
-        let (mut waiting, mut unconfirmed) = (Vec::new(), Vec::new());
+        let mut backlog = Backlog::default();
         loop {
-            // Whoever needs the database or the store reports their failures.
-            if let Ok(Ok(entries)) = timeout(MAX_DRAIN, self.entries()).await {
-                // A new entry is left to the program that wrote it, which will want the receipt.
-                let due = entries.iter().filter(|(it, _)| waiting.contains(it) && !unconfirmed.contains(it));
-                let due = Vec::from_iter(due);
-                if let Ok(Ok(sent)) = timeout(MAX_DRAIN, self.send(due.iter().copied())).await {
-                    unconfirmed.extend(due.iter().filter(|_| sent.receipt.is_unconfirmed).map(|it| it.0.clone()));
-                }
-                waiting = entries.into_iter().map(|(source, _)| source).collect();
-                unconfirmed.retain(|it| waiting.contains(it));
+            self.send_left_behind(&mut backlog).await;
+            // An unconfirmed entry is sent again only once a replica answers. Each attempt writes to the audit log.
+            if !backlog.unconfirmed.is_empty() && self.replica_confirms().await {
+                backlog.unconfirmed.clear();
             }
-            // They wait for a replica, or they would be audited again and again.
-            if !unconfirmed.is_empty()
-                && self.revoker.store.confirm_earlier_writes().await.is_ok_and(|it| !it.is_unconfirmed)
-            {
-                unconfirmed.clear();
-            }
-            if waiting.is_empty() { activity.pause(LOOK_EVERY).await } else { sleep(LOOK_EVERY).await }
+            if backlog.seen.is_empty() { activity.pause(LOOK_EVERY).await } else { sleep(LOOK_EVERY).await }
         }
     }
 
+    /// Takes one look at the outbox. It logs no failure: the requests that need the database or Redis report those.
+    async fn send_left_behind(&self, backlog: &mut Backlog) {
+        let Ok(Ok(mut waiting)) = timeout(MAX_DRAIN, self.waiting()).await else { return };
+        let seen_now = Vec::from_iter(waiting.iter().map(|it| it.key.clone()));
+        // An entry is left alone on the first look, since the program that wrote it will send it and wants the receipt.
+        waiting.retain(|it| backlog.seen.contains(&it.key) && !backlog.unconfirmed.contains(&it.key));
+        if let Ok(Ok(drained)) = timeout(MAX_DRAIN, self.send_all(&waiting)).await
+            && drained.receipt.is_unconfirmed
+        {
+            backlog.unconfirmed.extend(waiting.into_iter().map(|it| it.key));
+        }
+        backlog.unconfirmed.retain(|key| seen_now.contains(key));
+        backlog.seen = seen_now;
+    }
+
+    async fn replica_confirms(&self) -> bool {
+        self.revoker.store.confirm_earlier_writes().await.is_ok_and(|receipt| !receipt.is_unconfirmed)
+    }
+
     pub async fn diagnose(&self) -> Result<Option<Finding>, DirectoryError> {
-        let entries = self.entries().await?;
-        let count: usize = entries.iter().map(|(_, it)| it.revocations.len().max(1)).sum();
+        let waiting = self.waiting().await?;
+        // An entry that only announces the tenants counts as one.
+        let count: usize = waiting.iter().map(|it| it.entry.revocations.len().max(1)).sum();
         let message =
             format!("{count} users or tenants changed and keep their old tokens; start an issuer that can reach Redis");
         Ok((count > 0).then(|| Finding::new("directory revocations", Severity::Fault, message)))

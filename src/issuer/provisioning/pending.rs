@@ -1,4 +1,6 @@
-//! `authz_pending_revocations`, the only outbox that older issuers know. Each number stands for one change.
+//! The table `authz_pending_revocations`, which is the only outbox that older issuers know.
+//!
+//! Each row revokes one user. The rows of one change share a number, in the column `import`.
 
 use std::collections::BTreeMap;
 
@@ -12,36 +14,48 @@ use crate::{
     token::Id,
 };
 
-/// The number of an outbox entry's copy. It is negative, since older issuers count upwards.
-pub fn number_of(entry: &str) -> String {
-    format!("-{}", 1 + (Uuid::try_parse(entry).unwrap_or_default().as_u64_pair().1 >> 2))
+/// Derives the number of an outbox entry's copy from the entry's id. Older issuers number their own changes upwards
+/// from zero, so this number is negative. It has 62 bits, to fit a BIGINT.
+pub fn number_of(entry_id: &str) -> String {
+    let (_, low_bits) = Uuid::try_parse(entry_id).unwrap_or_default().as_u64_pair();
+    format!("-{}", 1 + (low_bits >> 2))
 }
 
-/// Copies an entry's users, so that a rollback does not lose them. The table cannot name a tenant.
-pub async fn copy(transaction: &mut Transaction, entry: &str, all: &[Revocation]) -> Result<(), DirectoryError> {
-    let users = BTreeMap::from_iter(all.iter().filter_map(|it| match it {
-        Revocation::User { user, scope } => Some((user.id.to_string(), u8::from(*scope != Scope::Grants))),
-        _ => None,
-    }));
-    if !users.is_empty() {
-        let number = number_of(entry);
-        let rows = users.values().zip(1..).map(|(with_identity, n)| format!("({number}, ${n}, {with_identity})"));
-        let sql = format!("INSERT INTO authz_pending_revocations VALUES {}", Vec::from_iter(rows).join(", "));
-        transaction.execute(&sql, &Vec::from_iter(users.keys().map(String::as_str))).await?;
+/// Copies an outbox entry's revocations of users, so that they are still sent after a rollback to an older issuer.
+/// A tenant's revocation is not copied, since the table has no column for a tenant.
+pub async fn copy(transaction: &mut Transaction, entry_id: &str, all: &[Revocation]) -> Result<(), DirectoryError> {
+    let mut scopes = BTreeMap::new();
+    for revocation in all {
+        if let Revocation::User { user, scope } = revocation {
+            scopes.insert(user.id.to_string(), *scope);
+        }
     }
+    if scopes.is_empty() {
+        return Ok(());
+    }
+    let number = number_of(entry_id);
+    let mut rows = Vec::new();
+    let mut parameters = Vec::new();
+    for (user, scope) in &scopes {
+        parameters.push(user.as_str());
+        let with_identity = if *scope == Scope::Grants { 0 } else { 1 };
+        rows.push(format!("({number}, ${}, {with_identity})", parameters.len()));
+    }
+    let sql = format!("INSERT INTO authz_pending_revocations VALUES {}", rows.join(", "));
+    transaction.execute(&sql, &parameters).await?;
     Ok(())
 }
 
+/// Returns each change's revocations, by the change's number.
 pub async fn read(snapshot: &mut Transaction) -> Result<BTreeMap<String, Vec<Revocation>>, DirectoryError> {
     let mut changes = BTreeMap::<_, Vec<_>>::new();
     let sql = "SELECT import, user_id, with_identity FROM authz_pending_revocations";
     for [number, user, with_identity] in snapshot.rows(sql, &[]).await? {
+        let revocations = changes.entry(number).or_default();
         let scope = if with_identity == "1" { Scope::SignIns } else { Scope::Grants };
-        changes.entry(number).or_default().extend(Id::new(&user).map(|id| Revocation::UserId {
-            id,
-            tenant: None,
-            scope,
-        }));
+        if let Some(id) = Id::new(&user) {
+            revocations.push(Revocation::UserId { id, tenant: None, scope });
+        }
     }
     Ok(changes)
 }

@@ -1,6 +1,9 @@
 //! Checks an import file, or a body of the admin API.
 
-use std::collections::{BTreeSet, HashSet};
+use std::{
+    collections::{BTreeSet, HashSet},
+    fmt,
+};
 
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
@@ -26,23 +29,56 @@ use crate::{
 
 /// What a reader has found besides the content itself.
 #[derive(Default)]
-pub struct Checked {
-    /// Each user who has one, by tenant and id, and the password or hash as written.
-    pub passwords: Vec<(UserId, String)>,
-    /// Each is given once, where it first applies.
+pub struct PasswordsAndWarnings {
+    pub passwords: Vec<GivenPassword>,
+    /// Each warning appears once, at the first place where it applies.
     pub warnings: Vec<ConfigError>,
 }
 
+pub struct GivenPassword {
+    pub user: UserId,
+    /// The password or its hash, as written.
+    pub text: String,
+}
+
+/// The kinds of value that must not repeat.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+enum UniqueKind {
+    TenantId,
+    CompanyId,
+    BranchId,
+    UserId,
+    Subdomain,
+    RoleName,
+    Email,
+}
+
+impl fmt::Display for UniqueKind {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.write_str(match self {
+            Self::TenantId => "tenant id",
+            Self::CompanyId => "company id",
+            Self::BranchId => "branch id",
+            Self::UserId => "user id",
+            Self::Subdomain => "subdomain",
+            Self::RoleName => "role name",
+            Self::Email => "email in this tenant",
+        })
+    }
+}
+
 #[derive(Default)]
-pub struct Reader<'a> {
+pub struct ContentReader<'a> {
     /// The modules' names, if context tokens are issued.
     modules: Option<&'a Modules>,
     format: IdFormat,
     scope: IdScope,
-    checked: Checked,
+    checked: PasswordsAndWarnings,
     faults: Vec<ConfigError>,
-    /// Whatever must be unique, by its kind.
-    seen: HashSet<(&'static str, String)>,
+    /// The values so far that must not repeat.
+    seen: HashSet<(UniqueKind, String)>,
+    /// The warnings so far, so that none is printed twice.
+    warned: HashSet<String>,
 }
 
 fn list<'a>(parent: &'a Value, place: &'a str, name: &'a str) -> impl Iterator<Item = (String, &'a Value)> {
@@ -52,17 +88,17 @@ fn list<'a>(parent: &'a Value, place: &'a str, name: &'a str) -> impl Iterator<I
         .map(move |(n, item)| (format!("{place}{}{name}[{n}]", if place.is_empty() { "" } else { "." }), item))
 }
 
-/// A GUID in its one spelling.
+/// Returns a GUID in its standard spelling, and any other text as it is.
 fn canonical(text: &str) -> String {
     parse_guid(text).map_or_else(|| text.into(), |guid| guid.to_string())
 }
 
-impl<'a> Reader<'a> {
+impl<'a> ContentReader<'a> {
     pub fn new(modules: Option<&'a Modules>, format: IdFormat, scope: IdScope) -> Self {
         Self { modules, format, scope, ..Self::default() }
     }
 
-    pub fn finish(self) -> Result<Checked, Vec<ConfigError>> {
+    pub fn finish(self) -> Result<PasswordsAndWarnings, Vec<ConfigError>> {
         if self.faults.is_empty() { Ok(self.checked) } else { Err(self.faults) }
     }
 
@@ -85,7 +121,7 @@ impl<'a> Reader<'a> {
     }
 
     fn warn(&mut self, place: &str, key: &str, message: Option<String>) {
-        let new = message.filter(|it| self.seen.insert(("warning", it.clone())));
+        let new = message.filter(|it| self.warned.insert(it.clone()));
         self.checked.warnings.extend(new.map(|it| ConfigError::new(key, it).under(place)));
     }
 
@@ -97,14 +133,14 @@ impl<'a> Reader<'a> {
         settings::read(item).map_err(|error| self.faults.push(error.under(place))).ok()
     }
 
-    fn unique(&mut self, kind: &'static str, value: String, place: &str, key: &str) {
+    fn unique(&mut self, kind: UniqueKind, value: String, place: &str, key: &str) {
         if !self.seen.insert((kind, value)) {
             self.error(place, key, format!("an earlier {kind} is the same"));
         }
     }
 
-    /// A tenant's own id has no `tenant`.
-    fn new_id(&mut self, text: &str, kind: &'static str, tenant: &str, place: &str) -> String {
+    /// Checks an id and that it is not taken yet. `tenant` is empty when the id is a tenant's own.
+    fn new_id(&mut self, text: &str, kind: UniqueKind, tenant: &str, place: &str) -> String {
         let Some(id) = Id::new(text).filter(|it| self.format.allows(it) && is_storable(it)) else {
             self.error(place, "id", self.format.expected());
             return text.into();
@@ -120,7 +156,7 @@ impl<'a> Reader<'a> {
         id.to_string()
     }
 
-    /// Without the spaces that spreadsheets leave around it.
+    /// Checks a text, and trims the spaces that spreadsheets leave around it.
     fn text(&mut self, text: &str, place: &str, key: &str) -> String {
         let text = text.trim();
         if text.is_empty() || text.chars().count() > 256 || text.contains('\0') {
@@ -136,10 +172,10 @@ impl<'a> Reader<'a> {
 
     /// Reads all of a tenant but its users.
     pub fn tenant(&mut self, item: &Value, place: &str) -> Tenant {
-        // Its lists are checked even if the tenant itself is at fault.
+        // The tenant's lists are checked even if its own fields have a fault.
         let mut scope = Tenant { id: place.into(), ..Tenant::default() };
         if let Some(tenant) = self.read::<file::Tenant>(item, place) {
-            (scope.id, scope.active) = (self.new_id(&tenant.id, "tenant id", "", place), tenant.active);
+            (scope.id, scope.active) = (self.new_id(&tenant.id, UniqueKind::TenantId, "", place), tenant.active);
             let subdomain = self.text(&tenant.subdomain, place, "subdomain").to_ascii_lowercase();
             if parse_guid(&subdomain).is_some_and(|guid| guid.to_string() != scope.id) {
                 self.error(place, "subdomain", "this could be taken for another tenant's id");
@@ -150,7 +186,7 @@ impl<'a> Reader<'a> {
             if !subdomain.is_empty() && !subdomain.split('.').all(label) {
                 self.error(place, "subdomain", "expected a host name's ASCII letters, digits and hyphens");
             }
-            self.unique("subdomain", subdomain.clone(), place, "subdomain");
+            self.unique(UniqueKind::Subdomain, subdomain.clone(), place, "subdomain");
             scope.subdomain = subdomain;
         }
         list(item, place, "licences").for_each(|(place, item)| self.licence(item, &place, &mut scope));
@@ -193,14 +229,14 @@ impl<'a> Reader<'a> {
     fn company(&mut self, item: &Value, place: &str, scope: &mut Tenant) {
         let mut company_id = place.to_owned();
         if let Some(company) = self.read::<file::Company>(item, place) {
-            company_id = self.new_id(&company.id, "company id", &scope.id, place);
+            company_id = self.new_id(&company.id, UniqueKind::CompanyId, &scope.id, place);
             let name = self.text(&company.name, place, "name");
             scope.companies.insert(company_id.clone(), name);
         }
         let mut has_default = false;
         for (place, item) in list(item, place, "branches") {
             let Some(branch) = self.read::<file::Branch>(item, &place) else {
-                // Recorded anyway, so that the users who hold it are not reported too.
+                // The faulty branch is still recorded, so that its holders are not reported too.
                 let id = item.get("id").and_then(Id::from_json);
                 scope.branches.extend(id.map(|id| (id.to_string(), Default::default())));
                 continue;
@@ -208,8 +244,10 @@ impl<'a> Reader<'a> {
             if branch.default && std::mem::replace(&mut has_default, true) {
                 self.error(&place, "default", "the company already has a default branch");
             }
-            let (id, name) =
-                (self.new_id(&branch.id, "branch id", &scope.id, &place), self.text(&branch.name, &place, "name"));
+            let (id, name) = (
+                self.new_id(&branch.id, UniqueKind::BranchId, &scope.id, &place),
+                self.text(&branch.name, &place, "name"),
+            );
             scope.branches.insert(id, Branch { company: company_id.clone(), name, is_default: branch.default });
         }
     }
@@ -220,7 +258,7 @@ impl<'a> Reader<'a> {
             return;
         };
         let name = self.text(&role.name, place, "name");
-        self.unique("role name", row_key(IdScope::Tenant, &scope.id, &name), place, "name");
+        self.unique(UniqueKind::RoleName, row_key(IdScope::Tenant, &scope.id, &name), place, "name");
         let mut permissions = BTreeSet::new();
         for (n, text) in role.permissions.iter().enumerate() {
             let key = format!("permissions[{n}]");
@@ -233,15 +271,10 @@ impl<'a> Reader<'a> {
 
     pub fn user(&mut self, item: &Value, place: &str, tenant: &Tenant) -> Option<User> {
         let given = self.read::<file::User>(item, place)?;
-        let id = self.new_id(&given.id, "user id", &tenant.id, place);
+        let id = self.new_id(&given.id, UniqueKind::UserId, &tenant.id, place);
         let email = given.email.map(|it| self.text(&visible(&it), place, "email")).unwrap_or_default();
         if !email.is_empty() {
-            self.unique(
-                "email in this tenant",
-                row_key(IdScope::Tenant, &tenant.id, &email.to_lowercase()),
-                place,
-                "email",
-            );
+            self.unique(UniqueKind::Email, row_key(IdScope::Tenant, &tenant.id, &email.to_lowercase()), place, "email");
         }
         let member = given.member.map_or_else(|| id.clone(), |it| self.id(&it, place, "member"));
         let (entity_id, entity_type) = match given.entity {
@@ -254,7 +287,7 @@ impl<'a> Reader<'a> {
             let doubt = "this is empty, so any old password stays; in YAML, quote one that starts with # or &";
             self.warn(place, key, Some(doubt.into()));
         }
-        self.password((tenant.id.clone(), id.clone()), given.password, given.password_hash, place);
+        self.password(UserId::new(&tenant.id, &id), given.password, given.password_hash, place);
 
         let active = given.active;
         let mut user = User { id, active, email, member, entity_id, entity_type, ..User::default() };
@@ -279,7 +312,7 @@ impl<'a> Reader<'a> {
             }
         };
         match checked {
-            Ok(()) => self.checked.passwords.push((user, text)),
+            Ok(()) => self.checked.passwords.push(GivenPassword { user, text }),
             Err(why) => self.error(place, key, why),
         }
     }

@@ -6,16 +6,16 @@ use serde_json::json;
 
 use super::{
     content::{Branch, Content, Hashes, PlaceRole, Role, Tenant, User, UserId},
-    reader::Reader,
+    reader::ContentReader,
     tables::*,
 };
 use crate::issuer::directory::{HAS_PLACE_ROLES, Result, Transaction, in_batches, row_keys::id_in};
 
-/// Part of the directory as it is.
+/// The directory, or a part of it, as the database has it now.
 #[derive(Default)]
-pub struct Stored {
+pub struct StoredDirectory {
     pub content: Content,
-    /// Also those that belong to nothing, as an edit by SQL can leave them.
+    /// Every row that was read, including rows whose tenant or user is gone after an edit by SQL.
     pub rows: Rows,
     pub hashes: HashMap<UserId, Hashes>,
 }
@@ -23,7 +23,7 @@ pub struct Stored {
 /// Which rows to read: for each table, a condition on one of its columns.
 struct Selection<'a> {
     transaction: &'a mut Transaction,
-    /// SQL to follow the column's name. `None` selects every row.
+    /// The SQL that replaces `?` in a table's condition, such as `= $1`. `None` selects every row.
     test: Option<&'a str>,
     parameters: &'a [&'a str],
 }
@@ -47,7 +47,7 @@ impl Selection<'_> {
     }
 }
 
-impl Stored {
+impl StoredDirectory {
     pub async fn everything(transaction: &mut Transaction) -> Result<Self> {
         let (mut stored, mut all) = (Self::default(), Selection { transaction, test: None, parameters: &[] });
         stored.read_tenants(&mut all).await?;
@@ -55,7 +55,7 @@ impl Stored {
         Ok(stored)
     }
 
-    /// One tenant, if there is such a one, without its users.
+    /// Reads one tenant without its users. The result is empty if there is no such tenant.
     pub async fn tenant(transaction: &mut Transaction, id: &str) -> Result<Self> {
         let mut stored = Self::default();
         stored.read_tenants(&mut Selection { transaction, test: Some("= $1"), parameters: &[id] }).await?;
@@ -116,7 +116,7 @@ impl Stored {
             let [key, tenant, active, email, _, member, entity_id, entity_type, grants, identity] = row;
             with_place_roles.extend(grants.starts_with(HAS_PLACE_ROLES).then(|| key.clone()));
             let id = id_in(&key).to_owned();
-            self.hashes.insert((tenant.clone(), id.clone()), Hashes::parse(&grants, identity));
+            self.hashes.insert(UserId::new(&tenant, &id), Hashes::parse(&grants, identity));
             let user = User { id, active: active == "1", email, member, entity_id, entity_type, ..User::default() };
             users.insert(key, (tenant, user));
         }
@@ -137,7 +137,7 @@ impl Stored {
             });
         }
         for (tenant, user) in users.into_values() {
-            // A tenant that was not read, or has no row, is there as one that is inactive.
+            // If the user's tenant was not read, or has no row, an empty and inactive tenant stands in for it.
             let tenant =
                 self.content.entry(tenant).or_insert_with_key(|id| Tenant { id: id.clone(), ..Tenant::default() });
             tenant.users.insert(user.id.clone(), user);
@@ -146,9 +146,10 @@ impl Stored {
     }
 }
 
-/// An older issuer's import, or SQL, writes the modules and no licences. Then one licence stands for them all.
+/// An older issuer's import, or an edit by SQL, writes modules without licences. If the stored licences do not give
+/// the stored modules, this replaces them with one licence that does.
 fn mend_licences(tenant: &mut Tenant) {
-    if Reader::default().tenant(&json!({"licences": tenant.licences}), "").modules != tenant.modules {
+    if ContentReader::default().tenant(&json!({"licences": tenant.licences}), "").modules != tenant.modules {
         let resources: Vec<_> = tenant.modules.iter().map(|id| json!({"id": id.to_string()})).collect();
         tenant.licences = json!([{"type": "module", "payment": "completed", "resources": resources}]);
     }

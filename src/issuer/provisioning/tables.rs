@@ -29,7 +29,7 @@ pub static USERS: Table<10> = table("authz_users", 1, [
 pub static USER_BRANCHES: Table<2> = table("authz_user_branches", 2, ["user_id", "branch_id"]);
 pub static USER_ROLES: Table<2> = table("authz_user_roles", 2, ["user_id", "role"]);
 pub static PLACE_ROLES: Table<4> = table("authz_user_place_roles", 4, ["user_id", "role", "company_id", "branch_id"]);
-/// An import only ever adds to this one.
+/// An import adds and replaces passwords, and never removes one.
 pub static PASSWORDS: Table<3> = table("authz_passwords", 1, ["user_id", "hash", "imported"]);
 
 /// One table's rows.
@@ -40,7 +40,7 @@ pub struct TableRows {
     pub rows: BTreeSet<Vec<String>>,
 }
 
-/// By the table's name.
+/// Rows of several tables, by the table's name.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Rows(pub BTreeMap<&'static str, TableRows>);
 
@@ -55,7 +55,7 @@ impl Rows {
         self.0.values().map(|it| it.rows.len()).sum()
     }
 
-    /// Leaves in each what the other lacks.
+    /// Removes from both sets the rows that are in both.
     pub fn remove_shared(&mut self, other: &mut Self) {
         for (name, ours) in &mut self.0 {
             let Some(theirs) = other.0.get_mut(name) else { continue };

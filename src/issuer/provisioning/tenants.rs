@@ -6,10 +6,10 @@ use serde_json::{Value, json};
 
 use super::{
     Editor,
-    admin::{Page, Precondition, Resource, Saved, checked, conflict, not_found, with_id},
-    change::{Action, Change, Item, Kind, NewPasswords},
+    admin::{Page, Precondition, Representation, Saved, checked, conflict, not_found, with_id},
+    change::{Change, Item, ItemKind, NewPasswords},
     content::{Content, Tenant},
-    stored::Stored,
+    stored::StoredDirectory,
     tables::{BRANCHES, COMPANIES, PLACE_ROLES, USER_BRANCHES, USER_ROLES, USERS},
 };
 use crate::{
@@ -24,7 +24,7 @@ use crate::{
 };
 
 impl Editor {
-    /// Gives each one's id, subdomain and activity, since a whole tenant has no bound on its size.
+    /// Lists only each tenant's id, subdomain and `active`, since a whole tenant can be of any size.
     pub async fn tenants(&self, after: &str, limit: usize) -> Result<Page, Refusal> {
         let sql =
             format!("SELECT id, subdomain, active FROM authz_tenants WHERE id > $1 ORDER BY id LIMIT {}", limit + 1);
@@ -37,9 +37,9 @@ impl Editor {
         Ok(Page { items, next_cursor: Page::cut(&mut ids, limit) })
     }
 
-    pub async fn tenant(&self, id: Id) -> Result<Resource, Refusal> {
-        let mut stored = Stored::tenant(&mut self.database.snapshot().await?, &id.to_string()).await?;
-        stored.content.pop_first().map(|(_, it)| Resource(it.to_json())).ok_or_else(|| not_found("tenant"))
+    pub async fn tenant(&self, id: Id) -> Result<Representation, Refusal> {
+        let mut stored = StoredDirectory::tenant(&mut self.database.snapshot().await?, &id.to_string()).await?;
+        stored.content.pop_first().map(|(_, it)| Representation(it.to_json())).ok_or_else(|| not_found("tenant"))
     }
 
     pub async fn put_tenant(
@@ -54,10 +54,10 @@ impl Editor {
         if body.get("users").and_then(Value::as_array).is_some_and(|it| !it.is_empty()) {
             warnings.insert(0, ConfigError::new("users", "these were passed over; put each at its own path"));
         }
-        let (resource, key) = (Resource(tenant.to_json()), id.clone());
+        let (resource, key) = (Representation(tenant.to_json()), id.clone());
         let changed = self.change(&key, async { Ok(()) }, move |editor, mut turn, ()| async move {
             let id = id.to_string();
-            let mut before = Stored::tenant(&mut turn.transaction, &id).await?;
+            let mut before = StoredDirectory::tenant(&mut turn.transaction, &id).await?;
             let old = before.content.get(&id).cloned();
             precondition.check(old.as_ref().map(Tenant::to_json))?;
             let (created, old) = (old.is_none(), old.unwrap_or_default());
@@ -75,7 +75,7 @@ impl Editor {
                 before,
                 &[(id.clone(), tenant)].into(),
                 &NewPasswords::new(),
-                turn.has_logins,
+                turn.logins,
                 editor.id_scope,
             );
             editor.commit(turn, &id, change).await.map(|()| created)
@@ -83,12 +83,12 @@ impl Editor {
         changed.await.map(|(receipt, created)| Saved { resource, created, warnings, receipt })
     }
 
-    /// Deletes its users, their credentials and its keys too.
+    /// Deletes the tenant with its users, their credentials and its signing keys.
     pub async fn delete_tenant(self: &Arc<Self>, id: Id, precondition: Precondition) -> Result<Receipt, Refusal> {
         let key = id.clone();
         let deleted = self.change(&key, async { Ok(()) }, move |editor, mut turn, ()| async move {
             let id = id.to_string();
-            let before = Stored::tenant(&mut turn.transaction, &id).await?;
+            let before = StoredDirectory::tenant(&mut turn.transaction, &id).await?;
             precondition.check(Some(before.content.get(&id).ok_or_else(|| not_found("tenant"))?.to_json()))?;
             // The tenant's revocation covers its users, so only their ids are read, for the audit log.
             let users = turn.transaction.column("SELECT id FROM authz_users WHERE tenant_id = $1", &[&id]).await?;
@@ -103,19 +103,20 @@ impl Editor {
                 turn.transaction.execute(&format!("DELETE FROM {table} WHERE tenant_id = $1"), &[&id]).await?;
             }
             let mut change =
-                Change::between(before, &Content::new(), &NewPasswords::new(), turn.has_logins, editor.id_scope);
+                Change::between(before, &Content::new(), &NewPasswords::new(), turn.logins, editor.id_scope);
             for key in users {
-                change.summary.insert(Item { kind: Kind::User, id: change.name(&id, id_in(&key)) }, Action::Remove);
+                change.summary.note_removal(Item::new(ItemKind::User, &id, id_in(&key), editor.id_scope));
             }
-            editor.commit(turn, &id, change.ending_api_keys()).await
+            change.revoked.end_api_keys_too();
+            editor.commit(turn, &id, change).await
         });
         Ok(deleted.await?.0)
     }
 }
 
-/// A subdomain belongs to one tenant. So does a company or a branch whose key does not have the tenant in it.
+/// Refuses a subdomain that another tenant has. With `id_scope: global`, it refuses another's company or branch id too.
 async fn refuse_what_others_have(transaction: &mut Transaction, old: &Tenant, new: &Tenant) -> Result<(), Refusal> {
-    // Ids are primary keys, which settle a race for one. A subdomain is not.
+    // If two changes race for an id, its primary key stops one. A subdomain has no such key, so it needs a lock.
     for name in BTreeSet::from([&new.subdomain, &new.id]) {
         transaction.lock(&format!("subdomain {name}")).await?;
     }
@@ -137,8 +138,8 @@ async fn refuse_what_others_have(transaction: &mut Transaction, old: &Tenant, ne
     Ok(())
 }
 
-/// The users who hold a role, a branch or a company that differs. It only spares reading the others:
-/// [`Change::between`] says whose tokens are outdated.
+/// Returns the row keys of the users who hold a role, a branch or a company that differs. This only spares reading
+/// the other users: [`Change::between`] decides whose tokens are revoked.
 async fn holders_of_what_differs(transaction: &mut Transaction, old: &Tenant, new: &Tenant) -> Result<Vec<String>> {
     let roles = old.roles.keys().chain(new.roles.keys()).filter(|it| old.role_grant(it) != new.role_grant(it));
     let branches =

@@ -5,7 +5,7 @@ use proptest::{prelude::*, sample::subsequence, test_runner::RngSeed};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::{stored::Stored, tables::Rows, *};
+use super::{stored::StoredDirectory, tables::Rows, *};
 use crate::{
     files::Document,
     issuer::{Services, store::Revocation, user::User},
@@ -18,12 +18,12 @@ const BRANCHES: [Uuid; 2] = [Uuid::from_u128(3), Uuid::from_u128(4)];
 const USERS: [Uuid; 2] = [Uuid::from_u128(5), Uuid::from_u128(6)];
 
 /// A real SQLite directory with no Redis, so that what a change revokes stays in the outbox.
-struct Directory {
+struct TestDirectory {
     folder: tempfile::TempDir,
     editor: Arc<Editor>,
 }
 
-impl Directory {
+impl TestDirectory {
     async fn holding(tenant: &Value, id_scope: &str) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let file = |name: &str, text: String| {
@@ -55,7 +55,7 @@ impl Directory {
     }
 
     async fn rows(&self) -> Rows {
-        Stored::everything(&mut self.editor.database.snapshot().await.unwrap()).await.unwrap().rows
+        StoredDirectory::everything(&mut self.editor.database.snapshot().await.unwrap()).await.unwrap().rows
     }
 
     async fn outbox(&self) -> BTreeSet<String> {
@@ -118,7 +118,7 @@ proptest! {
         tokio::runtime::Runtime::new().unwrap().block_on(async {
             let id_scope = &*id_scope;
             let start = with_users(old.clone(), &[ann.clone(), bob.clone()]);
-            let (by_import, by_api) = (Directory::holding(&start, id_scope).await, Directory::holding(&start, id_scope).await);
+            let (by_import, by_api) = (TestDirectory::holding(&start, id_scope).await, TestDirectory::holding(&start, id_scope).await);
             let (api, any) = (&by_api.editor, whatever_is_there());
             let (outcome, after) = match call {
                 0 => (api.delete_tenant(TENANT.into(), any).await.map(drop), None),
@@ -149,7 +149,7 @@ async fn what_sql_gave_or_took_is_revoked_by_the_next_change() {
         ("DELETE FROM authz_user_branches", &[], true),
         ("SELECT 1", &BRANCHES[..1], false),
     ] {
-        let directory = Directory::holding(&with_users(tenant.clone(), &[ann(&BRANCHES[..1])]), "global").await;
+        let directory = TestDirectory::holding(&with_users(tenant.clone(), &[ann(&BRANCHES[..1])]), "global").await;
         let licensed = json!([{"type": "module", "payment": "completed", "resources": [{"id": 5}]}]);
         let mut bought = tenant.clone();
         bought["licences"] = licensed;

@@ -1,8 +1,10 @@
-//! Who may change the directory when.
+//! Makes changes to the directory wait for each other.
 //!
-//! An import has the whole directory to itself, and any other change has its tenant. An older issuer knows only the
-//! row in `authz_imports`, which it holds for the whole of each change. So a tenant's change takes that row last, and
-//! gives way if the count shows that an older issuer has had it meanwhile.
+//! An import locks the whole directory, and any other change locks its tenant.
+//!
+//! An older issuer knows neither lock. It locks the one row in `authz_imports` for the whole of each change, and adds 1
+//! to the count there. So a tenant's change updates that row last, and gives up if the count shows that an older issuer
+//! made a change meanwhile.
 
 use std::{
     collections::HashMap,
@@ -12,17 +14,18 @@ use std::{
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Editor;
+use super::{Editor, change::LocalLogins};
 use crate::issuer::directory::{DirectoryError, Result, Transaction, row_keys::stored_scope};
 
-/// What a tenant's change adds to the count. A change that has the whole directory adds 1, which the remainder shows.
+/// A tenant's change adds this much to the count, and a change to the whole directory adds 1. So `count % TENANT_STEP`
+/// moves only when the whole directory is changed.
 const TENANT_STEP: u64 = 1_000_000;
 /// How long a command waits for its turn.
 pub const COMMAND_WAIT: Duration = Duration::from_secs(120);
 
-/// Changes wait here, so that those which wait hold no database connection.
+/// This issuer's changes wait here first, so that a waiting change holds no database connection.
 pub struct Queue {
-    /// Only those that have a change waiting or running.
+    /// A lock for each tenant that has a change waiting or running.
     tenants: Mutex<HashMap<String, Weak<tokio::sync::Mutex<()>>>>,
     writers: Arc<Semaphore>,
 }
@@ -33,41 +36,42 @@ impl Queue {
     }
 
     /// Waits for the tenant's earlier changes.
-    pub async fn join(&self, tenant: &str) -> tokio::sync::OwnedMutexGuard<()> {
-        let line = {
+    pub async fn lock_tenant(&self, tenant: &str) -> tokio::sync::OwnedMutexGuard<()> {
+        let lock = {
             let mut tenants = self.tenants.lock().unwrap_or_else(PoisonError::into_inner);
             tenants.retain(|_, it| it.strong_count() > 0);
-            let line = tenants.get(tenant).and_then(Weak::upgrade).unwrap_or_default();
-            tenants.insert(tenant.into(), Arc::downgrade(&line));
-            line
+            let lock = tenants.get(tenant).and_then(Weak::upgrade).unwrap_or_default();
+            tenants.insert(tenant.into(), Arc::downgrade(&lock));
+            lock
         };
-        line.lock_owned().await
+        lock.lock_owned().await
     }
 
     /// Waits for one of the connections that changes may use.
-    pub async fn writer(&self) -> Option<OwnedSemaphorePermit> {
+    pub async fn connection_permit(&self) -> Option<OwnedSemaphorePermit> {
         self.writers.clone().acquire_owned().await.ok()
     }
 }
 
-/// The sole right to change a tenant or the directory, over all issuers and imports, until it is committed or dropped.
+/// The sole right, among all issuers and imports, to change one tenant or the whole directory. It lasts until it is
+/// committed or dropped.
 pub struct Turn {
     pub transaction: Transaction,
-    /// `None` for the whole directory.
+    /// The tenant that is locked, or `None` if the whole directory is.
     pub(super) tenant: Option<String>,
-    /// The count of changes when it began.
+    /// The count of changes before this turn.
     pub(super) changes: u64,
-    /// Whether anyone can have a local login, even if `login` is turned off for now.
-    pub has_logins: bool,
+    pub logins: LocalLogins,
 }
 
-/// Grows with each change.
+/// Reads the count in `authz_imports`, which every change increases.
 pub async fn count_of_changes(transaction: &mut Transaction) -> Result<u64> {
-    Ok(transaction.column("SELECT count FROM authz_imports", &[]).await?.concat().parse().unwrap_or(0))
+    let rows = transaction.column("SELECT count FROM authz_imports", &[]).await?;
+    Ok(rows.concat().parse().unwrap_or(0))
 }
 
 impl Editor {
-    /// For one tenant, or else for the whole directory.
+    /// Takes the turn for one tenant or, with `None`, for the whole directory.
     pub async fn take_turn(&self, tenant: Option<&str>, wait: Duration) -> Result<Turn> {
         self.adopt_id_scope().await?;
         let mut turn = self.wait_for_turn(tenant, wait).await?;
@@ -80,44 +84,66 @@ impl Editor {
     }
 
     pub(super) async fn wait_for_turn(&self, tenant: Option<&str>, wait: Duration) -> Result<Turn> {
+        let mut transaction = self.begin_when_free(wait).await?;
+        let changes = match tenant {
+            Some(tenant) => {
+                transaction.lock_part("directory", tenant, wait).await?;
+                count_of_changes(&mut transaction).await?
+            }
+            None => {
+                transaction.lock("directory").await?;
+                // Updating the row also locks it, which holds older issuers back.
+                transaction.execute("UPDATE authz_imports SET count = count + 1", &[]).await?;
+                count_of_changes(&mut transaction).await?.saturating_sub(1)
+            }
+        };
+        let logins = self.local_logins(&mut transaction).await?;
+        Ok(Turn { transaction, tenant: tenant.map(Into::into), changes, logins })
+    }
+
+    /// Begins a transaction. While SQLite is busy with another writer, it tries again for up to `wait`.
+    async fn begin_when_free(&self, wait: Duration) -> Result<Transaction> {
         let began = Instant::now();
-        let mut transaction = loop {
+        loop {
             match self.database.transaction().await {
                 Err(error) if error.is_busy() && began.elapsed() < wait => {
                     tokio::time::sleep(Duration::from_millis(50)).await;
                 }
-                outcome => break outcome?,
+                outcome => return outcome,
             }
-        };
-        if let Some(tenant) = tenant {
-            transaction.lock_part("directory", tenant, wait).await?;
-        } else {
-            transaction.lock("directory").await?;
-            transaction.execute("UPDATE authz_imports SET count = count + 1", &[]).await?;
         }
-        let changes = count_of_changes(&mut transaction).await?.saturating_sub(tenant.is_none().into());
-        let has_logins = self.has_logins(&mut transaction).await?;
-        Ok(Turn { transaction, tenant: tenant.map(Into::into), changes, has_logins })
     }
 
-    pub(super) async fn has_logins(&self, transaction: &mut Transaction) -> Result<bool> {
-        Ok(self.has_login || !transaction.column("SELECT user_id FROM authz_passwords LIMIT 1", &[]).await?.is_empty())
+    pub(super) async fn local_logins(&self, transaction: &mut Transaction) -> Result<LocalLogins> {
+        if self.has_login {
+            return Ok(LocalLogins::Possible);
+        }
+        let passwords = transaction.column("SELECT user_id FROM authz_passwords LIMIT 1", &[]).await?;
+        Ok(if passwords.is_empty() { LocalLogins::Impossible } else { LocalLogins::Possible })
     }
 }
 
 impl Turn {
     pub(super) async fn finish(mut self) -> Result<()> {
-        let count = format!(
-            "UPDATE authz_imports SET count = count + {TENANT_STEP} WHERE count % {TENANT_STEP} = CAST($1 AS BIGINT)"
-        );
-        let seen = (self.changes % TENANT_STEP).to_string();
-        if self.tenant.is_some() && self.transaction.execute(&count, &[&seen]).await? == 0 {
-            return Err(DirectoryError::Overtaken);
+        if self.tenant.is_some() {
+            self.count_tenant_change().await?;
         }
         self.transaction.commit().await
     }
 
-    /// Does slow work, while showing the database that this program is not frozen.
+    /// Adds this change to the count. It fails if an older issuer has changed the directory since the turn began.
+    async fn count_tenant_change(&mut self) -> Result<()> {
+        let sql = format!(
+            "UPDATE authz_imports SET count = count + {TENANT_STEP} WHERE count % {TENANT_STEP} = CAST($1 AS BIGINT)"
+        );
+        let whole_directory_changes = (self.changes % TENANT_STEP).to_string();
+        match self.transaction.execute(&sql, &[&whole_directory_changes]).await? {
+            0 => Err(DirectoryError::Overtaken),
+            _ => Ok(()),
+        }
+    }
+
+    /// Runs slow work on another thread. It sends a query every 2 s, since PostgreSQL ends a writer that stays silent.
     pub(super) async fn during<T: Send + 'static>(&mut self, work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
         let mut work = tokio::task::spawn_blocking(work);
         loop {

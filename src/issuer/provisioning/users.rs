@@ -7,11 +7,11 @@ use tokio::task::spawn_blocking;
 
 use super::{
     Editor,
-    admin::{Page, Precondition, Resource, Saved, audit, checked, conflict, not_found, unwritten, with_id},
-    change::{Action, Change, Item, Kind, NewPasswords},
+    admin::{Page, Precondition, Representation, Saved, audit, checked, conflict, not_found, unwritten, with_id},
+    change::{Change, Item, ItemAction, ItemKind, NewPasswords},
     content::{Tenant, User},
-    reader::Checked,
-    stored::Stored,
+    reader::PasswordsAndWarnings,
+    stored::StoredDirectory,
     write::new_passwords,
 };
 use crate::{
@@ -41,9 +41,11 @@ impl Editor {
         Ok(Page { items: tenant.users.values().map(User::to_json).collect(), next_cursor })
     }
 
-    pub async fn user(&self, who: &user::User) -> Result<Resource, Refusal> {
+    pub async fn user(&self, who: &user::User) -> Result<Representation, Refusal> {
         let [tenant, keys @ ..] = user_parameters(who);
-        Ok(Resource(take_user(&mut read(&mut self.database.snapshot().await?, &tenant, &keys).await?.1)?.to_json()))
+        Ok(Representation(
+            take_user(&mut read(&mut self.database.snapshot().await?, &tenant, &keys).await?.1)?.to_json(),
+        ))
     }
 
     pub async fn put_user(
@@ -60,7 +62,7 @@ impl Editor {
             move |editor, mut turn, passwords| async move {
                 let (tenant, keys) = (who.tenant.to_string(), [editor.row_key(&who)]);
                 let (before, mut after) = read(&mut turn.transaction, &tenant, &keys).await?;
-                let (user, Checked { warnings, .. }) = editor.read_user(&after, &body)?;
+                let (user, PasswordsAndWarnings { warnings, .. }) = editor.read_user(&after, &body)?;
                 if before.content.len() > 1 {
                     return Err(conflict("Another tenant has a user with this id."));
                 }
@@ -76,7 +78,7 @@ impl Editor {
                     return Err(conflict("Another user of this tenant has this email."));
                 }
                 let (resource, created) =
-                    (Resource(user.to_json()), after.users.insert(who.id.to_string(), user).is_none());
+                    (Representation(user.to_json()), after.users.insert(who.id.to_string(), user).is_none());
                 if created {
                     // An import keeps a removed user's credentials, and that user may have been another tenant's.
                     AccountTables::erase(&mut turn.transaction, &who, &keys[0]).await?;
@@ -85,7 +87,7 @@ impl Editor {
                     before,
                     &[(tenant.clone(), after)].into(),
                     &passwords,
-                    turn.has_logins,
+                    turn.logins,
                     editor.id_scope,
                 );
                 editor.commit(turn, &tenant, change).await.map(|()| (resource, created, warnings))
@@ -94,7 +96,7 @@ impl Editor {
         changed.await.map(|(receipt, (resource, created, warnings))| Saved { resource, created, warnings, receipt })
     }
 
-    /// Deletes the user's credentials too.
+    /// Deletes the user with their password, second factor and API keys.
     pub async fn delete_user(
         self: &Arc<Self>,
         who: user::User,
@@ -107,8 +109,9 @@ impl Editor {
             precondition.check(Some(take_user(&mut after)?.to_json()))?;
             AccountTables::erase(&mut turn.transaction, &who, &keys[0]).await?;
             let after = [(who.tenant.to_string(), after)].into();
-            let change = Change::between(before, &after, &NewPasswords::new(), turn.has_logins, editor.id_scope);
-            editor.commit(turn, &who.tenant, change.ending_api_keys()).await
+            let mut change = Change::between(before, &after, &NewPasswords::new(), turn.logins, editor.id_scope);
+            change.revoked.end_api_keys_too();
+            editor.commit(turn, &who.tenant, change).await
         });
         Ok(deleted.await?.0)
     }
@@ -130,18 +133,18 @@ impl Editor {
             let user = take_user(&mut read(&mut turn.transaction, &who.tenant, &[editor.row_key(&who)]).await?.1)?;
             precondition.check(Some(user.to_json()))?;
             editor.set_secret(turn, &who, &new, "admin").await.map_err(unwritten)?;
-            audit(&who.tenant, &Item { kind: Kind::Password, id: user.id }, Action::Change);
+            audit(&who.tenant, &Item { kind: ItemKind::Password, id: user.id }, ItemAction::Change);
             Ok(())
         });
         Ok(reset.await?.0)
     }
 
-    fn read_user(&self, tenant: &Tenant, body: &Value) -> Result<(User, Checked), Refusal> {
+    fn read_user(&self, tenant: &Tenant, body: &Value) -> Result<(User, PasswordsAndWarnings), Refusal> {
         let mut reader = self.reader();
         Ok((reader.user(body, "", tenant).unwrap_or_default(), checked(reader)?))
     }
 
-    /// The body's password, if it has one that was not given before.
+    /// Hashes the body's password, unless the body has none or an earlier change gave the same one.
     async fn new_password(&self, who: &user::User, body: &Value) -> Result<NewPasswords, Refusal> {
         if body.get("password").or(body.get("password_hash")).is_none() {
             return Ok(NewPasswords::new());
@@ -157,9 +160,14 @@ impl Editor {
     }
 }
 
-/// A tenant and the users with these keys as they are stored, and a copy of the tenant with those of them that are its own.
-async fn read(transaction: &mut Transaction, tenant: &str, users: &[String]) -> Result<(Stored, Tenant), Refusal> {
-    let mut stored = Stored::tenant(transaction, tenant).await?;
+/// Reads a tenant and the users with these row keys, whichever tenant they are in. Returns all that was read, and a
+/// copy of the tenant for the caller to edit. The copy has only the users who belong to it.
+async fn read(
+    transaction: &mut Transaction,
+    tenant: &str,
+    users: &[String],
+) -> Result<(StoredDirectory, Tenant), Refusal> {
+    let mut stored = StoredDirectory::tenant(transaction, tenant).await?;
     stored.content.get(tenant).ok_or_else(|| not_found("tenant"))?;
     stored.add_users(transaction, users).await?;
     let copy = stored.content.get(tenant).cloned().unwrap_or_default();

@@ -1,4 +1,4 @@
-//! What is allowed in a directory, and grants nothing although it seems to.
+//! Warnings about entries that are valid, and grant nothing although they seem to.
 
 use super::content::{PlaceRole, Tenant, User};
 use crate::token::Modules;
@@ -42,7 +42,7 @@ pub fn place_role(held: &PlaceRole, user: &User, tenant: &Tenant, modules: Optio
         .then(|| "a role for one place counts only in context and branch tokens, and `context_token` is not set".into())
 }
 
-/// Exports write "no parent" in many ways, and only null is taken so.
+/// Warns of a `parent` such as `0` or `false`. Exports write "no parent" in many ways, but only null means that here.
 pub fn parent(parent: &serde_json::Value, id: &str) -> Option<String> {
     let text = parent.as_str().map_or_else(|| parent.to_string(), |it| it.trim().to_lowercase());
     let is_zero = text.chars().all(|it| "0-.".contains(it));

@@ -2,25 +2,25 @@
 
 use super::{
     Editor,
-    change::{Change, NewPassword, NewPasswords},
-    content::{Hashes, UserId},
+    change::{Change, HashedPassword, NewPasswords, Revoked},
+    content::UserId,
     id_scope::adopt_second_factors,
     outbox::Outbox,
-    tables::{Rows, TableRows},
+    reader::GivenPassword,
+    tables::Rows,
     turn::Turn,
 };
 use crate::issuer::{
     accounts::{NewSecret, password},
     config::IdScope,
     directory::{MAX_PARAMETERS, Result, Transaction, row_keys::row_key},
-    store::Scope,
     unix_now,
     user::User,
 };
 
 const INTEGER_COLUMNS: [&str; 3] = ["active", "module", "is_default"];
 
-/// Notes who holds each subdomain, and the time for those that have changed hands.
+/// Records which tenant holds each subdomain. For a subdomain that has passed to another tenant, it records when.
 pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {
     let sql = "INSERT INTO authz_subdomains
         SELECT subdomain, MAX(id), 0 FROM authz_tenants t WHERE NOT EXISTS
@@ -29,30 +29,32 @@ pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {
     transaction.execute(sql, &[&unix_now().to_string()]).await.map(drop)
 }
 
-/// Which of the `given` passwords are new. One that was given before, as its `digest` shows, is left alone: the user
-/// may have changed theirs since. Hashing is slow, so this is done before a change takes its turn.
+/// Hashes those of the `given` passwords that are new. Hashing is slow, so call this before taking a turn.
+///
+/// A password that matches the user's `stored_digest` was given before. It is skipped, since the user may have changed
+/// their password since then.
 pub fn new_passwords(
-    given: &[(UserId, String)],
-    digest: impl Fn(&UserId) -> Option<String>,
-    mut checked_one: impl FnMut(),
+    given: &[GivenPassword],
+    stored_digest: impl Fn(&UserId) -> Option<String>,
+    mut on_checked: impl FnMut(),
 ) -> Result<NewPasswords> {
     let mut new = NewPasswords::new();
-    for (user, text) in given {
-        let last = digest(user);
-        if let Some((hash, digest)) = password::import(text, last.as_deref())? {
-            new.insert(user.clone(), NewPassword { hash, digest, replaces: last.is_some() });
+    for GivenPassword { user, text } in given {
+        let last_digest = stored_digest(user);
+        if let Some((hash, digest)) = password::import(text, last_digest.as_deref())? {
+            new.insert(user.clone(), HashedPassword { hash, digest, replaces_another: last_digest.is_some() });
         }
-        checked_one();
+        on_checked();
     }
     Ok(new)
 }
 
 impl Editor {
-    /// Ends the user's logins and API keys, which whoever knew the old secret may hold.
+    /// Sets a user's password or second factor, and ends their logins and API keys.
     pub async fn set_secret(&self, mut turn: Turn, user: &User, new: &NewSecret, by: &str) -> Result<()> {
-        self.tables.set_secret(&mut turn.transaction, (user, &self.row_key(user)), new).await?;
-        let revoked_users = [((user.tenant.to_string(), user.id.to_string()), (Scope::ApiKeys, false))].into();
-        turn.commit(&Change { revoked_users, ..Change::default() }, by, drop).await
+        self.tables.set_secret(&mut turn.transaction, user, &self.row_key(user), new).await?;
+        let change = Change { revoked: Revoked::after_new_secret(user), ..Change::default() };
+        turn.commit(&change, by, drop).await
     }
 
     pub(super) fn row_key(&self, user: &User) -> String {
@@ -61,73 +63,79 @@ impl Editor {
 }
 
 impl Turn {
-    /// `by` is for the audit log. `written` is told the number of rows after each statement.
-    pub async fn commit(mut self, change: &Change, by: &str, mut written: impl FnMut(usize)) -> Result<()> {
-        if change.touches_tenants() {
-            // First too, so that a subdomain that was given by SQL is known to have been held.
+    /// `by` names who made the change, for the audit log. `on_written` gets the number of rows after each statement.
+    pub async fn commit(mut self, change: &Change, by: &str, mut on_written: impl FnMut(usize)) -> Result<()> {
+        let Change { writes, summary, .. } = change;
+        if summary.touches_tenants() {
+            // Subdomains are recorded before the change too, in case SQL gave one to the tenant that now loses it.
             record_subdomains(&mut self.transaction).await?;
         }
-        let note_basis = "UPDATE authz_users SET grants_hash = grants_hash || $2
+        // A hash with a space in it already has an earlier basis, and keeps that one.
+        let append_basis = "UPDATE authz_users SET grants_hash = grants_hash || $2
             WHERE tenant_id = $1 AND grants_hash NOT LIKE '% %'";
-        for (tenant, basis) in &change.former_bases {
-            self.transaction.execute(note_basis, &[tenant, &Hashes::suffix(basis)]).await?;
+        for (tenant, basis) in &writes.former_bases {
+            self.transaction.execute(append_basis, &[tenant, &basis.to_suffix()]).await?;
         }
-        for (name, table) in &change.removed.0 {
-            for (rows, parameters) in batches(table, table.key, |column, value| format!("{column} = {value}"), " AND ")
-            {
-                self.transaction
-                    .execute(&format!("DELETE FROM {name} WHERE {}", rows.join(" OR ")), &parameters)
-                    .await?;
-                written(rows.len());
-            }
-        }
-        self.insert(&change.added, "", &mut written).await?;
+        self.delete(&writes.removed, &mut on_written).await?;
+        self.insert(&writes.added, "", &mut on_written).await?;
         let upsert = "ON CONFLICT (user_id) DO UPDATE SET hash = excluded.hash, imported = excluded.imported";
-        self.insert(&change.passwords, upsert, drop).await?;
-        if change.touches_tenants() {
+        self.insert(&writes.passwords, upsert, drop).await?;
+        if summary.touches_tenants() {
             record_subdomains(&mut self.transaction).await?;
         }
-        if change.id_scope == IdScope::Tenant && self.tenant.is_none() {
+        let is_import = self.tenant.is_none();
+        if is_import && change.id_scope == IdScope::Tenant {
             adopt_second_factors(&mut self.transaction).await?;
         }
         Outbox::add(&mut self.transaction, change, self.tenant.as_deref(), by).await?;
         self.finish().await
     }
 
-    async fn insert(&mut self, rows: &Rows, clause: &str, mut written: impl FnMut(usize)) -> Result<()> {
+    async fn delete(&mut self, rows: &Rows, mut on_written: impl FnMut(usize)) -> Result<()> {
         for (name, table) in &rows.0 {
-            for (rows, parameters) in batches(table, table.columns, |_, value| value, ", ") {
-                let sql =
-                    format!("INSERT INTO {name} ({}) VALUES {} {clause}", table.columns.join(", "), rows.join(", "));
+            for batch in Vec::from_iter(&table.rows).chunks(MAX_PARAMETERS / table.key.len()) {
+                let mut parameters = Vec::new();
+                let mut conditions = Vec::new();
+                for row in batch {
+                    let mut equalities = Vec::new();
+                    for (column, cell) in table.key.iter().zip(*row) {
+                        equalities.push(format!("{column} = {}", bind(&mut parameters, column, cell)));
+                    }
+                    conditions.push(format!("({})", equalities.join(" AND ")));
+                }
+                let sql = format!("DELETE FROM {name} WHERE {}", conditions.join(" OR "));
                 self.transaction.execute(&sql, &parameters).await?;
-                written(rows.len());
+                on_written(batch.len());
+            }
+        }
+        Ok(())
+    }
+
+    async fn insert(&mut self, rows: &Rows, on_conflict: &str, mut on_written: impl FnMut(usize)) -> Result<()> {
+        for (name, table) in &rows.0 {
+            let columns = table.columns.join(", ");
+            for batch in Vec::from_iter(&table.rows).chunks(MAX_PARAMETERS / table.columns.len()) {
+                let mut parameters = Vec::new();
+                let mut values = Vec::new();
+                for row in batch {
+                    let mut placeholders = Vec::new();
+                    for (column, cell) in table.columns.iter().zip(*row) {
+                        placeholders.push(bind(&mut parameters, column, cell));
+                    }
+                    values.push(format!("({})", placeholders.join(", ")));
+                }
+                let sql = format!("INSERT INTO {name} ({columns}) VALUES {} {on_conflict}", values.join(", "));
+                self.transaction.execute(&sql, &parameters).await?;
+                on_written(batch.len());
             }
         }
         Ok(())
     }
 }
 
-/// For each statement: its rows, as SQL in brackets with a `term` for each of `columns`, and its parameters.
-fn batches<'a>(
-    table: &'a TableRows,
-    columns: &'a [&str],
-    term: fn(&str, String) -> String,
-    separator: &'a str,
-) -> impl Iterator<Item = (Vec<String>, Vec<&'a str>)> + Send {
-    let mut rest = table.rows.iter();
-    std::iter::from_fn(move || {
-        let (mut sql, mut parameters) = (Vec::new(), Vec::new());
-        for row in rest.by_ref().take(MAX_PARAMETERS / columns.len()) {
-            let terms = columns.iter().zip(row).map(|(column, cell)| {
-                parameters.push(cell.as_str());
-                let n = parameters.len();
-                term(
-                    column,
-                    if INTEGER_COLUMNS.contains(column) { format!("CAST(${n} AS BIGINT)") } else { format!("${n}") },
-                )
-            });
-            sql.push(format!("({})", Vec::from_iter(terms).join(separator)));
-        }
-        (!sql.is_empty()).then_some((sql, parameters))
-    })
+/// Adds `cell` to a statement's parameters, and returns the SQL that stands for it.
+fn bind<'a>(parameters: &mut Vec<&'a str>, column: &str, cell: &'a str) -> String {
+    parameters.push(cell);
+    let n = parameters.len();
+    if INTEGER_COLUMNS.contains(&column) { format!("CAST(${n} AS BIGINT)") } else { format!("${n}") }
 }

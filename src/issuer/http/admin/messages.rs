@@ -15,7 +15,7 @@ use crate::{
     issuer::{
         directory::row_keys::is_storable,
         http::{extract::bad_request, warning},
-        provisioning::{Editor, Precondition, Resource, Saved},
+        provisioning::{Editor, Precondition, Representation, Saved},
     },
     response::Refusal,
     token::Id,
@@ -50,22 +50,27 @@ pub struct PageQuery {
     cursor: Option<String>,
 }
 
-pub struct Paging {
+pub struct PageRequest {
     pub limit: usize,
-    /// Empty for the first page.
+    /// The id after which the page starts. It is empty for the first page.
     pub after: String,
 }
 
-impl FromRequestParts<Arc<Editor>> for Paging {
+impl FromRequestParts<Arc<Editor>> for PageRequest {
     type Rejection = Refusal;
 
     async fn from_request_parts(parts: &mut Parts, editor: &Arc<Editor>) -> Result<Self, Refusal> {
-        let read = || {
-            let Query(PageQuery { limit, cursor }) = Query::try_from_uri(&parts.uri).ok()?;
-            let after = cursor.map_or(Some(String::new()), |it| Some(id(&it, editor)?.to_string()))?;
-            Some(Self { limit: Some(limit.unwrap_or(100)).filter(|it| (1..=500).contains(it))?, after })
+        let wrong = || bad_request("`limit` is from 1 to 500, and `cursor` is a page's `nextCursor`.");
+        let Query(PageQuery { limit, cursor }) = Query::try_from_uri(&parts.uri).map_err(|_| wrong())?;
+        let limit = limit.unwrap_or(100);
+        if !(1..=500).contains(&limit) {
+            return Err(wrong());
+        }
+        let after = match cursor {
+            Some(cursor) => id(&cursor, editor).ok_or_else(wrong)?.to_string(),
+            None => String::new(),
         };
-        read().ok_or_else(|| bad_request("`limit` is from 1 to 500, and `cursor` is a page's `nextCursor`."))
+        Ok(Self { limit, after })
     }
 }
 
@@ -95,7 +100,7 @@ impl<S: Sync> FromRequestParts<S> for Precondition {
     }
 }
 
-impl IntoResponse for Resource {
+impl IntoResponse for Representation {
     fn into_response(self) -> Response {
         ([(header::ETAG, self.etag())], Json(self.0)).into_response()
     }

@@ -18,7 +18,7 @@ use super::extract::RawBody;
 use crate::{
     issuer::{
         provisioning::{
-            Editor, Page, Precondition, Resource, Saved,
+            Editor, Page, Precondition, Representation, Saved,
             file::{Tenant, User},
         },
         store::Receipt,
@@ -26,7 +26,7 @@ use crate::{
     },
     response::Refusal,
 };
-use messages::{ConditionHeaders, Ids, PageQuery, Paging};
+use messages::{ConditionHeaders, Ids, PageQuery, PageRequest};
 
 type Api = State<Arc<Editor>>;
 type Done = Result<(Receipt, StatusCode), Refusal>;
@@ -53,7 +53,7 @@ pub fn routes(editor: Arc<Editor>) -> Router {
     delete_user,
     put_password,
 ))]
-pub struct Document;
+pub struct AdminOpenApi;
 
 #[derive(Serialize, ToSchema)]
 #[serde(rename_all = "camelCase")]
@@ -67,7 +67,7 @@ pub struct TenantPage {
 /// Lists the tenants, by id.
 #[utoipa::path(get, path = "/admin/v1/tenants", security(("admin" = [])), params(PageQuery),
     responses((status = 200, description = "One page", body = TenantPage)))]
-pub async fn list_tenants(editor: Api, paging: Paging) -> Result<Json<TenantPage>, Refusal> {
+pub async fn list_tenants(editor: Api, paging: PageRequest) -> Result<Json<TenantPage>, Refusal> {
     let Page { items, next_cursor } = editor.tenants(&paging.after, paging.limit).await?;
     Ok(Json(TenantPage { tenants: items, next_cursor }))
 }
@@ -75,7 +75,7 @@ pub async fn list_tenants(editor: Api, paging: Paging) -> Result<Json<TenantPage
 /// A tenant with its licences, companies and roles.
 #[utoipa::path(get, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])), params(("tenant" = String, Path)),
     responses((status = 200, description = "The tenant", body = Tenant, headers(("ETag" = String)))))]
-pub async fn get_tenant(editor: Api, Ids([tenant]): Ids<1>) -> Result<Resource, Refusal> {
+pub async fn get_tenant(editor: Api, Ids([tenant]): Ids<1>) -> Result<Representation, Refusal> {
     editor.tenant(tenant).await
 }
 
@@ -113,7 +113,7 @@ pub struct UserPage {
 /// Lists a tenant's users, by id.
 #[utoipa::path(get, path = "/admin/v1/tenants/{tenant}/users", security(("admin" = [])),
     params(("tenant" = String, Path), PageQuery), responses((status = 200, description = "One page", body = UserPage)))]
-pub async fn list_users(editor: Api, Ids([tenant]): Ids<1>, paging: Paging) -> Result<Json<UserPage>, Refusal> {
+pub async fn list_users(editor: Api, Ids([tenant]): Ids<1>, paging: PageRequest) -> Result<Json<UserPage>, Refusal> {
     let Page { items, next_cursor } = editor.users(tenant, &paging.after, paging.limit).await?;
     Ok(Json(UserPage { users: items, next_cursor }))
 }
@@ -122,7 +122,7 @@ pub async fn list_users(editor: Api, Ids([tenant]): Ids<1>, paging: Paging) -> R
 #[utoipa::path(get, path = "/admin/v1/tenants/{tenant}/users/{user}", security(("admin" = [])),
     params(("tenant" = String, Path), ("user" = String, Path)),
     responses((status = 200, description = "The user", body = User, headers(("ETag" = String)))))]
-pub async fn get_user(editor: Api, Ids([tenant, user]): Ids<2>) -> Result<Resource, Refusal> {
+pub async fn get_user(editor: Api, Ids([tenant, user]): Ids<2>) -> Result<Representation, Refusal> {
     editor.user(&user::User { tenant, id: user }).await
 }
 

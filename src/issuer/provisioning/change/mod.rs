@@ -1,0 +1,59 @@
+//! What a change to the directory writes and revokes. The import and the admin API share this one pure function.
+//!
+//! [`Change::between`] takes three steps: [`diff`] compares the directory before and after, [`summary`] describes the
+//! differences to the operator, and [`revoke`] decides whose tokens end.
+
+mod diff;
+mod revoke;
+mod summary;
+
+use std::collections::BTreeMap;
+
+use super::{
+    content::{Content, UserId},
+    stored::StoredDirectory,
+};
+use crate::issuer::config::IdScope;
+use diff::{Diff, Writes};
+use summary::Summary;
+
+pub use revoke::{LocalLogins, Revoked};
+pub use summary::{Item, ItemAction, ItemKind};
+
+/// A password that the change gives, and that no earlier change gave.
+#[derive(Clone)]
+pub struct HashedPassword {
+    pub hash: String,
+    /// Lets the next import recognise the same password.
+    pub digest: String,
+    /// Whether the user had a password before.
+    pub replaces_another: bool,
+}
+
+pub type NewPasswords = BTreeMap<UserId, HashedPassword>;
+
+#[derive(Debug, Default)]
+pub struct Change {
+    pub writes: Writes,
+    pub summary: Summary,
+    pub revoked: Revoked,
+    pub id_scope: IdScope,
+}
+
+impl Change {
+    pub fn between(
+        before: StoredDirectory,
+        after: &Content,
+        passwords: &NewPasswords,
+        logins: LocalLogins,
+        id_scope: IdScope,
+    ) -> Self {
+        let diff = Diff::new(&before.content, &before.hashes, after, passwords);
+        Self {
+            writes: diff.writes(before.rows, id_scope),
+            summary: Summary::describe(&diff, logins, id_scope),
+            revoked: Revoked::decide(&diff, logins),
+            id_scope,
+        }
+    }
+}

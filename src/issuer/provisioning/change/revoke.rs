@@ -1,0 +1,250 @@
+//! Step 3: decides whose tokens a change ends. This is the table "What a change revokes" in `docs/directory.md`.
+//!
+//! A [`Scope`] says how much ends, and each one includes those above it here:
+//!
+//! - `Grants`: ERP and context tokens. Their holder stays signed in, and can get new ones.
+//! - `Logins`: local logins too.
+//! - `SignIns`: an identity provider's earlier tokens too, where `login` is set.
+//! - `ApiKeys`: API keys too. No difference in the rows ends these: see [`Revoked::end_api_keys_too`].
+//!
+//! Adding a user or a tenant revokes nothing. Nor does a difference that is not listed here, such as a branch's name.
+
+use std::collections::BTreeMap;
+
+use super::diff::{Diff, TenantDiff, UserDiff};
+use crate::{
+    issuer::{
+        provisioning::content::UserId,
+        store::{Revocation, Scope},
+        user::User,
+    },
+    token::Id,
+};
+
+/// If more of one tenant's users than this lose only their grants, the whole tenant's grants are revoked instead.
+/// So many separate revocations would make every filter empty its cache.
+const MAX_USER_REVOCATIONS: usize = 1000;
+
+/// Whether anyone can hold a local login.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub enum LocalLogins {
+    /// `login` is set, or some user has a stored password and `login` may be set again.
+    Possible,
+    /// Neither is so. There are no logins to end.
+    #[default]
+    Impossible,
+}
+
+/// A difference that makes one user's tokens out of date.
+#[derive(Clone, Copy)]
+enum UserChange {
+    /// The user is removed, or moves to another tenant.
+    Removed,
+    /// The user's `active`, `member`, `entity` or roles, or the permissions or scope of one of those roles.
+    LoginClaims,
+    /// A password is replaced. A user's first password is not such a change.
+    Password,
+    Email,
+    /// The user's branches, or the company or `default` of one of them. Also the user's roles for one company or
+    /// branch, or the permissions or scope of one of those.
+    GrantClaims,
+}
+
+/// A difference that makes the tokens of all of a tenant's users out of date.
+#[derive(Clone, Copy)]
+enum TenantChange {
+    Removed,
+    /// `active` changes, in either direction.
+    Active,
+    /// A module is added or removed.
+    Modules,
+}
+
+impl UserChange {
+    fn revokes(self, logins: LocalLogins) -> Option<Scope> {
+        use LocalLogins::{Impossible, Possible};
+        match (self, logins) {
+            (Self::GrantClaims, _) => Some(Scope::Grants),
+            (Self::Removed | Self::LoginClaims, Possible) => Some(Scope::SignIns),
+            (Self::Removed | Self::LoginClaims, Impossible) => Some(Scope::Grants),
+            (Self::Password, Possible) => Some(Scope::SignIns),
+            (Self::Email, Possible) => Some(Scope::Logins),
+            (Self::Password | Self::Email, Impossible) => None,
+        }
+    }
+}
+
+impl TenantChange {
+    fn revokes(self, logins: LocalLogins) -> Scope {
+        use LocalLogins::{Impossible, Possible};
+        match (self, logins) {
+            (Self::Modules, _) => Scope::Grants,
+            (Self::Removed | Self::Active, Possible) => Scope::SignIns,
+            (Self::Removed | Self::Active, Impossible) => Scope::Grants,
+        }
+    }
+}
+
+/// Lists every way in which a user differs.
+fn changes_to_user(user: &UserDiff, tenant: &TenantDiff) -> Vec<UserChange> {
+    let (old, new) = match (user.old, user.new) {
+        (None, _) => return Vec::new(),
+        (Some(_), None) => return vec![UserChange::Removed],
+        (Some(old), Some(new)) => (old, new),
+    };
+    let (old_tenant, new_tenant) = (tenant.old_or_empty(), tenant.new_or_empty());
+    let mut changes = Vec::new();
+    if old.login_claims(old_tenant) != new.login_claims(new_tenant) {
+        changes.push(UserChange::LoginClaims);
+    }
+    if old.grant_claims(old_tenant) != new.grant_claims(new_tenant) {
+        changes.push(UserChange::GrantClaims);
+    }
+    if user.password_is_replaced {
+        changes.push(UserChange::Password);
+    }
+    if old.email != new.email {
+        changes.push(UserChange::Email);
+    }
+    changes.extend(change_since_last_write(user));
+    changes
+}
+
+/// Finds an edit that was made by SQL. The old rows already hold that edit, so comparing rows misses it, but tokens
+/// from before it may still be in use. The stored hashes show what the user had when we last wrote them.
+fn change_since_last_write(user: &UserDiff) -> Option<UserChange> {
+    let (old, new) = (user.old_hashes?, &user.new_hashes);
+    // The `grants` hash covers all of the user's claims, and the `identity` hash only their login claims.
+    if old.grants == new.grants {
+        None
+    } else if old.identity == new.identity {
+        Some(UserChange::GrantClaims)
+    } else {
+        Some(UserChange::LoginClaims)
+    }
+}
+
+fn change_to_tenant(tenant: &TenantDiff) -> Option<TenantChange> {
+    match (tenant.old, tenant.new) {
+        (None, _) => None,
+        (Some(_), None) => Some(TenantChange::Removed),
+        (Some(old), Some(new)) if old.active != new.active => Some(TenantChange::Active),
+        (Some(old), Some(new)) if old.modules != new.modules => Some(TenantChange::Modules),
+        (Some(_), Some(_)) => None,
+    }
+}
+
+/// Whether the tenant is removed, gets another subdomain, or has its `active` changed.
+fn outdates_subdomain(tenant: &TenantDiff) -> bool {
+    match (tenant.old, tenant.new) {
+        (None, _) => false,
+        (Some(_), None) => true,
+        (Some(old), Some(new)) => old.subdomain != new.subdomain || old.active != new.active,
+    }
+}
+
+/// Returns what a user loses through changes of their own. If there are several, the widest scope counts.
+pub(super) fn scope_for_user(user: &UserDiff, tenant: &TenantDiff, logins: LocalLogins) -> Option<Scope> {
+    changes_to_user(user, tenant).into_iter().filter_map(|change| change.revokes(logins)).max()
+}
+
+/// Returns what all of a tenant's users lose.
+fn scope_for_tenant(tenant: &TenantDiff, logins: LocalLogins) -> Option<Scope> {
+    if let Some(change) = change_to_tenant(tenant) {
+        return Some(change.revokes(logins));
+    }
+    // Removed users do not count towards the limit. Only a revocation by name deletes a user's `erp:token:` record,
+    // which other programs read, so a large removal must not turn into a revocation of the tenant.
+    let remaining = tenant.users.iter().filter(|user| user.new.is_some());
+    let losing_only_grants = remaining.filter(|user| scope_for_user(user, tenant, logins) == Some(Scope::Grants));
+    if losing_only_grants.count() > MAX_USER_REVOCATIONS { Some(Scope::Grants) } else { None }
+}
+
+/// How much one user loses, and which revocation ends it.
+#[derive(Debug)]
+pub struct UserLoss {
+    pub scope: Scope,
+    through: Through,
+}
+
+#[derive(Debug, PartialEq)]
+enum Through {
+    /// The user is revoked by name.
+    OwnRevocation,
+    /// The tenant's revocation ends all that the user must lose, so none is sent for the user.
+    TenantRevocation,
+}
+
+/// Everything that a change revokes.
+#[derive(Debug, Default)]
+pub struct Revoked {
+    /// By tenant id. A tenant's revocation reaches all its users, also those whom the change did not read.
+    tenants: BTreeMap<String, Scope>,
+    /// The users whom the change read, and who lose tokens.
+    pub users: BTreeMap<UserId, UserLoss>,
+    /// Whether a subdomain may no longer lead to the same active tenant. Issuers must then read the tenants again,
+    /// after which `Tenants::named_by` refuses the identity tokens that meant the subdomain's former holder.
+    pub outdates_subdomain: bool,
+}
+
+impl Revoked {
+    pub(super) fn decide(diff: &Diff, logins: LocalLogins) -> Self {
+        let mut revoked = Self::default();
+        for tenant in &diff.tenants {
+            revoked.outdates_subdomain |= outdates_subdomain(tenant);
+            let tenant_scope = scope_for_tenant(tenant, logins);
+            if let Some(scope) = tenant_scope {
+                revoked.tenants.insert(tenant.id.into(), scope);
+            }
+            // A user who is only now added holds no tokens.
+            for user in tenant.users.iter().filter(|user| user.old.is_some()) {
+                let loss = match (scope_for_user(user, tenant, logins), tenant_scope) {
+                    (None, None) => continue,
+                    (Some(own), None) => UserLoss { scope: own, through: Through::OwnRevocation },
+                    (Some(own), Some(shared)) if own > shared => {
+                        UserLoss { scope: own, through: Through::OwnRevocation }
+                    }
+                    (_, Some(shared)) => UserLoss { scope: shared, through: Through::TenantRevocation },
+                };
+                revoked.users.insert(user.id.clone(), loss);
+            }
+        }
+        revoked
+    }
+
+    /// An operator has set this user's password or second factor. Whoever knew the old one may have signed in or
+    /// made an API key, so all of those end.
+    pub fn after_new_secret(user: &User) -> Self {
+        let loss = UserLoss { scope: Scope::ApiKeys, through: Through::OwnRevocation };
+        Self { users: BTreeMap::from([(UserId::new(&user.tenant, &user.id), loss)]), ..Self::default() }
+    }
+
+    /// Widens every revocation to `Scope::ApiKeys`. The admin API does this when it deletes a user or a tenant.
+    /// An import does not, since it keeps the credentials of those whom it removes.
+    pub fn end_api_keys_too(&mut self) {
+        for scope in self.tenants.values_mut() {
+            *scope = Scope::ApiKeys;
+        }
+        for loss in self.users.values_mut() {
+            loss.scope = Scope::ApiKeys;
+        }
+    }
+
+    /// Returns the revocations to send. A stored id that is not a valid [`Id`] is skipped, since no token can hold it.
+    pub fn revocations(&self) -> Vec<Revocation> {
+        let mut revocations = Vec::new();
+        for (id, &scope) in &self.tenants {
+            if let Some(id) = Id::new(id) {
+                revocations.push(Revocation::Tenant { id, scope });
+            }
+        }
+        for (user, loss) in &self.users {
+            if loss.through == Through::OwnRevocation
+                && let (Some(tenant), Some(id)) = (Id::new(&user.tenant), Id::new(&user.id))
+            {
+                revocations.push(Revocation::User { user: User { tenant, id }, scope: loss.scope });
+            }
+        }
+        revocations
+    }
+}
