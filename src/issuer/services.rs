@@ -77,7 +77,7 @@ impl Services {
         let directory = config
             .directory
             .as_ref()
-            .map(|it| Directory::load(it, (config.id_format, config.id_scope), file, &outbound, ca.as_deref(), reveal));
+            .map(|it| Directory::load(it, config.id_format, config.id_scope, file, &outbound, ca.as_deref(), reveal));
         let directory = directory.transpose().map_err(|error| error.under("directory"))?.map(Arc::new);
         let issues = config.erp_token.is_some() || config.context_token.is_some() || config.login.is_some();
         ensure(directory.is_some() || !issues, "", "the key `directory` is required to issue tokens")?;

@@ -8,7 +8,7 @@ use tokio::sync::RwLock;
 use super::tables::{AccountTables, ApiKey};
 use crate::{
     issuer::{
-        directory::{Cached, DirectoryError},
+        directory::{CachedList, DirectoryError},
         store::{List, Store},
         unix_now,
     },
@@ -16,14 +16,15 @@ use crate::{
     token::Id,
 };
 
-/// A key's time of creation is from another issuer's clock, and is a little earlier than its commit.
+/// Each read goes back this far before the last one. A key's `created_at` comes from another issuer's clock, and is
+/// a little earlier than its commit.
 const OVERLAP_SECONDS: u64 = 30;
 /// All keys are read at most this often, which finds rows that were restored from a backup and drops deleted ones.
 const ALL_EVERY_SECONDS: u64 = 60;
 
 #[derive(Default)]
 struct Known {
-    /// By the key's fingerprint.
+    /// Each key's id, by the key's fingerprint.
     ids: HashMap<String, Id>,
     newest_read_at: u64,
     all_read_at: u64,
@@ -32,8 +33,8 @@ struct Known {
 pub struct ApiKeyIndex {
     tables: Arc<AccountTables>,
     known: Arc<RwLock<Known>>,
-    /// Paces the reads that unknown keys cause.
-    catching_up: Cached<()>,
+    /// This holds no data. It limits how often unknown keys make the issuer read the database.
+    catching_up: CachedList<()>,
 }
 
 impl ApiKeyIndex {
@@ -41,7 +42,7 @@ impl ApiKeyIndex {
         let known = Arc::<RwLock<Known>>::default();
         let (source, target) = (tables.clone(), known.clone());
         let read = move || catch_up(source.clone(), target.clone());
-        Self { tables, known, catching_up: Cached::new(List::ApiKeys, Some(read), store, None) }
+        Self { tables, known, catching_up: CachedList::new(List::ApiKeys, Some(read), store, None) }
     }
 
     pub async fn find(&self, fingerprint: String) -> Result<Option<ApiKey>, Refusal> {
@@ -64,7 +65,7 @@ async fn catch_up(tables: Arc<AccountTables>, known: Arc<RwLock<Known>>) -> Resu
     let ids = tables.api_key_ids(since.saturating_sub(OVERLAP_SECONDS)).await?;
     let mut known = known.write().await;
     if since == 0 {
-        // Not what a read that began later has added meanwhile.
+        // Deleted keys are dropped, unless a read that began later has added keys which this read may lack.
         if known.newest_read_at < now {
             known.ids.clear();
         }

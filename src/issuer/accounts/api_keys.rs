@@ -26,7 +26,7 @@ use crate::{
 const MAX_PER_USER: usize = 20;
 
 impl Accounts {
-    /// Also gives the key's secret. Only its hash is stored, so it cannot be shown again.
+    /// Returns the key and its secret. Only the secret's hash is stored, so it cannot be shown again.
     pub async fn create_key(
         &self,
         owner: &Caller,
@@ -43,7 +43,7 @@ impl Accounts {
         if roles.iter().any(|role| !held.contains(role)) {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
-        // A key is dated in whole seconds, and one that is made just after a revocation must be later than that.
+        // A key is dated in whole seconds. One made just after a revocation is dated later, so that it is not revoked.
         let owners = [Owner::user(&user.id), Owner::user_in_tenant(user), Owner::tenant(&user.tenant)];
         let topics = owners.map(|owner| owner.topic(Holding::ApiKeys));
         let revoked = self.exchange.store.marks(&topics).await?.latest(&topics)?;

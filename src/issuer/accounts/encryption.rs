@@ -13,19 +13,19 @@ use crate::{
     token::signing::{CryptoError, random_bytes},
 };
 
-/// No secret in clear can start so. An older issuer refuses it as a PEM key, where it would otherwise take
-/// the ciphertext for the HMAC key, and so trust whoever has read the database.
+/// Starts every encrypted secret, and no secret in clear. It looks like PEM so that an older issuer refuses it. That
+/// issuer would otherwise use the ciphertext as the HMAC key, and so trust whoever has read the database.
 const PREFIX: &str = "-----BEGIN ENCRYPTED-----";
 const NONCE_BYTES: usize = 12;
 
-/// The row that a secret belongs to. Copied to another, it does not decrypt.
+/// The row that a secret belongs to. A secret that is copied to another row does not decrypt.
 #[derive(Clone, Copy)]
-pub enum Owner<'a> {
+pub enum SecretRow<'a> {
     Totp { user: &'a str },
     TenantKey { id: &'a str, tenant: &'a str },
 }
 
-impl Owner<'_> {
+impl SecretRow<'_> {
     fn associated_data(self) -> Aad<String> {
         Aad::from(match self {
             Self::Totp { user } => json!(["authz_totp", user]).to_string(),
@@ -34,13 +34,13 @@ impl Owner<'_> {
     }
 }
 
-struct Key {
-    /// Stored with each ciphertext, so that a missing key is told apart from a damaged row.
+struct EncryptionKey {
+    /// The id is stored with each ciphertext, so that a missing key is told apart from a damaged row.
     id: String,
     cipher: LessSafeKey,
 }
 
-impl Key {
+impl EncryptionKey {
     fn derive(secret: &str) -> Option<Self> {
         let extracted = Salt::new(HKDF_SHA256, b"erp-authz directory").extract(secret.as_bytes());
         let mut id = [0; 32];
@@ -50,17 +50,17 @@ impl Key {
     }
 }
 
-/// The first encrypts, and all decrypt. With none, secrets are stored in clear.
+/// The first key encrypts, and every key decrypts. With no keys, secrets are stored in clear.
 #[derive(Default)]
-pub struct Keys(Vec<Key>);
+pub struct EncryptionKeys(Vec<EncryptionKey>);
 
-impl Keys {
+impl EncryptionKeys {
     pub fn load(secrets: &[Secret], reveal: Reveal) -> Result<Self, ConfigError> {
         let load = |(n, secret): (usize, &Secret)| {
             let place = format!("encryption_keys[{n}]");
             let text = secret.text(reveal).map_err(|why| ConfigError::new(&place, why))?;
             ensure(text.len() >= 32, &place, "a key needs 32 bytes or more")?;
-            Key::derive(&text).ok_or_else(|| ConfigError::new(place, "no key can be derived from this"))
+            EncryptionKey::derive(&text).ok_or_else(|| ConfigError::new(place, "no key can be derived from this"))
         };
         secrets.iter().enumerate().map(load).collect::<Result<_, _>>().map(Self)
     }
@@ -74,7 +74,7 @@ impl Keys {
         split(stored).map(|(id, _)| id) == self.0.first().map(|key| key.id.as_str())
     }
 
-    pub fn encrypt(&self, secret: &str, owner: Owner) -> Result<String, CryptoError> {
+    pub fn encrypt(&self, secret: &str, owner: SecretRow) -> Result<String, CryptoError> {
         let Some(key) = self.0.first() else { return Ok(secret.into()) };
         let (nonce, mut bytes) = (random_bytes::<NONCE_BYTES>()?, secret.as_bytes().to_vec());
         let sealed = key.cipher.seal_in_place_append_tag(
@@ -87,7 +87,7 @@ impl Keys {
     }
 
     /// A secret that is still in clear is given as it is.
-    pub fn decrypt(&self, stored: &str, owner: Owner) -> Result<String, String> {
+    pub fn decrypt(&self, stored: &str, owner: SecretRow) -> Result<String, String> {
         let Some((id, encoded)) = split(stored) else { return Ok(stored.into()) };
         let missing = || {
             format!(
@@ -95,15 +95,15 @@ impl Keys {
             )
         };
         let key = self.0.iter().find(|key| key.id == id).ok_or_else(missing)?;
-        let open = |owner: Owner| {
+        let open = |owner: SecretRow| {
             let mut bytes = URL_SAFE_NO_PAD.decode(encoded).ok()?;
             let (nonce, sealed) = bytes.split_first_chunk_mut::<NONCE_BYTES>()?;
             let clear =
                 key.cipher.open_in_place(Nonce::assume_unique_for_key(*nonce), owner.associated_data(), sealed).ok()?;
             String::from_utf8(clear.to_vec()).ok()
         };
-        // A secret may be from before its row's key had the tenant in it.
-        let former = if let Owner::Totp { user } = owner { Owner::Totp { user: id_in(user) } } else { owner };
+        // The secret may have been encrypted before `id_scope: tenant` put the tenant into its row's key.
+        let former = if let SecretRow::Totp { user } = owner { SecretRow::Totp { user: id_in(user) } } else { owner };
         open(owner)
             .or_else(|| open(former))
             .ok_or_else(|| "an encrypted secret is damaged, or was copied from another row".into())

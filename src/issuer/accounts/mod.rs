@@ -1,6 +1,6 @@
 //! Local accounts, for deployments with no identity provider: passwords, sessions, API keys and tenant keys.
 //!
-//! What every deployment runs does not import this module. It accepts its credentials through [`LocalVerifier`].
+//! Code that every deployment runs does not import this module. It accepts local credentials through [`LocalVerifier`].
 
 mod api_key_index;
 mod api_keys;
@@ -32,7 +32,7 @@ use password::PasswordChecker;
 use tenant_keys::TenantKeys;
 use tokens::LoginTokens;
 
-pub use encryption::Keys as EncryptionKeys;
+pub use encryption::EncryptionKeys;
 pub use login::LoginRequest;
 pub use password_change::PasswordChangeRequest;
 pub use sessions::Tokens;

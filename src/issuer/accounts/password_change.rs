@@ -44,7 +44,7 @@ impl Accounts {
 
         let session = caller.token.profile().session.clone().ok_or_else(Refusal::identity_revoked)?;
         let others = [Revocation::OtherLogins { user: user.clone(), session }];
-        // Before the change, so that no failure leaves a new password beside the old logins.
+        // The other logins end before the password changes, so that no failure leaves them alive beside a new password.
         let receipt = self.revoker.revoke(&others, "password_change").await?;
         if receipt.refusal.is_some() {
             return Ok(receipt);
@@ -53,7 +53,7 @@ impl Accounts {
         if !self.tables.replace_password(user, &old, &new).await? {
             return Err(wrong());
         }
-        // And after it, for a login that the old password began in between.
+        // They are revoked again afterwards, in case someone signed in with the old password in between.
         let unended = "The password is changed, but a login may have outlived it; change it again.";
         let unended = |_| Refusal::new(Code::Unavailable, unended);
         let receipt = self.revoker.extend(receipt, &others).await.map_err(unended)?;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{encryption::Owner, tables::AccountTables};
+use super::{encryption::SecretRow, tables::AccountTables};
 use crate::issuer::{
     directory::{DirectoryError, Result},
     finding::{Finding, Severity},
@@ -26,13 +26,13 @@ enum Pass {
     Encrypt,
 }
 
-/// The secrets as they were found.
+/// Counts the secrets, by the state in which they were found.
 #[derive(Default)]
 pub struct Census {
     pub current: usize,
-    /// In clear although there is a key, or under a key that is not the first.
+    /// Secrets that are in clear although there is a key, or are under a key that is not the first.
     pub outdated: usize,
-    /// By the reason.
+    /// How many secrets cannot be read, for each reason.
     unreadable: BTreeMap<String, usize>,
 }
 
@@ -81,8 +81,8 @@ impl AccountTables {
                 }
                 for [id, tenant, stored] in rows {
                     let owner = match kind {
-                        SecretKind::Totp => Owner::Totp { user: &id },
-                        SecretKind::TenantKey => Owner::TenantKey { id: &id, tenant: &tenant },
+                        SecretKind::Totp => SecretRow::Totp { user: &id },
+                        SecretKind::TenantKey => SecretRow::TenantKey { id: &id, tenant: &tenant },
                     };
                     match self.keys.decrypt(&stored, owner) {
                         Err(why) => *census.unreadable.entry(why).or_default() += 1,

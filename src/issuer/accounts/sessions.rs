@@ -1,7 +1,7 @@
 //! A local login's session: its start, refreshes, choice of branch and end.
 
 use serde::Serialize;
-use serde_json::json;
+use serde_json::{Value, json};
 use utoipa::ToSchema;
 use uuid::Uuid;
 
@@ -53,7 +53,7 @@ pub struct Tokens {
     pub next_action: Option<NextAction>,
 }
 
-/// All of a login's refresh tokens start with the same secret, their family. So even a spent one leads to its login.
+/// Returns the secret with which all of one login's refresh tokens start. It lets even a spent token lead to its login.
 fn family_of(refresh_token: &str) -> &str {
     refresh_token.split('.').next().unwrap_or_default()
 }
@@ -64,6 +64,20 @@ fn next_refresh_token(family: &str) -> Result<String, Refusal> {
 
 fn refresh_invalid() -> Refusal {
     Refusal::new(Code::RefreshInvalid, "The refresh token is unknown, expired, used or revoked; sign in again.")
+}
+
+/// A refresh token that a client has sent. Redis holds only its fingerprints.
+struct PresentedRefresh<'a> {
+    family: &'a str,
+    family_fingerprint: String,
+    fingerprint: String,
+}
+
+impl<'a> PresentedRefresh<'a> {
+    fn new(token: &'a str) -> Self {
+        let family = family_of(token);
+        Self { family, family_fingerprint: fingerprint(family), fingerprint: fingerprint(token) }
+    }
 }
 
 impl Accounts {
@@ -79,7 +93,8 @@ impl Accounts {
         checkpoint: &Checkpoint,
         with_code: bool,
     ) -> Result<Tokens, Refusal> {
-        let (session, refresh_token) = (Id::from(Uuid::new_v4()), next_refresh_token(&random_text::<24>()?)?);
+        let session = Id::from(Uuid::new_v4());
+        let refresh_token = next_refresh_token(&random_text::<24>()?)?;
         let record = LoginRecord {
             issuance: Issuance { user, as_of: checkpoint.stamp, ties: Vec::new() },
             refresh: fingerprint(&refresh_token),
@@ -97,57 +112,97 @@ impl Accounts {
         Ok(Tokens { refresh_token: Some(refresh_token), ..tokens })
     }
 
+    /// Spends a refresh token for new tokens. A token that was spent before ends its whole login.
     pub async fn refresh(&self, refresh_token: &str) -> Result<(Receipt, Tokens), Refusal> {
-        let (presented, family) = (fingerprint(refresh_token), fingerprint(family_of(refresh_token)));
-        let (session, record) = self.exchange.store.login_of(&family).await?.ok_or_else(refresh_invalid)?;
+        let presented = PresentedRefresh::new(refresh_token);
+        let Some((session, record)) = self.exchange.store.login_of(&presented.family_fingerprint).await? else {
+            return Err(refresh_invalid());
+        };
         let user = &record.issuance.user;
+        let identity = self.active_identity(user, &session).await?;
+        if !self.is_unspent(&session, &record, &presented).await? {
+            return self.refuse_reuse(session).await;
+        }
+        self.exchange.limiter.limit_user(UserAction::Refresh, user, false).await?;
+        let grants = self.exchange.directory.grants(user, None).await?;
+        let tokens = self.access_tokens(&session, &record, grants, Authentication::RefreshToken(&identity)).await?;
+
+        // The token is spent last, so that an outage in an earlier step does not cost the user their login.
+        let next = next_refresh_token(presented.family)?;
+        let Some(receipt) = self.spend(&session, &presented, &fingerprint(&next)).await? else {
+            // Another request spent the same token meanwhile.
+            return self.refuse_reuse(session).await;
+        };
+        if receipt.refusal.is_none() {
+            self.exchange.metrics.issued("refresh", user, &session, None);
+        }
+        Ok((receipt, Tokens { refresh_token: Some(next), ..tokens }))
+    }
+
+    /// Returns the identity that a login's tokens have. It fails if the login has been revoked.
+    async fn active_identity(&self, user: &User, session: &Id) -> Result<IdentityRef, Refusal> {
         let identity = IdentityRef {
             tenant: Some(user.tenant.clone()),
             session: Some(session.clone()),
             ..IdentityRef::new(self.tokens.signer.issuer.as_str().into(), user.id.clone())
         };
-        let is_ended = |refusal: Refusal| if refusal.code == Code::Unavailable { refusal } else { refresh_invalid() };
-        self.exchange.store.ensure_active(&identity).await.map_err(is_ended)?;
-
-        let mut is_current = record.refresh == presented;
-        if record.is_successor(&presented) {
-            let caught_up = self.exchange.store.rotate_refresh(
-                &session,
-                &family,
-                &record.refresh,
-                &presented,
-                self.refresh_expiry(),
-            );
-            is_current = caught_up.await?.map(|receipt| receipt.check()).transpose()?.is_some();
+        match self.exchange.store.ensure_active(&identity).await {
+            Ok(()) => Ok(identity),
+            Err(outage) if outage.code == Code::Unavailable => Err(outage),
+            Err(_revoked) => Err(refresh_invalid()),
         }
-        if is_current {
-            self.exchange.limiter.limit_user(UserAction::Refresh, user, false).await?;
-            // The token is spent last, so that an outage before then does not cost the login.
-            let grants = self.exchange.directory.grants(user, None).await?;
-            let tokens = self.access_tokens(&session, &record, grants, Authentication::RefreshToken(&identity)).await?;
-            let next = next_refresh_token(family_of(refresh_token))?;
-            if let Some(receipt) = self.spend(&session, &family, &presented, &fingerprint(&next)).await? {
-                if receipt.refusal.is_none() {
-                    self.exchange.metrics.issued("refresh", user, &session, None);
-                }
-                return Ok((receipt, Tokens { refresh_token: Some(next), ..tokens }));
-            }
-        }
-        // A spent token was used again, so two parties hold this login's tokens. Either may be a thief.
-        self.end(session, "refresh_reuse").await?.check()?;
-        Err(refresh_invalid())
     }
 
-    /// `None` if `old` was spent already. After an error, or a receipt that refuses, the client may send `old` again.
-    async fn spend(&self, session: &Id, family: &str, old: &str, new: &str) -> Result<Option<Receipt>, StoreError> {
-        if !self.exchange.store.name_successor(session, old, new).await? {
+    /// Whether `presented` is the login's current refresh token.
+    ///
+    /// The last refresh may have handed out a token and then failed to make it current: see [`Self::spend`]. If
+    /// `presented` is that token, this makes it current now.
+    async fn is_unspent(
+        &self,
+        session: &Id,
+        record: &LoginRecord,
+        presented: &PresentedRefresh<'_>,
+    ) -> Result<bool, Refusal> {
+        let PresentedRefresh { family_fingerprint: family, fingerprint: token, .. } = presented;
+        if !record.is_successor(token) {
+            return Ok(record.refresh == *token);
+        }
+        let store = &self.exchange.store;
+        let Some(receipt) =
+            store.rotate_refresh(session, family, &record.refresh, token, self.refresh_expiry()).await?
+        else {
+            return Ok(false);
+        };
+        receipt.check()?;
+        Ok(true)
+    }
+
+    /// Replaces `old` by the token whose fingerprint is `new`, in two writes: the first names `new` as the successor,
+    /// and the second makes it current.
+    ///
+    /// Returns `None` if `old` was spent already. After an error, or a receipt that refuses, the client may send `old`
+    /// again.
+    async fn spend(&self, session: &Id, old: &PresentedRefresh<'_>, new: &str) -> Result<Option<Receipt>, StoreError> {
+        let store = &self.exchange.store;
+        if !store.name_successor(session, &old.fingerprint, new).await? {
             return Ok(None);
         }
-        self.exchange.store.rotate_refresh(session, family, old, new, self.refresh_expiry()).await.or_else(|cause| {
-            // It may have arrived. The new token is good either way, and a retry with the old one might look like theft.
-            tracing::warn!(%cause, "a refresh token may stay good until the next one is used");
-            Ok(Some(Receipt::default()))
-        })
+        match store.rotate_refresh(session, &old.family_fingerprint, &old.fingerprint, new, self.refresh_expiry()).await
+        {
+            Ok(receipt) => Ok(receipt),
+            // The write may have reached Redis all the same, and then a retry with the old token would look like theft.
+            // So the client gets the new token, which is good either way.
+            Err(cause) => {
+                tracing::warn!(%cause, "a refresh token may stay good until the next one is used");
+                Ok(Some(Receipt::default()))
+            }
+        }
+    }
+
+    /// A spent token was used again, so two parties hold this login's tokens. Either may be a thief, so the login ends.
+    async fn refuse_reuse(&self, session: Id) -> Result<(Receipt, Tokens), Refusal> {
+        self.end(session, "refresh_reuse").await?.check()?;
+        Err(refresh_invalid())
     }
 
     /// Ends the login of a token that has expired, if the token is otherwise sound.
@@ -168,16 +223,21 @@ impl Accounts {
 
     /// Signing out twice is no error, and is not recorded twice.
     async fn log_out_of(&self, session: Option<Id>) -> Result<Receipt, Refusal> {
-        let topics = Vec::from_iter(session.as_ref().map(Topic::session));
-        match session {
-            Some(session) if self.exchange.store.marks(&topics).await?.latest(&topics)?.is_none() => {
-                self.end(session, "logout").await
-            }
-            _ => Ok(self.exchange.store.confirm_earlier_writes().await?),
+        if let Some(session) = session
+            && !self.has_ended(&session).await?
+        {
+            return self.end(session, "logout").await;
         }
+        // There is nothing to end, but no replica may have confirmed the first logout yet.
+        Ok(self.exchange.store.confirm_earlier_writes().await?)
     }
 
-    /// A login's id is random, so it needs no scope.
+    async fn has_ended(&self, session: &Id) -> Result<bool, Refusal> {
+        let topics = [Topic::session(session)];
+        Ok(self.exchange.store.marks(&topics).await?.latest(&topics)?.is_some())
+    }
+
+    /// The revocation names no provider, since a login's id is random and no provider's session has it.
     async fn end(&self, session: Id, by: &'static str) -> Result<Receipt, Refusal> {
         self.revoker.revoke(&[Revocation::Session(Issued { provider: None, id: session })], by).await
     }
@@ -187,17 +247,19 @@ impl Accounts {
         let grants = self.exchange.directory.grants(&subject.user, None).await?;
         let held = grants.branches.iter().find(|it| it.branch_id == *branch).ok_or_else(no_branch)?;
         let issued = self.exchange.issue(&subject, TokenRequest::Branch(&held.branch_ref())).await?;
-        match subject.session {
-            Some(session) if self.exchange.store.choose_branch(session, branch).await? => Ok(Tokens {
-                access_token: Some(issued.token),
-                expires_at: rfc3339(issued.expires_at),
-                next_action: Some(NextAction::LoadCurrentContext),
-                ..Tokens::default()
-            }),
-            _ => Err(Refusal::identity_revoked()),
+        let session = subject.session.ok_or_else(Refusal::identity_revoked)?;
+        if !self.exchange.store.choose_branch(session, branch).await? {
+            return Err(Refusal::identity_revoked());
         }
+        Ok(Tokens {
+            access_token: Some(issued.token),
+            expires_at: rfc3339(issued.expires_at),
+            next_action: Some(NextAction::LoadCurrentContext),
+            ..Tokens::default()
+        })
     }
 
+    /// Issues what a login or a refresh returns, except the refresh token.
     async fn access_tokens(
         &self,
         session: &Id,
@@ -205,46 +267,70 @@ impl Accounts {
         grants: Grants,
         authenticated_by: Authentication<'_>,
     ) -> Result<Tokens, Refusal> {
-        let (user, now) = (&record.issuance.user, unix_now());
-        let mut expires_at = now + self.tokens.signer.expiry;
-        let sign = |mut claims| async move {
-            add_claims(&mut claims, json!({"sid": session, "jti": Uuid::new_v4(), "iat": now, "exp": expires_at}));
-            add_claims(&mut claims, record.sign_in_claims());
-            self.tokens.sign(&user.tenant, &claims).await
-        };
-        let mut tokens = Tokens::default();
-        if !self.settings.select_branch {
-            tokens.access_token = Some(sign(self.tokens.identity_claims(user, &grants)).await?);
-            return Ok(Tokens { expires_at: rfc3339(expires_at), ..tokens });
+        if self.settings.select_branch {
+            return self.branch_tokens(session, record, grants, authenticated_by).await;
         }
+        let now = unix_now();
+        let claims = self.tokens.identity_claims(&record.issuance.user, &grants);
+        Ok(Tokens {
+            access_token: Some(self.sign_for_login(claims, session, record, now).await?),
+            expires_at: rfc3339(now + self.tokens.signer.expiry),
+            ..Tokens::default()
+        })
+    }
+
+    /// With `select_branch`, a user who has a branch to choose gets an account token and the list of their branches.
+    /// A user who still holds their chosen branch gets a token for it. A user may get both.
+    async fn branch_tokens(
+        &self,
+        session: &Id,
+        record: &LoginRecord,
+        grants: Grants,
+        authenticated_by: Authentication<'_>,
+    ) -> Result<Tokens, Refusal> {
         if grants.branches.is_empty() {
             return Err(no_branch());
         }
+        let user = &record.issuance.user;
+        let now = unix_now();
+        let account_expires_at = now + self.tokens.signer.expiry;
         let chosen =
             grants.branches.iter().find(|it| Some(&it.branch_id) == record.branch.as_ref()).map(Branch::branch_ref);
+
+        let mut tokens = Tokens::default();
         if chosen.is_none() || grants.branches.len() > 1 {
             let mut claims = self.tokens.base_claims(user);
             add_claims(&mut claims, json!({"typ": "Account", "token_scope": "ACCOUNT", "email": grants.email}));
-            (tokens.account_access_token, tokens.branches) = (Some(sign(claims).await?), Some(grants.branches));
+            tokens.account_access_token = Some(self.sign_for_login(claims, session, record, now).await?);
+            tokens.branches = Some(grants.branches);
         }
-        if let Some(branch_ref) = &chosen {
-            let issued = self
-                .exchange
-                .issue(
-                    &Subject {
-                        user: user.clone(),
-                        authenticated_by,
-                        session: Some(session),
-                        sign_in: record.sign_in_claims(),
-                    },
-                    TokenRequest::Branch(branch_ref),
-                )
-                .await?;
-            (tokens.access_token, expires_at) = (Some(issued.token), expires_at.min(issued.expires_at));
-        }
-        let next_action =
-            Some(if chosen.is_some() { NextAction::LoadCurrentContext } else { NextAction::SelectBranch });
-        Ok(Tokens { expires_at: rfc3339(expires_at), next_action, ..tokens })
+        let Some(chosen) = chosen else {
+            let expires_at = rfc3339(account_expires_at);
+            return Ok(Tokens { expires_at, next_action: Some(NextAction::SelectBranch), ..tokens });
+        };
+        let subject =
+            Subject { user: user.clone(), authenticated_by, session: Some(session), sign_in: record.sign_in_claims() };
+        let issued = self.exchange.issue(&subject, TokenRequest::Branch(&chosen)).await?;
+        Ok(Tokens {
+            access_token: Some(issued.token),
+            expires_at: rfc3339(account_expires_at.min(issued.expires_at)),
+            next_action: Some(NextAction::LoadCurrentContext),
+            ..tokens
+        })
+    }
+
+    /// Adds the claims that tie a token to its login, and signs it.
+    async fn sign_for_login(
+        &self,
+        mut claims: Value,
+        session: &Id,
+        record: &LoginRecord,
+        now: u64,
+    ) -> Result<String, Refusal> {
+        let expires_at = now + self.tokens.signer.expiry;
+        add_claims(&mut claims, json!({"sid": session, "jti": Uuid::new_v4(), "iat": now, "exp": expires_at}));
+        add_claims(&mut claims, record.sign_in_claims());
+        self.tokens.sign(&record.issuance.user.tenant, &claims).await
     }
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use uuid::Uuid;
 
-use super::encryption::{Keys, Owner};
+use super::encryption::{EncryptionKeys, SecretRow};
 use crate::{
     issuer::{
         directory::{
@@ -22,7 +22,7 @@ const DELETE_API_KEYS: &str = "DELETE FROM authz_api_keys WHERE user_id = $1 AND
 
 pub struct AccountTables {
     pub database: Database,
-    pub keys: Keys,
+    pub keys: EncryptionKeys,
 }
 
 /// A new value for one of an account's secrets.
@@ -34,7 +34,7 @@ pub enum NewSecret {
 
 pub struct Credentials {
     pub password_hash: Option<String>,
-    /// Or why it cannot be read.
+    /// An `Err` says why the stored secret cannot be decrypted.
     pub totp_secret: Option<Result<String, String>>,
 }
 
@@ -66,21 +66,22 @@ impl ApiKey {
 pub struct TenantKey {
     pub id: String,
     pub tenant: Id,
-    /// Or why it cannot be read.
+    /// An `Err` says why the stored secret cannot be decrypted.
     pub secret: Result<String, String>,
     pub retires_at: Option<u64>,
 }
 
-/// Zero stands for none.
+/// Reads a stored time, where zero stands for none.
 fn time(text: &str) -> Option<u64> {
     text.parse().ok().filter(|seconds| *seconds > 0)
 }
 
 impl AccountTables {
-    /// The tables that hold secrets, by the user's key in `user_id`. An API key has its owner's id and tenant.
+    /// The tables of secrets whose `user_id` is the key of the user's row. `authz_api_keys` is not one: it has its
+    /// owner's plain id and tenant.
     pub const OF_USERS: [&str; 2] = ["authz_passwords", "authz_totp"];
 
-    /// In any letter case.
+    /// Finds a tenant's user by email, in any letter case.
     pub async fn user_by_email(&self, tenant: &Id, email: &str) -> Result<Option<User>> {
         let [given, visible] = folded(email);
         if visible.is_empty() || email.contains('\0') {
@@ -93,7 +94,7 @@ impl AccountTables {
     }
 
     pub async fn credentials(&self, user: &User) -> Result<Credentials> {
-        // One row even for a user who has neither, so that "no second factor" is proved to be this user's answer.
+        // The query gives a row even for a user with no secrets, which proves that "no second factor" is about this user.
         let sql = format!(
             "SELECT $1, $2, $3, {USER_KEY}, (SELECT hash FROM authz_passwords WHERE user_id = {USER_KEY}),
             (SELECT 'secret:' || secret FROM authz_totp WHERE user_id = {USER_KEY})"
@@ -103,7 +104,7 @@ impl AccountTables {
         let [key, hash, totp] = row.ok_or_else(|| DirectoryError::Failed("the database gave no row".into()))?;
         Ok(Credentials {
             password_hash: Some(hash).filter(|it| !it.is_empty()),
-            totp_secret: totp.strip_prefix("secret:").map(|it| self.keys.decrypt(it, Owner::Totp { user: &key })),
+            totp_secret: totp.strip_prefix("secret:").map(|it| self.keys.decrypt(it, SecretRow::Totp { user: &key })),
         })
     }
 
@@ -123,7 +124,7 @@ impl AccountTables {
         match new {
             NewSecret::PasswordHash(hash) => transaction.execute(password, &[key, hash]).await,
             NewSecret::Totp(Some(secret)) => {
-                transaction.execute(totp, &[key, &self.keys.encrypt(secret, Owner::Totp { user: key })?]).await
+                transaction.execute(totp, &[key, &self.keys.encrypt(secret, SecretRow::Totp { user: key })?]).await
             }
             NewSecret::Totp(None) => transaction.execute("DELETE FROM authz_totp WHERE user_id = $1", &[key]).await,
         }
@@ -137,19 +138,19 @@ impl AccountTables {
         transaction.execute(DELETE_API_KEYS, &[&user.id, &user.tenant]).await.map(drop)
     }
 
-    /// Runs a statement about one user, whose own parameters start at `$4`. False if it changes no row.
+    /// Runs a statement on one user's row, and returns whether it changed one. `more` are the parameters from `$4` on.
     async fn update(&self, user: &User, statement: &str, more: &[&str]) -> Result<bool> {
         let [tenant, plain, scoped] = user_parameters(user);
         let sql = format!("{statement} AND user_id = {USER_KEY}");
         Ok(self.database.execute(&sql, &[&[&*tenant, &plain, &scoped], more].concat()).await? == 1)
     }
 
-    /// False if the password was changed meanwhile. Then that one stays.
+    /// Returns false, and changes nothing, if the stored hash is no longer `old`.
     pub async fn replace_password(&self, user: &User, old: &str, new: &str) -> Result<bool> {
         self.update(user, "UPDATE authz_passwords SET hash = $4 WHERE hash = $5", &[new, old]).await
     }
 
-    /// False if this step's code, or a later one, was already used.
+    /// Returns false if this step's code, or a later one, was already used.
     pub async fn spend_totp_step(&self, user: &User, step: u64) -> Result<bool> {
         let sql = "UPDATE authz_totp SET last_step = CAST($4 AS BIGINT) WHERE last_step < CAST($4 AS BIGINT)";
         self.update(user, sql, &[&step.to_string()]).await
@@ -171,7 +172,7 @@ impl AccountTables {
         rows.into_iter().map(|[hash, its]| Ok((hash, id(&its)?))).collect()
     }
 
-    /// False if the key's owner already has `limit` keys.
+    /// Returns false if the key's owner already has `limit` keys.
     pub async fn add_api_key(&self, key: &ApiKey, limit: usize) -> Result<bool> {
         let mut transaction = self.database.transaction().await?;
         let User { tenant, id: user } = &key.user;
@@ -190,7 +191,7 @@ impl AccountTables {
 
     pub async fn tenant_keys(&self) -> Result<Vec<TenantKey>> {
         let key = |[its, tenant, secret, retires_at]: [String; 4]| {
-            let secret = self.keys.decrypt(&secret, Owner::TenantKey { id: &its, tenant: &tenant });
+            let secret = self.keys.decrypt(&secret, SecretRow::TenantKey { id: &its, tenant: &tenant });
             Ok(TenantKey { id: its, tenant: id(&tenant)?, secret, retires_at: time(&retires_at) })
         };
         self.database
@@ -201,7 +202,7 @@ impl AccountTables {
             .collect()
     }
 
-    /// With `retire_others_at`, the tenant's other keys stop signing now and verifying then.
+    /// With `retire_others_at`, the tenant's other keys stop signing now, and stop verifying at that time.
     pub async fn add_tenant_key(&self, tenant: &Id, secret: &str, retire_others_at: Option<u64>) -> Result<()> {
         let mut transaction = self.database.transaction().await?;
         if let Some(at) = retire_others_at {
@@ -213,7 +214,7 @@ impl AccountTables {
             transaction.execute(retired, &[&crate::issuer::unix_now().to_string(), tenant]).await?;
         }
         let key = Uuid::new_v4().to_string();
-        let secret = self.keys.encrypt(secret, Owner::TenantKey { id: &key, tenant })?;
+        let secret = self.keys.encrypt(secret, SecretRow::TenantKey { id: &key, tenant })?;
         transaction.execute("INSERT INTO authz_tenant_keys VALUES ($1, $2, $3, 0)", &[&key, tenant, &secret]).await?;
         transaction.commit().await
     }

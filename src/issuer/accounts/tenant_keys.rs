@@ -10,7 +10,7 @@ use crate::{
     issuer::{
         activity::Activity,
         caller::invalid_identity,
-        directory::{Cached, DirectoryError, Tenants},
+        directory::{CachedList, DirectoryError, Tenants},
         outage,
         store::{List, Store},
         unix_now,
@@ -22,13 +22,16 @@ use crate::{
     },
 };
 
-/// Each with the time at which it stops verifying. Those with none sign.
-type Keys = Vec<(SigningKey, Option<u64>)>;
+struct LoadedKey {
+    key: SigningKey,
+    /// When the key stops verifying. Only a key with no such time signs.
+    retires_at: Option<u64>,
+}
 
 struct KeyRing {
     tenants: Tenants,
-    /// Or why one of the tenant's keys cannot be read.
-    keys: HashMap<Id, Result<Keys, String>>,
+    /// Each tenant's keys, or the reason why one of them cannot be read.
+    keys: HashMap<Id, Result<Vec<LoadedKey>, String>>,
 }
 
 impl KeyRing {
@@ -39,7 +42,7 @@ impl KeyRing {
         {
             let key = stored.secret.and_then(|secret| SigningKey::load(Algorithm::Hs512, Some(stored.id), &secret));
             match (ring.keys.entry(stored.tenant).or_insert(Ok(Vec::new())), key) {
-                (Ok(keys), Ok(key)) => keys.push((key, stored.retires_at)),
+                (Ok(keys), Ok(key)) => keys.push(LoadedKey { key, retires_at: stored.retires_at }),
                 (keys, Err(cause)) => *keys = Err(cause),
                 (Err(_), _) => {}
             }
@@ -48,7 +51,7 @@ impl KeyRing {
     }
 
     /// A key that cannot be read is an outage for its tenant. It must not pass for a key that does not exist.
-    fn keys_of(&self, tenant: &Id) -> Result<&[(SigningKey, Option<u64>)], Refusal> {
+    fn keys_of(&self, tenant: &Id) -> Result<&[LoadedKey], Refusal> {
         self.tenants.active(tenant).filter(|it| it.id == *tenant).ok_or_else(Refusal::tenant_forbidden)?;
         self.keys.get(tenant).map_or(Ok(&[]), |it| it.as_deref().map_err(|cause| outage("tenant's key", cause)))
     }
@@ -56,15 +59,19 @@ impl KeyRing {
 
 pub struct TenantKeys {
     tables: Arc<AccountTables>,
-    ring: Cached<KeyRing>,
+    ring: CachedList<KeyRing>,
     store: Arc<Store>,
 }
 
 impl TenantKeys {
     pub(super) fn new(tables: &Arc<AccountTables>, store: &Arc<Store>, login_expiry: Duration) -> Self {
         let (tables, source) = (tables.clone(), tables.clone());
-        let ring =
-            Cached::new(List::Tenants, Some(move || KeyRing::read(source.clone())), store.clone(), Some(login_expiry));
+        let ring = CachedList::new(
+            List::Tenants,
+            Some(move || KeyRing::read(source.clone())),
+            store.clone(),
+            Some(login_expiry),
+        );
         Self { tables, ring, store: store.clone() }
     }
 
@@ -78,14 +85,13 @@ impl TenantKeys {
     /// The keys of the one tenant that the token claims to be from.
     pub(super) async fn verifying_keys(&self, jws: &Jws<'_>) -> Result<Vec<VerifyingKey>, Refusal> {
         let claim = |name| jws.unverified.get(name).and_then(Value::as_str).and_then(Id::new);
-        // If the two could differ, one tenant's key could sign for another tenant's user.
+        // If the two claims could differ, one tenant's key could sign for another tenant's user.
         let claimed = claim("tenant_guid").filter(|it| claim("tenant").as_ref() == Some(it));
         let claimed =
             claimed.ok_or_else(|| invalid_identity(TokenError::claim("tenant_guid", "must equal `tenant`")))?;
         let ring = self.ring.get().await?;
-        let in_use =
-            ring.keys_of(&claimed)?.iter().filter(|(_, retires_at)| retires_at.is_none_or(|at| unix_now() < at));
-        Ok(in_use.map(|(key, _)| key.verifying.clone()).collect())
+        let in_use = ring.keys_of(&claimed)?.iter().filter(|it| it.retires_at.is_none_or(|at| unix_now() < at));
+        Ok(in_use.map(|it| it.key.verifying.clone()).collect())
     }
 
     /// Calls `sign` with the tenant's current key, which is made on first use.
@@ -96,7 +102,7 @@ impl TenantKeys {
     ) -> Result<String, Refusal> {
         for _ in 0..2 {
             let ring = self.ring.get().await?;
-            if let Some((key, _)) = ring.keys_of(tenant)?.iter().find(|(_, retires_at)| retires_at.is_none()) {
+            if let Some(LoadedKey { key, .. }) = ring.keys_of(tenant)?.iter().find(|it| it.retires_at.is_none()) {
                 return sign(key);
             }
             // Two issuers may both get here. Then the tenant has two keys, and both verify.
@@ -111,7 +117,7 @@ impl TenantKeys {
         VerifyingKey::from_secret(Algorithm::Hs512, None, secret).map_err(|why| anyhow!(why))?;
         let (own, others): (Vec<_>, Vec<_>) =
             self.tables.tenant_keys().await?.into_iter().partition(|it| it.tenant == *tenant);
-        // The tenant would get 503 for as long as such a key is meant to verify.
+        // An old key that cannot be read would give the tenant 503 for the whole overlap.
         let mut kept = own.iter().filter(|it| overlap > 0 && it.retires_at.is_none_or(|at| unix_now() < at));
         if let Some(cause) = kept.find_map(|it| it.secret.as_ref().err()) {
             anyhow::bail!("{cause}, or give the tenant's old keys up with `--overlap 0s`; nothing was changed");

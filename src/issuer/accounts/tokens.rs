@@ -22,7 +22,7 @@ pub struct LoginTokens {
     pub signer: Signer,
     /// With `per_tenant_keys`, these sign and verify in place of the signer's keys.
     pub tenant_keys: Option<TenantKeys>,
-    /// The exchange signs branch tokens with this one.
+    /// The signer with which the exchange signs branch tokens.
     pub(super) context_signer: Option<Arc<Signer>>,
 }
 
@@ -49,7 +49,7 @@ impl LoginTokens {
         }
     }
 
-    /// Verifies a token as of its last second. This is only for ending its login.
+    /// Verifies an expired token as if it had one second left. This is only for ending its login.
     pub(super) async fn verify_expired(&self, token: &str) -> Result<Option<Caller>, Refusal> {
         let Ok(jws) = Jws::parse(token) else { return Ok(None) };
         let Some(expiry) = jws.unverified.get("exp").and_then(Value::as_u64) else { return Ok(None) };

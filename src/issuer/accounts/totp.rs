@@ -13,7 +13,7 @@ pub fn generate(account: &str) -> Result<(String, String), CryptoError> {
     Ok((Secret::from(bytes).to_base32(), address))
 }
 
-/// The time step for which `code` is right.
+/// Returns the time step for which `code` is right, if there is one.
 pub fn step_of(secret: &str, code: &str, now: u64) -> Option<u64> {
     let totp = Builder::new().with_secret(Secret::try_from_base32(secret).ok()?).with_skew(1).build().ok()?;
     totp.check(&code.replace(' ', ""), now)

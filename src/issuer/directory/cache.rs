@@ -10,7 +10,7 @@ use std::{
 };
 
 use futures_util::{
-    FutureExt,
+    FutureExt, TryFutureExt,
     future::{BoxFuture, Shared},
 };
 use tokio::time::{Instant, timeout, timeout_at};
@@ -24,112 +24,138 @@ use crate::{
     response::{Code, Refusal},
 };
 
-/// Bounds how long a change made straight in the database goes unseen, and how long a read may take.
+/// A copy is loaded again at this age, so an edit by SQL goes unseen no longer. It is also a load's time limit.
 const MAX_AGE: Duration = Duration::from_secs(5);
 /// How long after a failure the database is asked again.
 const FAILURE_AGE: Duration = Duration::from_millis(250);
-/// How long a read holds up callers who have an older copy to fall back on.
+/// How long a caller waits for a load if there is an older copy to fall back on.
 const PATIENCE: Duration = Duration::from_millis(250);
-/// A copy outlasts an outage for this long, or for as long as a login's token does if that is longer.
+/// During an outage a copy stays in use this long, or as long as a login's token lives if that is longer.
 const MIN_OUTAGE: Duration = Duration::from_secs(3600);
 
-type Outcome<T> = Result<Arc<T>, Refusal>;
-type Reader<T> = Box<dyn Fn() -> BoxFuture<'static, Result<T>> + Send + Sync>;
+type Loader<T> = Box<dyn Fn() -> BoxFuture<'static, Result<T>> + Send + Sync>;
 
-/// One read of the database, under way or ended.
-struct Read<T> {
-    /// The store's mark before it began.
+/// One read of the list from the database, under way or ended. All callers share it.
+struct Load<T> {
+    /// The stamp of the list's last announcement before the load began.
     version: Option<u64>,
     began: Instant,
-    /// With the time at which it ended.
-    outcome: Shared<BoxFuture<'static, (Outcome<T>, Instant)>>,
+    end: Shared<BoxFuture<'static, LoadEnd<T>>>,
 }
 
-impl<T: Send + Sync + 'static> Read<T> {
-    fn start(read: BoxFuture<'static, Result<T>>, version: Option<u64>) -> Self {
-        // In a task of its own, so that callers who disconnect cannot cancel it.
+#[derive(Clone)]
+struct LoadEnd<T> {
+    copy: Result<T, Refusal>,
+    at: Instant,
+}
+
+impl<T: Clone + Send + Sync + 'static> Load<T> {
+    fn start(read: impl Future<Output = Result<T>> + Send + 'static, version: Option<u64>) -> Self {
+        // The read has a task of its own, so that a caller who disconnects cannot cancel it.
         let task = tokio::spawn(async move {
-            let outcome = match timeout(MAX_AGE, read).await {
-                Ok(copy) => copy.map(Arc::new).map_err(Refusal::from),
+            let copy = match timeout(MAX_AGE, read).await {
+                Ok(copy) => copy.map_err(Refusal::from),
                 Err(late) => Err(outage("directory", late)),
             };
-            (outcome, Instant::now())
+            LoadEnd { copy, at: Instant::now() }
         });
-        let outcome = task.map(|ended| ended.unwrap_or_else(|error| (Err(outage("directory", error)), Instant::now())));
-        Self { version, began: Instant::now(), outcome: outcome.boxed().shared() }
+        let end = task.map(|joined| match joined {
+            Ok(end) => end,
+            Err(crashed) => LoadEnd { copy: Err(outage("directory", crashed)), at: Instant::now() },
+        });
+        Self { version, began: Instant::now(), end: end.boxed().shared() }
     }
 
-    fn ended(&self) -> Option<(Outcome<T>, Instant)> {
-        self.outcome.clone().now_or_never()
+    /// Waits for the load to end.
+    async fn copy(&self) -> Result<T, Refusal> {
+        self.end.clone().await.copy
+    }
+
+    /// Returns `None` while the load is under way.
+    fn ended(&self) -> Option<LoadEnd<T>> {
+        self.end.clone().now_or_never()
+    }
+
+    fn has_succeeded(&self) -> bool {
+        self.ended().is_some_and(|end| end.copy.is_ok())
     }
 
     fn is_due_again(&self) -> bool {
         match self.ended() {
-            Some((Ok(_), _)) => self.began.elapsed() >= MAX_AGE,
-            Some((Err(_), ended)) => ended.elapsed() >= FAILURE_AGE,
+            Some(LoadEnd { copy: Ok(_), .. }) => self.began.elapsed() >= MAX_AGE,
+            Some(LoadEnd { copy: Err(_), at }) => at.elapsed() >= FAILURE_AGE,
             None => false,
         }
     }
 }
 
-struct Reads<T> {
-    latest: Option<Arc<Read<T>>>,
-    /// The last one before `latest` that succeeded.
-    fallback: Option<Arc<Read<T>>>,
+struct Loads<T> {
+    latest: Option<Arc<Load<T>>>,
+    /// The last load before `latest` that succeeded.
+    fallback: Option<Arc<Load<T>>>,
 }
 
-pub struct Cached<T> {
+/// The loads that one caller may be answered from.
+struct UsableLoads<T> {
+    latest: Arc<Load<T>>,
+    fallback: Option<Arc<Load<T>>>,
+}
+
+pub struct CachedList<T> {
     list: List,
     /// `None` unless the directory is our own tables: no other kind can list tenants.
-    read: Option<Reader<T>>,
+    loader: Option<Loader<Arc<T>>>,
     store: Arc<Store>,
     max_outage: Duration,
-    reads: Mutex<Reads<T>>,
+    loads: Mutex<Loads<Arc<T>>>,
 }
 
-impl<T: Send + Sync + 'static> Cached<T> {
+impl<T: Send + Sync + 'static> CachedList<T> {
     pub fn new<F: Future<Output = Result<T>> + Send + 'static>(
         list: List,
         read: Option<impl Fn() -> F + Send + Sync + 'static>,
         store: Arc<Store>,
         login_expiry: Option<Duration>,
     ) -> Self {
-        let read = read.map(|read| Box::new(move || read().boxed()) as Reader<T>);
-        let reads = Mutex::new(Reads { latest: None, fallback: None });
-        Self { list, read, store, max_outage: login_expiry.unwrap_or_default().max(MIN_OUTAGE), reads }
+        let loader = read.map(|read| Box::new(move || read().map_ok(Arc::new).boxed()) as Loader<Arc<T>>);
+        let loads = Mutex::new(Loads { latest: None, fallback: None });
+        Self { list, loader, store, max_outage: login_expiry.unwrap_or_default().max(MIN_OUTAGE), loads }
     }
 
     pub fn can_list_tenants(&self) -> bool {
-        self.read.is_some()
+        self.loader.is_some()
     }
 
-    /// Boxed, since its callers' futures would otherwise nest deeper than the compiler follows.
-    pub fn get(&self) -> BoxFuture<'_, Outcome<T>> {
+    /// The future is boxed, since its callers' futures would otherwise nest deeper than the compiler follows.
+    pub fn get(&self) -> BoxFuture<'_, Result<Arc<T>, Refusal>> {
         self.current().boxed()
     }
 
-    async fn current(&self) -> Outcome<T> {
-        let read = self.read.as_ref();
-        let read = read.ok_or_else(|| Refusal::new(Code::Unavailable, "This directory has no list of tenants."))?;
-        let version = self.store.version_of(self.list).await?;
-        let (latest, fallback) = self.reads_for(read, version);
-        let Some(fallback) = fallback.filter(|it| it.version == version && it.began.elapsed() < self.max_outage) else {
-            return latest.outcome.clone().await.0;
+    async fn current(&self) -> Result<Arc<T>, Refusal> {
+        let Some(loader) = &self.loader else {
+            return Err(Refusal::new(Code::Unavailable, "This directory has no list of tenants."));
         };
-        match timeout_at(latest.began + PATIENCE, latest.outcome.clone()).await {
-            Ok((Ok(copy), _)) => Ok(copy),
-            _ => fallback.outcome.clone().await.0,
+        let version = self.store.version_of(self.list).await?;
+        let UsableLoads { latest, fallback } = self.usable_loads(loader, version);
+        let Some(fallback) = fallback else { return latest.copy().await };
+        match timeout_at(latest.began + PATIENCE, latest.copy()).await {
+            Ok(Ok(copy)) => Ok(copy),
+            // The latest load failed, or is slow.
+            Ok(Err(_)) | Err(_) => fallback.copy().await,
         }
     }
 
-    /// The latest read, which is started now if one is due, and the fallback.
-    fn reads_for(&self, read: &Reader<T>, version: Option<u64>) -> (Arc<Read<T>>, Option<Arc<Read<T>>>) {
-        let mut reads = self.reads.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(outdated) = reads.latest.take_if(|it| it.version != version || it.is_due_again())
-            && matches!(outdated.ended(), Some((Ok(_), _)))
+    /// Starts a new load if the list was announced since the latest one began, or if that one is due again.
+    fn usable_loads(&self, loader: &Loader<Arc<T>>, version: Option<u64>) -> UsableLoads<Arc<T>> {
+        let mut loads = self.loads.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(outdated) = loads.latest.take_if(|load| load.version != version || load.is_due_again())
+            && outdated.has_succeeded()
         {
-            reads.fallback = Some(outdated);
+            loads.fallback = Some(outdated);
         }
-        (reads.latest.get_or_insert_with(|| Read::start(read(), version).into()).clone(), reads.fallback.clone())
+        let latest = loads.latest.get_or_insert_with(|| Arc::new(Load::start(loader(), version))).clone();
+        // A copy from before an announced change is never used, not even during an outage.
+        let is_usable = |load: &Arc<Load<Arc<T>>>| load.version == version && load.began.elapsed() < self.max_outage;
+        UsableLoads { latest, fallback: loads.fallback.clone().filter(is_usable) }
     }
 }

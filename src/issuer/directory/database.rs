@@ -18,7 +18,7 @@ use crate::{
     settings::{ConfigError, ensure},
 };
 
-/// Those that sqlx reads from an address.
+/// The parameters that sqlx reads from an address.
 const POSTGRES_PARAMETERS: &str = "sslmode ssl-mode sslrootcert ssl-root-cert ssl-ca sslcert ssl-cert sslkey ssl-key \
     statement-cache-capacity host hostaddr port dbname user password application_name options";
 
@@ -49,7 +49,7 @@ impl Database {
         Ok(Self { pool, timeout: entry.timeout.0 })
     }
 
-    /// For reading: every statement sees the database as it was at the first.
+    /// Begins a transaction for reading. All its statements see the database as the first one did.
     pub async fn snapshot(&self) -> Result<Transaction> {
         Ok(match &self.pool {
             Pool::Sqlite(pool) => Transaction::Sqlite(pool.begin().await?),
@@ -62,12 +62,12 @@ impl Database {
         })
     }
 
-    /// For writing: each statement sees what others have committed.
+    /// Begins a transaction for writing. Each statement sees what others have committed.
     pub async fn transaction(&self) -> Result<Transaction> {
         Ok(match &self.pool {
             Pool::Sqlite(pool) => Transaction::Sqlite(pool.begin_with("BEGIN IMMEDIATE").await?),
             Pool::Postgres(pool) => {
-                // The server ends a writer that has frozen, be it between statements or while it is sent rows.
+                // These limits make the server end a writer that freezes, between statements or while receiving rows.
                 let begin = "BEGIN ISOLATION LEVEL READ COMMITTED;
                     SET LOCAL idle_in_transaction_session_timeout = '20s'; SET LOCAL tcp_user_timeout = '20s'";
                 Transaction::Postgres(pool.begin_with(begin).await?)
@@ -81,7 +81,7 @@ impl Database {
         (pool.options().get_max_connections() as usize / 2).max(1)
     }
 
-    /// Who has been holding changes back for some seconds, if anyone has.
+    /// Names whoever has held a lock that changes wait for, for some seconds.
     pub(super) async fn lock_holder(&self) -> Result<Option<String>> {
         if let Pool::Sqlite(_) = self.pool {
             return Ok(self.transaction().await.err().filter(|it| it.is_busy()).map(|_| "another writer".into()));
@@ -128,7 +128,7 @@ impl Database {
         // Closing any handle drops this process's locks on the file, so only touch a new one.
         if self.is_missing() {
             let path = pool.connect_options().get_filename().to_owned();
-            // It will hold password hashes and tenant keys.
+            // Only the owner may read the file, since it will hold password hashes and tenant keys.
             let created = std::fs::OpenOptions::new().create(true).append(true).mode(0o600).open(&path);
             created.with_context(|| format!("cannot create {}", path.display()))?;
         }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use uuid::Uuid;
 
 use super::{
-    Directory, Source,
+    Backend, Directory,
     database::Database,
     error::{DirectoryError, Result},
     schema,
@@ -21,16 +21,16 @@ use crate::{
 impl Directory {
     pub async fn diagnose(&self) -> Vec<Finding> {
         let mut findings = Vec::new();
-        match &self.source {
-            Source::Own(database) => {
+        match &self.backend {
+            Backend::Own(database) => {
                 findings.extend(unverified_tls("directory TLS", database));
                 match self.in_time(own_tables(database)).await {
                     Ok(found) => findings.extend(found.into_iter().chain(held_lock(database).await)),
                     Err(error) => findings.push(fault("directory schema", &error)),
                 }
             }
-            Source::Existing(existing) => {
-                findings.extend(existing.tenant_blind().map(|kind| {
+            Backend::Existing(existing) => {
+                findings.extend(existing.query_ignoring_tenant().map(|kind| {
                     let outcome =
                         if existing.listing().is_some() { "gets no token" } else { "would get their rows in all" };
                     let message = format!(
@@ -38,19 +38,19 @@ impl Directory {
                     );
                     Finding::new("directory tenants", Severity::Warning, message)
                 }));
-                for source in &existing.sources {
-                    let names: Vec<_> = source.queries.iter().map(|it| it.kind.as_str()).collect();
-                    findings.extend(unverified_tls(&format!("directory TLS ({})", names.join(", ")), &source.database));
-                    for query in &source.queries {
+                for group in &existing.groups {
+                    let names: Vec<_> = group.queries.iter().map(|it| it.kind.as_str()).collect();
+                    findings.extend(unverified_tls(&format!("directory TLS ({})", names.join(", ")), &group.database));
+                    for query in &group.queries {
                         let subject = format!("directory.queries.{}", query.kind);
-                        findings.push(match self.in_time(query.check(&source.database)).await {
+                        findings.push(match self.in_time(query.check(&group.database)).await {
                             Ok(()) => Finding::new(subject, Severity::Ok, "it runs, and gives the right columns"),
                             Err(error) => fault(&subject, &error),
                         });
                     }
                 }
             }
-            Source::Endpoint(endpoint) => {
+            Backend::Endpoint(endpoint) => {
                 let (subject, nobody) = ("directory endpoint", Id::from(Uuid::nil()));
                 findings.push(match endpoint.grants(&User { tenant: nobody.clone(), id: nobody }).await {
                     Err(DirectoryError::NoSuchUser) => {

@@ -2,7 +2,8 @@
 
 use unicode_normalization::UnicodeNormalization;
 
-/// With its accents composed, and without the marks that cannot be seen, such as those that right-to-left text leaves around an address.
+/// Returns the email with its accents composed and its invisible marks removed. Right-to-left text leaves such marks
+/// around an address.
 pub fn visible(email: &str) -> String {
     let is_mark = |it: char| {
         matches!(it, '\u{ad}' | '\u{34f}' | '\u{61c}' | '\u{200b}' | '\u{200e}' | '\u{200f}' | '\u{feff}')
@@ -14,7 +15,8 @@ pub fn visible(email: &str) -> String {
     if unjoined.trim().is_ascii() { unjoined } else { email }.trim().into()
 }
 
-/// What `folded_email` may hold for it: as given, since an older release stored the marks, or else without them.
+/// Returns both values that `folded_email` may hold for an email: with its invisible marks, as an older release stored
+/// it, and without them.
 pub fn folded(email: &str) -> [String; 2] {
     [email.trim().to_lowercase(), visible(email).to_lowercase()]
 }

@@ -20,7 +20,7 @@ use crate::{
     token::Id,
 };
 
-pub struct Endpoint {
+pub struct GrantsEndpoint {
     url: Url,
     secret: Option<String>,
     timeout: Duration,
@@ -28,18 +28,18 @@ pub struct Endpoint {
 }
 
 #[derive(Deserialize)]
-struct Reply {
+struct GrantsReply {
     branches: Vec<Branch>,
     modules: Vec<i64>,
     subdomain: Option<String>,
     #[serde(default)]
     permissions: Vec<String>,
-    /// Apart from `permissions`, where an older issuer would read them as permissions for every place.
+    /// These have a field of their own. In `permissions`, an older issuer would take them to count in every place.
     #[serde(default, rename = "placePermissions")]
     place_permissions: Vec<PlacePermission>,
 }
 
-/// A misspelt `branchId` must not widen the permission to its whole company.
+/// Unknown fields are refused, since a misspelt `branchId` would widen the permission to its whole company.
 #[derive(Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct PlacePermission {
@@ -53,7 +53,7 @@ struct Listing {
     tenants: Vec<Membership>,
 }
 
-impl Endpoint {
+impl GrantsEndpoint {
     pub fn load(url: &str, entry: &DirectoryEntry, outbound: &Outbound, reveal: Reveal) -> Result<Self, ConfigError> {
         Ok(Self {
             url: outbound::parse_url(url).map_err(|why| ConfigError::new("url", why))?,
@@ -77,7 +77,7 @@ impl Endpoint {
             .map_err(DirectoryError::Failed)
     }
 
-    /// `None` unless the endpoint answers a call with no tenant by listing them.
+    /// Asks for the user with no tenant. Returns `None` unless the endpoint answers with a list of the user's tenants.
     pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>, DirectoryError> {
         let (status, body) = self.get(&[("user", user)]).await?;
         Ok(serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK).map(|it: Listing| it.tenants))
@@ -90,7 +90,7 @@ impl Endpoint {
             (status, _) => return Err(DirectoryError::Failed(format!("the reply's status is {status}"))),
         };
         let reply = settings::read(&serde_json::from_slice(&body).unwrap_or_default());
-        let Reply { branches, modules, subdomain, permissions, place_permissions } =
+        let GrantsReply { branches, modules, subdomain, permissions, place_permissions } =
             reply.map_err(|error| DirectoryError::Failed(format!("the reply is wrong: {error}")))?;
         let text =
             |id: Option<Value>| id.map_or(String::new(), |it| it.as_str().map_or_else(|| it.to_string(), Into::into));

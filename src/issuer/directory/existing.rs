@@ -8,7 +8,7 @@ use super::{
 };
 use crate::{
     issuer::{
-        config::{IdFormat, QueriesEntry, QueryEntry},
+        config::{IdFormat, IdScope, QueriesEntry, QueryEntry},
         user::User,
     },
     settings::{ConfigError, Reveal, ensure, keywords},
@@ -18,7 +18,7 @@ use crate::{
 const NIL: &str = "00000000-0000-0000-0000-000000000000";
 
 keywords! {
-    pub enum Kind {
+    pub enum QueryName {
         User = "user",
         Branches = "branches",
         Modules = "modules",
@@ -28,32 +28,46 @@ keywords! {
     }
 }
 
-impl Kind {
+impl QueryName {
     /// Whether `$1` is the tenant, and not the user.
     fn is_by_tenant(self) -> bool {
         matches!(self, Self::Modules | Self::Subdomain)
     }
+
+    /// Whether the query gives what a user holds, which can differ from tenant to tenant.
+    fn gives_user_grants(self) -> bool {
+        matches!(self, Self::Branches | Self::Permissions | Self::PlacePermissions)
+    }
+
+    /// How many columns the operator's SQL must give.
+    fn columns(self) -> usize {
+        match self {
+            Self::Branches => 5,
+            Self::PlacePermissions => 3,
+            Self::User | Self::Modules | Self::Permissions | Self::Subdomain => 1,
+        }
+    }
 }
 
-pub struct Query {
-    pub kind: Kind,
-    /// The operator's SQL, inside ours. See [`Query::new`].
+pub struct OperatorQuery {
+    pub kind: QueryName,
+    /// The operator's SQL, as a subquery of ours. See [`OperatorQuery::new`].
     sql: String,
-    /// Whether it takes the tenant, `$2`, besides the user.
+    /// Whether the SQL uses `$2`, the tenant, besides the user.
     takes_tenant: bool,
     /// An id that nobody has, and that any cast of an id accepts.
     nobody: &'static str,
 }
 
 /// The queries that one database answers, from one snapshot.
-pub struct Source {
+pub struct QueryGroup {
     url: String,
     pub database: Database,
-    pub queries: Vec<Query>,
+    pub queries: Vec<OperatorQuery>,
 }
 
 pub struct Existing {
-    pub sources: Vec<Source>,
+    pub groups: Vec<QueryGroup>,
 }
 
 impl Existing {
@@ -66,14 +80,15 @@ impl Existing {
         reveal: Reveal,
     ) -> Result<Self, ConfigError> {
         let all = [
-            (Kind::User, entry.user.as_ref()),
-            (Kind::Branches, Some(&entry.branches)),
-            (Kind::Modules, Some(&entry.modules)),
-            (Kind::Permissions, entry.permissions.as_ref()),
-            (Kind::PlacePermissions, entry.place_permissions.as_ref()),
-            (Kind::Subdomain, entry.subdomain.as_ref()),
+            (QueryName::User, entry.user.as_ref()),
+            (QueryName::Branches, Some(&entry.branches)),
+            (QueryName::Modules, Some(&entry.modules)),
+            (QueryName::Permissions, entry.permissions.as_ref()),
+            (QueryName::PlacePermissions, entry.place_permissions.as_ref()),
+            (QueryName::Subdomain, entry.subdomain.as_ref()),
         ];
-        let mut sources = vec![Source { url: default_url.into(), database: open(default_url)?, queries: Vec::new() }];
+        let mut groups =
+            vec![QueryGroup { url: default_url.into(), database: open(default_url)?, queries: Vec::new() }];
         for (kind, entry) in all {
             let place = format!("queries.{kind}");
             let (sql, url) = match entry {
@@ -83,30 +98,30 @@ impl Existing {
                     (sql, url.text(reveal).map_err(|why| ConfigError::new("url", why).under(&place))?)
                 }
             };
-            // Without it, every user would get everyone's rows.
+            // A query without `$1` would give every user everyone's rows.
             let fits = sql.contains("$1") && !sql.contains(if kind.is_by_tenant() { "$2" } else { "$3" });
             ensure(
                 fits,
                 &place,
                 "it must use the parameter $1, and no other but $2, the tenant, where $1 is the user",
             )?;
-            let query = Query::new(kind, sql, format);
-            match sources.iter_mut().find(|it| it.url == url) {
-                Some(source) => source.queries.push(query),
+            let query = OperatorQuery::new(kind, sql, format);
+            match groups.iter_mut().find(|it| it.url == url) {
+                Some(group) => group.queries.push(query),
                 None => {
                     let database = open(&url).map_err(|error| error.under(&place))?;
-                    sources.push(Source { url, database, queries: vec![query] });
+                    groups.push(QueryGroup { url, database, queries: vec![query] });
                 }
             }
         }
-        sources.retain(|it| !it.queries.is_empty());
-        Ok(Self { sources })
+        groups.retain(|it| !it.queries.is_empty());
+        Ok(Self { groups })
     }
 
     pub async fn check(&self) -> Result<()> {
-        for source in &self.sources {
-            for query in &source.queries {
-                query.check(&source.database).await.map_err(|error| match error {
+        for group in &self.groups {
+            for query in &group.queries {
+                query.check(&group.database).await.map_err(|error| match error {
                     DirectoryError::Misconfigured(why) => {
                         DirectoryError::Misconfigured(format!("directory.queries.{}: {why}", query.kind))
                     }
@@ -117,104 +132,150 @@ impl Existing {
         Ok(())
     }
 
-    fn queries(&self) -> impl Iterator<Item = (&Database, &Query)> {
-        self.sources.iter().flat_map(|source| source.queries.iter().map(|query| (&source.database, query)))
+    fn queries(&self) -> impl Iterator<Item = (&Database, &OperatorQuery)> {
+        self.groups.iter().flat_map(|group| group.queries.iter().map(|query| (&group.database, query)))
     }
 
-    /// A query that would give a user of several tenants their rows in all of them.
-    pub fn tenant_blind(&self) -> Option<Kind> {
-        self.queries()
-            .map(|(_, it)| it)
-            .find(|it| !it.takes_tenant && it.kind != Kind::User && !it.kind.is_by_tenant())
-            .map(|it| it.kind)
+    /// Finds a query for a user's grants that lacks `$2`. It would give a user of several tenants their rows in all.
+    pub fn query_ignoring_tenant(&self) -> Option<QueryName> {
+        let (_, query) = self.queries().find(|(_, it)| it.kind.gives_user_grants() && !it.takes_tenant)?;
+        Some(query.kind)
     }
 
-    pub fn finds_users_by_tenant(&self) -> bool {
-        self.queries().any(|(_, it)| it.kind == Kind::User && it.takes_tenant)
+    /// Where the settings show that one id can be in several tenants, every query for a user's grants must use `$2`.
+    pub fn ensure_tenants_are_told_apart(&self, id_scope: IdScope) -> Result<(), ConfigError> {
+        let finds_users_by_tenant = self.queries().any(|(_, it)| it.kind == QueryName::User && it.takes_tenant);
+        let ids_can_repeat = id_scope == IdScope::Tenant || finds_users_by_tenant;
+        if ids_can_repeat && let Some(kind) = self.query_ignoring_tenant() {
+            let why = "a user's id can be in several tenants, so this must use $2, the tenant";
+            return Err(ConfigError::new(format!("queries.{kind}"), why));
+        }
+        Ok(())
     }
 
     /// The `user` query, if it gives all of a user's tenants.
-    pub fn listing(&self) -> Option<(&Database, &Query)> {
-        self.queries().find(|(_, it)| it.kind == Kind::User && !it.takes_tenant)
+    pub fn listing(&self) -> Option<(&Database, &OperatorQuery)> {
+        self.queries().find(|(_, it)| it.kind == QueryName::User && !it.takes_tenant)
     }
 
     pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>> {
         let Some((database, query)) = self.listing() else { return Ok(None) };
-        let (rows, mut all) = (query.run(&mut database.snapshot().await?, user, "").await?, Vec::new());
+        let rows = query.run(&mut database.snapshot().await?, user, "").await?;
+        let mut memberships = Vec::new();
         for id in tenants_in(rows)? {
-            let mut grants = Grants::default();
-            for (database, query) in self.queries().filter(|(_, it)| it.kind == Kind::Subdomain) {
-                add_rows(&mut grants, query.kind, query.run(&mut database.snapshot().await?, &id, "").await?)?;
-            }
-            all.push(Membership { id, subdomain: grants.subdomain });
+            let subdomain = self.subdomain_of(&id).await?;
+            memberships.push(Membership { id, subdomain });
         }
-        Ok(Some(all))
+        Ok(Some(memberships))
     }
 
-    /// Whether the `user` or the `branches` query has a row for `user`. `None` if they need a tenant, and there is none.
+    async fn subdomain_of(&self, tenant: &Id) -> Result<Option<Id>> {
+        let Some((database, query)) = self.queries().find(|(_, it)| it.kind == QueryName::Subdomain) else {
+            return Ok(None);
+        };
+        let rows = query.run(&mut database.snapshot().await?, tenant, "").await?;
+        subdomain_in(rows)
+    }
+
+    /// Whether the `user` or the `branches` query has a row for `user`. Returns `None` if neither can be run, because
+    /// each needs a tenant and none is given.
     pub async fn has_user(&self, user: &Id, tenant: Option<&Id>) -> Result<Option<bool>> {
         let mut found = None;
-        let can_tell =
-            |it: &Query| matches!(it.kind, Kind::User | Kind::Branches) && (tenant.is_some() || !it.takes_tenant);
-        for (database, query) in self.queries().filter(|(_, it)| can_tell(it)) {
-            match query.run(&mut database.snapshot().await?, user, tenant.map_or("", |it| it)).await {
-                Ok(rows) if !rows.is_empty() => return Ok(Some(true)),
-                // Most often the query casts the name to a GUID, and it is none.
-                Err(error) if !error.is_permanent() => return Err(error),
-                _ => found = Some(false),
+        for (database, query) in self.queries() {
+            if !matches!(query.kind, QueryName::User | QueryName::Branches) {
+                continue;
+            }
+            let tenant: &str = match tenant {
+                Some(tenant) => tenant,
+                None if query.takes_tenant => continue,
+                None => "",
+            };
+            match query.run(&mut database.snapshot().await?, user, tenant).await {
+                Ok(rows) if rows.is_empty() => found = Some(false),
+                Ok(_) => return Ok(Some(true)),
+                // Most often the query casts the name to a GUID, and the name is not one. Then there is no such user.
+                Err(error) if error.is_permanent() => found = Some(false),
+                Err(error) => return Err(error),
             }
         }
         Ok(found)
     }
 
-    pub async fn grants(&self, User { tenant, id }: &User) -> Result<Grants> {
+    pub async fn grants(&self, user: &User) -> Result<Grants> {
         let mut grants = Grants::default();
-        for source in &self.sources {
-            let mut snapshot = source.database.snapshot().await?;
-            for query in &source.queries {
-                let rows =
-                    query.run(&mut snapshot, if query.kind.is_by_tenant() { tenant } else { id }, tenant).await?;
-                if query.kind != Kind::User {
-                    add_rows(&mut grants, query.kind, rows)?;
-                    continue;
-                }
-                let all = tenants_in(rows)?;
-                all.iter().find(|it| *it == tenant).ok_or(DirectoryError::NoSuchUser)?;
-                if let Some(kind) = self.tenant_blind().filter(|_| all.iter().any(|it| it != tenant)) {
-                    return Err(DirectoryError::SeveralTenants(kind.as_str()));
-                }
+        for group in &self.groups {
+            let mut snapshot = group.database.snapshot().await?;
+            for query in &group.queries {
+                let id = if query.kind.is_by_tenant() { &user.tenant } else { &user.id };
+                let rows = query.run(&mut snapshot, id, &user.tenant).await?;
+                self.apply_rows(query.kind, rows, &user.tenant, &mut grants)?;
             }
         }
         Ok(grants)
     }
+
+    /// Adds one query's rows to `grants`. The `user` query adds nothing, and may refuse the user.
+    fn apply_rows(&self, kind: QueryName, rows: Vec<TextRow>, tenant: &Id, grants: &mut Grants) -> Result<()> {
+        match kind {
+            QueryName::User => self.ensure_member(tenant, &tenants_in(rows)?)?,
+            QueryName::Subdomain => grants.subdomain = subdomain_in(rows)?,
+            QueryName::Branches => {
+                for row in rows {
+                    grants.branches.push(Branch::from_row(row.take()?)?);
+                }
+            }
+            QueryName::Modules => {
+                for row in rows {
+                    let [resource] = row.take()?;
+                    grants.modules.extend(module_id(&resource));
+                }
+            }
+            QueryName::Permissions => {
+                for row in rows {
+                    let [permission] = row.take()?;
+                    grants.permissions.push(permission);
+                }
+            }
+            QueryName::PlacePermissions => {
+                for row in rows {
+                    let [permission, company, branch] = row.take()?;
+                    grants.by_place.push(PlaceGrant::new(permission, &company, &branch)?);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Refuses a user who is not in `tenant`, or who would also get the grants that they have in another tenant.
+    fn ensure_member(&self, tenant: &Id, users_tenants: &[Id]) -> Result<()> {
+        if !users_tenants.contains(tenant) {
+            return Err(DirectoryError::NoSuchUser);
+        }
+        let is_in_another = users_tenants.iter().any(|other| other != tenant);
+        if is_in_another && let Some(kind) = self.query_ignoring_tenant() {
+            return Err(DirectoryError::SeveralTenants(kind.as_str()));
+        }
+        Ok(())
+    }
 }
 
-/// A row whose tenant is NULL is none.
+/// Reads the rows of the `user` query. A row whose tenant is NULL is skipped.
 fn tenants_in(rows: Vec<TextRow>) -> Result<Vec<Id>> {
     rows.iter().flat_map(|row| &row.0).filter(|id| !id.is_empty()).map(|id| stored_id(id)).collect()
 }
 
-fn add_rows(grants: &mut Grants, kind: Kind, rows: Vec<TextRow>) -> Result<()> {
-    for row in rows {
-        match kind {
-            Kind::User => {}
-            Kind::Subdomain => grants.subdomain = row.take().map(|[name]| Id::new(&name.to_ascii_lowercase()))?,
-            Kind::Branches => grants.branches.push(Branch::from_row(row.take()?)?),
-            Kind::Modules => grants.modules.extend(row.take().map(|[id]| module_id(&id))?),
-            Kind::Permissions => grants.permissions.extend(row.take::<1>()?),
-            Kind::PlacePermissions => {
-                let [permission, company, branch] = row.take()?;
-                grants.by_place.push(PlaceGrant::new(permission, &company, &branch)?);
-            }
-        }
-    }
-    Ok(())
+/// Reads the rows of the `subdomain` query. If there are several, the last one counts.
+fn subdomain_in(mut rows: Vec<TextRow>) -> Result<Option<Id>> {
+    let Some(row) = rows.pop() else { return Ok(None) };
+    let [name] = row.take()?;
+    Ok(Id::new(&name.to_ascii_lowercase()))
 }
 
-impl Query {
-    /// Each row starts with the query's name and its parameter, which proves whose it is. The outer join gives one
-    /// row even for an empty result, so that this is proved too, and so that its columns can be counted.
-    fn new(kind: Kind, sql: &str, format: IdFormat) -> Self {
+impl OperatorQuery {
+    /// Wraps the operator's SQL. Each row then starts with the query's name and its parameters, which prove whose row
+    /// it is, and a `1` if the operator's SQL gave it. An empty result becomes one row with NULL in place of that `1`,
+    /// so that its owner and its number of columns can be checked too.
+    fn new(kind: QueryName, sql: &str, format: IdFormat) -> Self {
         let (sql, takes_tenant) = (without_terminator(sql), uses_second_parameter(sql));
         let parameters = if takes_tenant { "$1, $2" } else { "$1" };
         let nobody = if format == IdFormat::Guid { NIL } else { "0" };
@@ -226,12 +287,8 @@ impl Query {
     }
 
     async fn run(&self, snapshot: &mut Transaction, id: &str, tenant: &str) -> Result<Vec<TextRow>> {
-        let parameters = Vec::from_iter([id].into_iter().chain(self.takes_tenant.then_some(tenant)));
-        let wanted = match self.kind {
-            Kind::Branches => 5,
-            Kind::PlacePermissions => 3,
-            Kind::User | Kind::Modules | Kind::Permissions | Kind::Subdomain => 1,
-        };
+        let parameters = if self.takes_tenant { vec![id, tenant] } else { vec![id] };
+        let wanted = self.kind.columns();
         let mut rows = Vec::new();
         for row in snapshot.text_rows(&self.sql, &parameters).await? {
             let row = row.owned_by(&[self.kind.as_str()])?.owned_by(&parameters)?;
@@ -239,7 +296,10 @@ impl Query {
             if given != wanted {
                 return Err(DirectoryError::Misconfigured(format!("it must give {wanted} columns, and gives {given}")));
             }
-            rows.extend(row.owned_by(&["1"]).ok());
+            // The row that stands for an empty result has no `1`, and is dropped.
+            if let Ok(found) = row.owned_by(&["1"]) {
+                rows.push(found);
+            }
         }
         Ok(rows)
     }
@@ -247,9 +307,9 @@ impl Query {
     /// Tries the query with an id that nobody has.
     pub async fn check(&self, database: &Database) -> Result<()> {
         let mut outcome = self.run(&mut database.snapshot().await?, self.nobody, self.nobody).await;
-        if matches!(outcome, Err(DirectoryError::Database(_))) {
-            // Some of a schema's ids may be GUIDs, and others integers.
-            for (id, tenant) in [(NIL, NIL), (NIL, "0"), ("0", NIL)].into_iter().filter(|_| self.nobody != NIL) {
+        if matches!(outcome, Err(DirectoryError::Database(_))) && self.nobody != NIL {
+            // Some of a schema's ids may be GUIDs and others integers, so each mix is tried. One that runs is enough.
+            for (id, tenant) in [(NIL, NIL), (NIL, "0"), ("0", NIL)] {
                 outcome = self.run(&mut database.snapshot().await?, id, tenant).await.or(outcome);
             }
         }
@@ -262,7 +322,8 @@ impl Query {
     }
 }
 
-/// Each rest of `sql` that starts outside quotes and comments, or at the opening of one.
+/// Steps through `sql`, and gives the remaining text at each step. A quoted text or a comment is one step, so no step
+/// starts inside one.
 fn positions(sql: &str) -> impl Iterator<Item = &str> {
     std::iter::successors(Some(sql), |rest| {
         let (opening, closing) = match rest.chars().next()? {
@@ -276,7 +337,7 @@ fn positions(sql: &str) -> impl Iterator<Item = &str> {
     })
 }
 
-/// A `$2` in a comment tells no tenants apart.
+/// A `$2` inside a comment or quotes does not count.
 fn uses_second_parameter(sql: &str) -> bool {
     positions(sql).any(|rest| rest.starts_with("$2"))
 }
@@ -291,10 +352,17 @@ fn without_terminator(sql: &str) -> &str {
 
 fn only_comments(text: &str) -> bool {
     let text = text.trim_start_matches(|it: char| it == ';' || it.is_whitespace());
-    let closing = if text.starts_with("--") { "\n" } else { "*/" };
-    text.is_empty()
-        || (text.starts_with("--") || text.starts_with("/*"))
-            && text.split_once(closing).is_none_or(|(_, after)| only_comments(after))
+    let closing = if text.starts_with("--") {
+        "\n"
+    } else if text.starts_with("/*") {
+        "*/"
+    } else {
+        return text.is_empty();
+    };
+    match text.split_once(closing) {
+        Some((_comment, after)) => only_comments(after),
+        None => true,
+    }
 }
 
 #[cfg(test)]

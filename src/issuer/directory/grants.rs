@@ -53,15 +53,31 @@ pub struct Membership {
 }
 
 impl Membership {
-    /// By its id, or else by its subdomain.
+    /// Finds the tenant whose id is `name`, or else the one whose subdomain is.
     pub fn named<'a>(all: &'a [Self], name: &str) -> Option<&'a Self> {
-        let by_subdomain =
-            || all.iter().find(|it| it.subdomain.as_ref().is_some_and(|it| it.eq_ignore_ascii_case(name)));
-        all.iter().find(|it| Some(&it.id) == Id::new(name).as_ref()).or_else(by_subdomain)
+        let id = Id::new(name);
+        if let Some(by_id) = all.iter().find(|it| Some(&it.id) == id.as_ref()) {
+            return Some(by_id);
+        }
+        all.iter().find(|it| it.subdomain.as_ref().is_some_and(|subdomain| subdomain.eq_ignore_ascii_case(name)))
     }
 
     pub(super) fn new(id: &str, subdomain: &str) -> Result<Self> {
         Ok(Self { id: stored_id(id)?, subdomain: Id::new(&subdomain.to_ascii_lowercase()) })
+    }
+}
+
+/// A role in our own tables that gives a permission.
+#[derive(Debug)]
+pub(super) struct GrantingRole {
+    name: String,
+    /// Whether the role has `scope: all`.
+    all_records: bool,
+}
+
+impl GrantingRole {
+    pub(super) fn new(name: String, scope: &str) -> Self {
+        Self { name, all_records: scope == "all" }
     }
 }
 
@@ -70,14 +86,14 @@ impl Membership {
 pub struct PlaceGrant {
     company: Option<Id>,
     branch: Option<Id>,
-    /// Empty for a role that has none.
+    /// This is empty for a role that has no permissions.
     permission: String,
-    /// The role that gives it, and whether that has `scope: all`.
-    pub(super) role: Option<(String, bool)>,
+    /// The role that gives the permission. Only our own tables have roles.
+    pub(super) role: Option<GrantingRole>,
 }
 
 impl PlaceGrant {
-    /// An empty id is an absent one. With neither, the place was lost on the way, and must not come to mean all.
+    /// An empty id counts as absent. If both are absent this fails, or the permission would count in every place.
     pub(super) fn new(permission: String, company: &str, branch: &str) -> Result<Self> {
         let optional = |text: &str| (!text.is_empty()).then(|| stored_id(text)).transpose();
         match (optional(company)?, optional(branch)?) {
@@ -87,7 +103,9 @@ impl PlaceGrant {
     }
 
     fn covers(&self, place: &BranchRef) -> bool {
-        self.company.iter().all(|it| *it == place.company) && self.branch.iter().all(|it| *it == place.branch)
+        let company_matches = self.company.as_ref().is_none_or(|company| *company == place.company);
+        let branch_matches = self.branch.as_ref().is_none_or(|branch| *branch == place.branch);
+        company_matches && branch_matches
     }
 }
 
@@ -97,7 +115,7 @@ pub struct Grants {
     pub branches: Vec<Branch>,
     pub modules: Vec<i64>,
     pub permissions: Vec<String>,
-    /// The tenant's, where an existing schema or an endpoint gives it.
+    /// The tenant's subdomain, if an existing schema or an endpoint gives it.
     pub subdomain: Option<Id>,
     /// These count for nothing until [`Self::with_roles_at`] is given a place.
     pub by_place: Vec<PlaceGrant>,
@@ -111,25 +129,30 @@ pub struct Grants {
 }
 
 impl Grants {
+    /// Every company id and branch id in these grants.
     pub(super) fn place_ids(&self) -> impl Iterator<Item = &Id> {
         let of_roles = self.by_place.iter().flat_map(|it| it.company.iter().chain(&it.branch));
         self.branches.iter().flat_map(|it| [&it.company_id, &it.branch_id]).chain(of_roles)
     }
 
-    /// The grants for a token that is good in one branch only.
+    /// Adds the roles and permissions that count at `place`, for a token that is good in that branch only.
     pub fn with_roles_at(mut self, place: &BranchRef) -> Self {
-        for grant in std::mem::take(&mut self.by_place).into_iter().filter(|it| it.covers(place)) {
-            self.add(grant.role, grant.permission);
+        for grant in std::mem::take(&mut self.by_place) {
+            if grant.covers(place) {
+                self.add(grant.role, grant.permission);
+            }
         }
         self.sorted()
     }
 
-    pub(super) fn add(&mut self, role: Option<(String, bool)>, permission: String) {
-        if let Some((name, all_records)) = role {
-            self.all_records |= all_records;
-            self.roles.push(name);
+    pub(super) fn add(&mut self, role: Option<GrantingRole>, permission: String) {
+        if let Some(role) = role {
+            self.all_records |= role.all_records;
+            self.roles.push(role.name);
         }
-        self.permissions.extend(Some(permission).filter(|it| !it.is_empty()));
+        if !permission.is_empty() {
+            self.permissions.push(permission);
+        }
     }
 
     /// The claims that say who a local user is.
@@ -142,7 +165,7 @@ impl Grants {
         claims
     }
 
-    /// The same order from every source, whatever its collation.
+    /// Sorts the lists and drops repeats, so that every directory gives the same order whatever its collation.
     pub(super) fn sorted(mut self) -> Self {
         let order = |it: &Branch| {
             (it.company_name.to_lowercase(), it.company_id.clone(), it.branch_name.to_lowercase(), it.branch_id.clone())

@@ -3,21 +3,21 @@
 use super::{
     database::Database,
     error::{DirectoryError, Result},
-    grants::{Branch, Grants, Membership, PlaceGrant, module_id},
+    grants::{Branch, GrantingRole, Grants, Membership, PlaceGrant, module_id},
     row_keys::{SEPARATOR, id_in, user_parameters},
     transaction::stored_id,
 };
 use crate::{issuer::user::User, token::Id};
 
-/// Starts the `grants_hash` of a user who has roles by place. An older issuer's import rewrites the hash and leaves
-/// those roles' rows behind, so without this they no longer count.
+/// The prefix of `grants_hash` for a user who has roles by place. Those roles count only while the prefix is there:
+/// an older issuer's import rewrites the hash without it, and leaves the roles' rows behind.
 pub const HAS_PLACE_ROLES: &str = "places:";
 
 const USER: &str = "
     SELECT t.id, $2, $3, t.active, u.id, u.active, u.email, u.member_id, u.entity_id, u.entity_type, u.grants_hash
     FROM authz_tenants t LEFT JOIN authz_users u ON u.tenant_id = t.id AND u.id IN ($2, $3)
     WHERE t.id = $1";
-/// The users with the id `$1`, in either spelling. `$2` is the separator.
+/// Selects the users with the id `$1`, whether their key has the tenant in it or not. `$2` is the separator.
 const WITH_ID: &str =
     "FROM authz_tenants t JOIN authz_users u ON u.id IN ($1, t.id || $2 || $1) AND u.tenant_id = t.id";
 const BRANCHES: &str = "
@@ -41,7 +41,7 @@ const PLACE_ROLES: &str = "
     WHERE held.user_id = $1";
 
 impl Database {
-    /// By id, or by email in any tenant and any letter case.
+    /// Finds users in every tenant by id, or by email in any letter case.
     pub(super) async fn users_named(&self, name: &str) -> Result<Vec<User>> {
         let sql = format!(
             "SELECT t.id, u.id {WITH_ID}
@@ -86,14 +86,14 @@ impl Database {
         let counts = |role: &String| only_roles.is_none_or(|only| only.contains(role));
         for [role, scope, permission] in snapshot.rows_of(ROLES, &[user, tenant]).await? {
             if counts(&role) {
-                grants.add(Some((role, scope == "all")), permission);
+                grants.add(Some(GrantingRole::new(role, &scope)), permission);
             }
         }
         if grants_hash.starts_with(HAS_PLACE_ROLES) {
             for [role, scope, permission, company, branch] in snapshot.rows_of(PLACE_ROLES, &[user, tenant]).await? {
                 if counts(&role) {
                     let mut grant = PlaceGrant::new(permission, id_in(&company), id_in(&branch))?;
-                    grant.role = Some((role, scope == "all"));
+                    grant.role = Some(GrantingRole::new(role, &scope));
                     grants.by_place.push(grant);
                 }
             }

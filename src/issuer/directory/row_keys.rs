@@ -1,14 +1,15 @@
 //! How our own tables spell a user's, company's or branch's id as a key.
 //!
-//! Readers take either spelling, so an issuer finds its users whatever its own `id_scope` is.
+//! A key is the plain id, or with `id_scope: tenant` the tenant's id, a separator and the id. Queries accept both
+//! spellings, so an issuer finds its users whatever its own `id_scope` is.
 
 use super::{error::Result, transaction::Transaction};
 use crate::issuer::{config::IdScope, user::User};
 
-/// No id in our own tables has it.
+/// Stands between the tenant's id and the id in a key. No stored id may contain it.
 pub const SEPARATOR: char = '\u{1f}';
 
-/// The key of the user whom [`user_parameters`] names.
+/// SQL for the key of a user's row. [`user_parameters`] gives its three parameters.
 pub const USER_KEY: &str = "(SELECT id FROM authz_users WHERE tenant_id = $1 AND id IN ($2, $3))";
 
 pub fn row_key(scope: IdScope, tenant: &str, id: &str) -> String {
@@ -28,7 +29,7 @@ pub fn user_parameters(user: &User) -> [String; 3] {
     [user.tenant.to_string(), user.id.to_string(), row_key(IdScope::Tenant, &user.tenant, &user.id)]
 }
 
-/// The spelling that the tables have.
+/// Reads which spelling the tables have now.
 pub async fn stored_scope(transaction: &mut Transaction) -> Result<IdScope> {
     let is_scoped = transaction.can_read("authz_id_scope").await?
         && !transaction.column("SELECT scope FROM authz_id_scope", &[]).await?.is_empty();

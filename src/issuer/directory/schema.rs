@@ -19,7 +19,8 @@ const MIGRATIONS: [&str; 4] = [
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();
-/// Enough to issue tokens, so that an account with no right to migrate can serve until an import has.
+/// The oldest version from which tokens can be issued. An account with no right to migrate serves from it until an
+/// import has migrated.
 const OLDEST_SERVED: usize = 2;
 
 /// How many migrations have run. A later release's count too.
@@ -48,7 +49,7 @@ impl Database {
         Ok(())
     }
 
-    /// Migrates a schema that is behind, and creates none. One that is current needs no right to write.
+    /// Migrates a schema that is behind, but never creates one. A current schema needs no right to write.
     pub async fn upgrade(&self) -> Result<()> {
         let version = match self.schema_version().await {
             // Our account's rights may be older than `authz_migrations`.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{cache::Cached, database::Database, error::Result, transaction::stored_id};
+use super::{cache::CachedList, database::Database, error::Result, transaction::stored_id};
 use crate::{
     issuer::unix_now,
     response::Refusal,
@@ -10,14 +10,14 @@ use crate::{
     token::Id,
 };
 
-pub type TenantCache = Cached<Tenants>;
+pub type TenantCache = CachedList<Tenants>;
 
 #[derive(PartialEq)]
 pub struct Tenant {
     pub id: Id,
     pub subdomain: String,
     pub active: bool,
-    /// When it took its subdomain over from another tenant.
+    /// When this tenant took its subdomain over from another tenant.
     took_over_at: Option<u64>,
 }
 
@@ -25,7 +25,7 @@ pub struct Tenant {
 pub struct Tenants {
     by_id: BTreeMap<Id, Tenant>,
     by_subdomain: BTreeMap<String, Id>,
-    /// A subdomain was given by SQL, or by an older issuer, and `authz_subdomains` does not say so yet.
+    /// Whether SQL or an older issuer gave a tenant a subdomain that `authz_subdomains` does not show yet.
     pub has_unrecorded_subdomain: bool,
 }
 
@@ -54,7 +54,7 @@ impl Tenants {
         self.by_id.values().flat_map(|it| [&*it.id, &it.subdomain]).collect()
     }
 
-    /// By id or subdomain.
+    /// Finds a tenant by its id, or else by its subdomain.
     pub fn tenant(&self, named: &str) -> Option<&Tenant> {
         let by_id = Id::new(named).and_then(|id| self.by_id.get(&id));
         by_id.or_else(|| self.by_id.get(self.by_subdomain.get(&named.trim().to_ascii_lowercase())?))
@@ -64,13 +64,14 @@ impl Tenants {
         self.tenant(named).filter(|tenant| tenant.active)
     }
 
-    /// The tenant whose subdomain a provider's token gives. That must not be able to pass for another tenant's id.
+    /// Finds the active tenant whose subdomain a provider's token gives. Ids are not searched, so that a subdomain
+    /// cannot pass for another tenant's id.
     pub fn named_by(&self, token: &IdentityRef, now: u64) -> Result<&Id, Refusal> {
         let tenant = token.subdomain.as_ref().and_then(|it| self.by_id.get(self.by_subdomain.get(&**it)?));
         // The token's entry may be bound to one tenant by id as well.
         let tenant = tenant.filter(|it| it.active && token.tenant.as_ref().is_none_or(|only| *only == it.id));
         let tenant = tenant.ok_or_else(Refusal::tenant_forbidden)?;
-        // A token that may be from before the subdomain changed hands may mean the former holder.
+        // A token from before the subdomain changed hands means the former holder. One of unknown age is refused too.
         let issued = token.issued_at.or(token.issued_after).filter(|it| *it <= now.saturating_add(MAX_LEAD_SECONDS));
         let is_stale = tenant.took_over_at.is_some_and(|at| issued.is_none_or(|issued| issued <= at));
         if is_stale { Err(Refusal::identity_revoked()) } else { Ok(&tenant.id) }

@@ -13,10 +13,11 @@ use sqlx::{
 use super::error::{DirectoryError, Result};
 use crate::token::Id;
 
-/// Parameters in one statement. SQLite looks each one up by name, so more would be slower.
+/// The most parameters in one statement. SQLite looks each one up by name, so more would be slower.
 pub const MAX_PARAMETERS: usize = 200;
 
-/// Dropping it rolls it back. Its `sql` is ours or the operator's: users' text only ever goes in `parameters`.
+/// A transaction is rolled back if it is dropped. Its `sql` is ours or the operator's: users' text only ever goes in
+/// `parameters`.
 pub enum Transaction {
     Sqlite(sqlx::Transaction<'static, Sqlite>),
     Postgres(sqlx::Transaction<'static, Postgres>),
@@ -76,7 +77,7 @@ impl Transaction {
         Ok(self.rows(sql, parameters).await?.into_iter().map(|[cell]| cell).collect())
     }
 
-    /// For a query whose first columns repeat its `parameters`, which proves whose rows they are.
+    /// Runs a query whose first columns repeat its `parameters`, which proves whose rows they are.
     /// Gives the other columns.
     pub async fn rows_of<const N: usize>(&mut self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
         self.text_rows(sql, parameters).await?.into_iter().map(|row| row.owned_by(parameters)?.take()).collect()
@@ -91,7 +92,8 @@ impl Transaction {
         Ok(())
     }
 
-    /// Locks `part`, and holds back whoever locks `whole`, but nobody who locks another part of it. It gives up after `wait`.
+    /// Locks one `part` of `whole`, and gives up after `wait`. This holds back whoever locks the same part or the
+    /// whole, and nobody who locks another part.
     pub async fn lock_part(&mut self, whole: &str, part: &str, wait: Duration) -> Result<()> {
         if let Self::Postgres(_) = self {
             self.execute("SELECT 1 FROM set_config('lock_timeout', $1, true)", &[&wait.as_millis().to_string()])
@@ -117,7 +119,7 @@ impl Transaction {
         Ok(!self.column(sql, &[name]).await?.is_empty())
     }
 
-    /// Our account's rights may be older than the table.
+    /// Whether the table exists and our account may read it. The account's rights may be older than the table.
     pub async fn can_read(&mut self, table: &str) -> Result<bool> {
         let sql = "SELECT 1 WHERE has_table_privilege(to_regclass($1), 'SELECT')";
         let Self::Postgres(_) = self else { return self.has_table(table).await };
@@ -131,7 +133,7 @@ pub fn in_batches(values: &[String]) -> Vec<(String, Vec<&str>)> {
     values.chunks(MAX_PARAMETERS).map(|batch| (list(batch.len()), batch.iter().map(String::as_str).collect())).collect()
 }
 
-/// An id that the database gave.
+/// Checks an id that the database gave.
 pub fn stored_id(text: &str) -> Result<Id> {
     Id::new(text).ok_or_else(|| DirectoryError::Failed("a stored id is empty or too long".into()))
 }

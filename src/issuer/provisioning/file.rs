@@ -1,7 +1,7 @@
 //! The import file and the admin API's bodies, as written.
 //! Lists stay unread here, so that a fault in one item does not hide the faults in the next.
 //!
-//! The structs' names are printed in the OpenAPI document and in error messages.
+//! The OpenAPI document prints the names of these structs.
 
 use serde::Deserialize;
 use serde_json::Value;
@@ -11,7 +11,7 @@ use crate::settings::keywords;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Root {
+pub struct ImportFile {
     #[serde(rename = "tenants")]
     _tenants: UnreadList,
 }
@@ -80,13 +80,14 @@ pub struct Licence {
     pub kind: String,
     pub payment: String,
     #[serde(rename = "resources")]
-    #[schema(value_type = Option<Vec<Resource>>)]
+    #[schema(value_type = Option<Vec<LicensedResource>>)]
     _resources: Option<UnreadList>,
 }
 
 #[derive(Deserialize, ToSchema)]
 #[serde(deny_unknown_fields)]
-pub struct Resource {
+#[schema(as = Resource)]
+pub struct LicensedResource {
     /// Text, a number or null.
     pub id: Value,
     #[serde(default)]

@@ -103,7 +103,7 @@ impl<'a> ContentReader<'a> {
     }
 
     pub fn directory(&mut self, document: &Value) -> Content {
-        self.faults.extend(settings::read::<file::Root>(document).err());
+        self.faults.extend(settings::read::<file::ImportFile>(document).err());
         let (mut content, mut places) = (Content::new(), Vec::new());
         for (place, item) in list(document, "", "tenants") {
             let mut tenant = self.tenant(item, &place);
@@ -210,7 +210,7 @@ impl<'a> ContentReader<'a> {
             }
         }
         for (place, item) in list(item, place, "resources") {
-            let Some(file::Resource { id, parent }) = self.read(item, &place) else { continue };
+            let Some(file::LicensedResource { id, parent }) = self.read(item, &place) else { continue };
             if parent.as_str().is_some_and(|it| it.trim().is_empty()) {
                 self.error(&place, "parent", "this is empty; leave it out if there is no parent");
             }

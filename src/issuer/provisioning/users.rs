@@ -9,9 +9,10 @@ use super::{
     Editor,
     admin::{Page, Precondition, Representation, Saved, audit, checked, conflict, not_found, unwritten, with_id},
     change::{Change, Item, ItemAction, ItemKind, NewPasswords},
-    content::{Tenant, User},
+    content::{Content, Tenant, User},
     reader::PasswordsAndWarnings,
     stored::StoredDirectory,
+    turn::Turn,
     write::new_passwords,
 };
 use crate::{
@@ -54,46 +55,46 @@ impl Editor {
         body: Value,
         precondition: Precondition,
     ) -> Result<Saved, Refusal> {
-        let given = (who.clone(), with_id(body, &who.id)?);
-        let body = given.1.clone();
-        let changed = self.change(
-            &given.0.tenant,
-            self.new_password(&given.0, &given.1),
-            move |editor, mut turn, passwords| async move {
-                let (tenant, keys) = (who.tenant.to_string(), [editor.row_key(&who)]);
-                let (before, mut after) = read(&mut turn.transaction, &tenant, &keys).await?;
-                let (user, PasswordsAndWarnings { warnings, .. }) = editor.read_user(&after, &body)?;
-                if before.content.len() > 1 {
-                    return Err(conflict("Another tenant has a user with this id."));
-                }
-                precondition.check(after.users.get(&*who.id).map(User::to_json))?;
-                let same_email = "SELECT id FROM authz_users WHERE tenant_id = $1 AND folded_email = $2 AND id <> $3";
-                if !user.email.is_empty()
-                    && !turn
-                        .transaction
-                        .column(same_email, &[&tenant, &user.email.to_lowercase(), &keys[0]])
-                        .await?
-                        .is_empty()
-                {
-                    return Err(conflict("Another user of this tenant has this email."));
-                }
-                let (resource, created) =
-                    (Representation(user.to_json()), after.users.insert(who.id.to_string(), user).is_none());
-                if created {
-                    // An import keeps a removed user's credentials, and that user may have been another tenant's.
-                    AccountTables::erase(&mut turn.transaction, &who, &keys[0]).await?;
-                }
-                let change = Change::between(
-                    before,
-                    &[(tenant.clone(), after)].into(),
-                    &passwords,
-                    turn.logins,
-                    editor.id_scope,
-                );
-                editor.commit(turn, &tenant, change).await.map(|()| (resource, created, warnings))
-            },
-        );
-        changed.await.map(|(receipt, (resource, created, warnings))| Saved { resource, created, warnings, receipt })
+        let body = with_id(body, &who.id)?;
+        let work = {
+            let (who, body) = (who.clone(), body.clone());
+            move |editor: Arc<Self>, turn, passwords| async move {
+                editor.store_user(turn, &who, &body, &passwords, &precondition).await
+            }
+        };
+        let (receipt, saved) = self.change(&who.tenant, self.new_password(&who, &body), work).await?;
+        Ok(Saved { receipt, ..saved })
+    }
+
+    /// The part of a user's PUT that runs in the turn. The result has no receipt yet.
+    async fn store_user(
+        &self,
+        mut turn: Turn,
+        who: &user::User,
+        body: &Value,
+        passwords: &NewPasswords,
+        precondition: &Precondition,
+    ) -> Result<Saved, Refusal> {
+        let key = self.row_key(who);
+        let (before, mut tenant) = read(&mut turn.transaction, &who.tenant, std::slice::from_ref(&key)).await?;
+        let (user, PasswordsAndWarnings { warnings, .. }) = self.read_user(&tenant, body)?;
+        // Reading the user brings in a second tenant only if the user's row belongs to that one.
+        if before.content.len() > 1 {
+            return Err(conflict("Another tenant has a user with this id."));
+        }
+        precondition.check(tenant.users.get(&*who.id).map(User::to_json))?;
+        refuse_taken_email(&mut turn.transaction, &who.tenant, &key, &user.email).await?;
+
+        let resource = Representation(user.to_json());
+        let created = tenant.users.insert(who.id.to_string(), user).is_none();
+        if created {
+            // An import keeps a removed user's credentials, and that user may have been another tenant's.
+            AccountTables::erase(&mut turn.transaction, who, &key).await?;
+        }
+        let after = Content::from([(who.tenant.to_string(), tenant)]);
+        let change = Change::between(before, &after, passwords, turn.logins, self.id_scope);
+        self.commit(turn, &who.tenant, change).await?;
+        Ok(Saved { resource, created, warnings, receipt: Receipt::default() })
     }
 
     /// Deletes the user with their password, second factor and API keys.
@@ -172,6 +173,21 @@ async fn read(
     stored.add_users(transaction, users).await?;
     let copy = stored.content.get(tenant).cloned().unwrap_or_default();
     Ok((stored, copy))
+}
+
+/// Refuses an email that another user of the tenant has. `key` is the key of the row of the user who wants it.
+async fn refuse_taken_email(
+    transaction: &mut Transaction,
+    tenant: &str,
+    key: &str,
+    email: &str,
+) -> Result<(), Refusal> {
+    if email.is_empty() {
+        return Ok(());
+    }
+    let sql = "SELECT id FROM authz_users WHERE tenant_id = $1 AND folded_email = $2 AND id <> $3";
+    let others = transaction.column(sql, &[tenant, &email.to_lowercase(), key]).await?;
+    if others.is_empty() { Ok(()) } else { Err(conflict("Another user of this tenant has this email.")) }
 }
 
 /// Takes out the one user that was read.

@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use aws_lc_rs::pbkdf2::{self, Algorithm, PBKDF2_HMAC_SHA1, PBKDF2_HMAC_SHA256, PBKDF2_HMAC_SHA512};
 use base64::{Engine, engine::general_purpose::STANDARD};
 
-/// Every login pays for them, until the first that succeeds. ASP.NET's own default is 100,000.
+/// Each login runs this many iterations until one succeeds and the hash is replaced. ASP.NET's default is 100,000.
 const MAX_ITERATIONS: u32 = 2_000_000;
 
 pub struct Hash {
@@ -32,7 +32,7 @@ impl Hash {
         };
         let (salt, subkey) = rest.split_at_checked(salt_length as usize)?;
         let iterations = NonZeroU32::new(iterations).filter(|it| it.get() <= MAX_ITERATIONS)?;
-        // As in ASP.NET. A subkey that is cut short would match many passwords.
+        // ASP.NET has the same minimums. A subkey that is cut short would match many passwords.
         let whole = salt.len() >= 16 && (16..=64).contains(&subkey.len());
         whole.then(|| Self { algorithm, iterations, salt: salt.into(), subkey: subkey.into() })
     }

@@ -7,15 +7,15 @@ use tokio::sync::Semaphore;
 use super::{hash, matches, should_upgrade};
 use crate::{issuer::outage, response::Refusal};
 
-/// Logins that may be hashing or waiting to. More get 503.
+/// The most logins that may be hashing or waiting to hash. Further ones get 503.
 const MAX_WAITING: usize = 64;
 
-/// Checked in place of a hash that does not exist, so that the work is the same.
+/// A password is checked against this when the user has no hash, so that the check takes as long.
 static DECOY: LazyLock<String> = LazyLock::new(|| hash("decoy").unwrap_or_default());
 
 pub enum PasswordCheck {
     Wrong,
-    /// With a new hash, if the stored one should be replaced.
+    /// `upgraded_hash` is set if the stored hash should be replaced.
     Right {
         upgraded_hash: Option<String>,
     },
@@ -58,7 +58,7 @@ impl PasswordChecker {
         let task = tokio::task::spawn_blocking(move || {
             // The task holds the permits, so a client that disconnects does not free them while it still hashes.
             let _held = (queue_slot, core);
-            // Made on the first call of any kind, so that the first unknown email takes no longer than others.
+            // The decoy is made on the first check of any user, so that the first unknown email is not slower.
             LazyLock::force(&DECOY);
             work()
         });

@@ -1,4 +1,4 @@
-//! Recognises other programs' password hashes. Taken for a password, a hash would let whoever has it sign in.
+//! Recognises other programs' password hashes. If one were imported as a password, whoever has the hash could sign in.
 
 /// Django, Werkzeug and PostgreSQL start a hash with one of these, and then `$`, `:` or `_`.
 const SCHEMES: [&str; 13] = [
@@ -39,13 +39,13 @@ pub fn is_plainly_a_hash(text: &str) -> bool {
         rest.len() >= 13
             && ["sha", "md4", "md5", "crypt", "pbkdf2", "argon2", "pkcs5", "ldap"].iter().any(|it| tag.contains(it))
     });
-    // MySQL's and PostgreSQL's own.
+    // MySQL's and PostgreSQL's hashes of their own accounts' passwords.
     let database = [("*", 40), ("md5", 32)]
         .iter()
         .any(|(prefix, length)| after(prefix).is_some_and(|it| it.len() == *length && is_hex(it)));
     // Django's mark for an account that has no password.
     let unusable = after("!").is_some_and(|it| it.len() == 40 && it.bytes().all(|byte| byte.is_ascii_alphanumeric()));
-    // ASP.NET Identity's, damaged or too costly.
+    // An ASP.NET Identity hash that is damaged or too costly to check.
     let aspnet = text.starts_with("AQAAAA") && (text.len() > 80 || long && is_base64(text));
     crypt || named || tagged || database || unusable || aspnet
 }

@@ -20,7 +20,7 @@ pub use foreign::may_be_digest;
 pub const MAX_BYTES: usize = 1024;
 const MIN_CHARACTERS: usize = 8;
 
-/// With OWASP's first choice of cost: 19 MiB, two passes, one lane.
+/// Hashes with Argon2id, at OWASP's first choice of cost: 19 MiB, two passes, one lane.
 pub fn hash(password: &str) -> Result<String, CryptoError> {
     Argon2::default().hash_password(password.as_bytes()).map(|hash| hash.to_string()).map_err(|_| CryptoError)
 }
@@ -33,7 +33,8 @@ fn is_hash(text: &str) -> bool {
     is_bcrypt(text) || text.starts_with("$argon2") || aspnet::Hash::parse(text).is_some()
 }
 
-/// Keyboards differ in whether they compose accents. A hash is of the text as it was typed, which older issuers expect.
+/// Also tries the password with its accents in another Unicode form, since keyboards differ. A stored hash is of the
+/// text as it was typed, which older issuers expect.
 pub fn matches(password: &str, hash: &str) -> bool {
     let others = BTreeSet::from([password.nfc().collect::<String>(), password.nfd().collect()]);
     matches_exactly(password, hash) || others.iter().any(|it| it != password && matches_exactly(it, hash))
@@ -49,8 +50,10 @@ fn matches_exactly(password: &str, hash: &str) -> bool {
     PasswordHash::new(hash).is_ok_and(|hash| Argon2::default().verify_password(password.as_bytes(), &hash).is_ok())
 }
 
-/// Whether to replace `hash` with a new hash of `password`, which matches it. bcrypt reads only 72 bytes, and neither it
-/// nor PBKDF2 always tells a NUL from the end. What matched may then be a typo, which must not become the password.
+/// Whether to replace `hash` with a new hash of `password`, which matches it.
+///
+/// bcrypt reads only 72 bytes, and both bcrypt and PBKDF2 can mistake a NUL for the end of the text. A password that is
+/// that long or has a NUL may have matched despite a typo, so it must not become the stored one.
 pub fn should_upgrade(password: &str, hash: &str) -> bool {
     let maybe_typo = password.contains('\0') || is_bcrypt(hash) && password.len() >= 72;
     !maybe_typo && !hash.starts_with("$argon2id$")
@@ -61,7 +64,7 @@ pub fn check_new(password: &str) -> Result<(), &'static str> {
     if fits { Ok(()) } else { Err("a password has 8 characters or more, and 1024 bytes at most") }
 }
 
-/// For `password`, which is a hash or the password itself.
+/// Checks an import's `password` field, which holds a hash or the password itself.
 pub fn check_imported(text: &str) -> Result<(), &'static str> {
     if is_hash(text) {
         check_hash(text)
@@ -75,7 +78,7 @@ pub fn check_imported(text: &str) -> Result<(), &'static str> {
 const UNUSABLE_HASH: &str = "a hash must be whole, and bcrypt (cost 4 to 15), Argon2 (up to 256 MiB and 16 passes) \
     or ASP.NET Identity V2 or V3 (up to 2,000,000 iterations)";
 
-/// Costs are capped, since every login pays them.
+/// Checks an imported hash. Its cost is capped, since every login pays it.
 pub fn check_hash(text: &str) -> Result<(), &'static str> {
     let sound = if is_bcrypt(text) {
         text.parse::<bcrypt::HashParts>().is_ok_and(|it| (4..=15).contains(&it.get_cost()))
