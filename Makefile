@@ -6,7 +6,9 @@ export KEYCLOAK_HOME ?= $(CURDIR)/.tools/keycloak-$(KEYCLOAK)
 FUZZ_SECONDS ?= 180
 SOAK_SECONDS ?= 600
 # The last release, which `make test-upgrade` checks this tree against.
-RELEASED ?= c1f37bd
+RELEASED ?= 8f8c158
+# Release 0.2, whose browser client it runs too. `make test` covers the rest of 0.2 with the files that it wrote.
+RELEASED_0_2 := c1f37bd
 PREFIX ?= /usr/local
 SERVICES := tests/frameworks/services
 DEV_BIN := $(CURDIR)/target/debug
@@ -77,7 +79,8 @@ test-frameworks: filter dev-build
 
 test-upgrade: filter
 	@scripts/setup run client tests
-	released=$$(scripts/build-released $(RELEASED)) && ERP_AUTHZ_RELEASED=$$released cargo test --locked --test e2e upgrade::
+	released=$$(scripts/build-released $(RELEASED)) && earlier=$$(scripts/build-released $(RELEASED_0_2) --client-only) && \
+		ERP_AUTHZ_RELEASED=$$released ERP_AUTHZ_RELEASED_0_2=$$earlier cargo test --locked --test e2e upgrade::
 
 test-keycloak: filter
 	@scripts/setup run keycloak

@@ -18,7 +18,7 @@ pub fn short_lived(plan: Plan) -> Plan {
 }
 
 /// The lookups that a request costs after a pause longer than `max_staleness`. It must pass.
-fn lookups_after_a_pause(stack: &Stack, request: &Call) -> usize {
+pub fn lookups_after_a_pause(stack: &Stack, request: &Call) -> usize {
     request.gets_despite_outages("200");
     let lookups = stack.lookups();
     sleep(STALENESS * 5 / 4);

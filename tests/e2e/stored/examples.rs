@@ -2,14 +2,14 @@
 
 use super::*;
 
-#[test]
-fn the_examples_load_and_pass_their_case_files() {
-    assert_examples_pass_their_case_files(&format!("{ROOT}/{FILES}/envoy"));
+on_each_release!(the_examples_load_and_pass_their_case_files, the_examples_allow_and_revoke_in_envoy);
+
+fn the_examples_load_and_pass_their_case_files(release: Release) {
+    assert_examples_pass_their_case_files(&release.path("envoy"));
 }
 
-#[test]
-fn the_examples_allow_and_revoke_in_envoy() {
-    assert_examples_allow_and_revoke(&format!("{ROOT}/{FILES}/envoy"));
+fn the_examples_allow_and_revoke_in_envoy(release: Release) {
+    assert_examples_allow_and_revoke(&release.path("envoy"));
 }
 
 /// `envoy` is the release's folder of that name.
@@ -18,7 +18,13 @@ pub fn assert_examples_pass_their_case_files(envoy: &str) {
     let examples: Vec<_> = entries.filter(|it| it.is_dir()).map(|it| it.display().to_string()).collect();
     assert!(!examples.is_empty());
     for example in examples {
-        tool(&["check", &format!("{example}/envoy.yaml")]).ok();
+        // From 0.3 on, an example has a filter.yaml, and need not have a bootstrap.
+        let files = ["envoy.yaml", "filter.yaml"].map(|name| format!("{example}/{name}"));
+        let filter_files = Vec::from_iter(files.iter().filter(|it| std::path::Path::new(it).exists()));
+        assert!(!filter_files.is_empty(), "{example}");
+        for file in filter_files {
+            tool(&["check", file]).ok();
+        }
         tool(&["check", &format!("{example}/issuer.yaml")]).ok();
         tool(&["test", &format!("{example}/cases.yaml")]).ok();
     }

@@ -1,11 +1,12 @@
-//! This filter acts on the replies of 0.1's issuer, which a mock gives again.
+//! This filter acts on the replies of a released issuer, which a mock gives again.
 
 use super::{recording::Recording, *};
 
+on_each_release!(this_filter_understands_every_answer, this_filter_follows_the_feed);
+
 const REVOKED: &str = "401 token_revoked refresh";
 
-#[test]
-fn this_filter_understands_every_answer() {
+fn this_filter_understands_every_answer(release: Release) {
     let stack = Plan::new()
         .with_context()
         .with_login()
@@ -18,7 +19,7 @@ fn this_filter_understands_every_answer() {
             {"name": "limited", "match": {"path": "/limited"}, "require": [], "rate_limit": "once"},
         ]))
         .start();
-    let (recording, tokens) = (Recording::of("sqlite"), stack.sign_in(MANAGER));
+    let (recording, tokens) = (Recording::of(release, "sqlite"), stack.sign_in(MANAGER));
     let (status, session) = (recording.json("status"), recording.json("session"));
     let erp = stack.call("/api/orders").by(&tokens);
     let context = stack.call("/context").by(&stack.context(&tokens.identity, TRADING, RIYADH));
@@ -43,9 +44,8 @@ fn this_filter_understands_every_answer() {
 }
 
 /// The filter keeps an answer for ten minutes here, so only the feed can change the verdict.
-#[test]
-fn this_filter_follows_the_feed() {
-    let (mut stack, recording) = (Plan::new().start_issuers(), Recording::of("sqlite"));
+fn this_filter_follows_the_feed(release: Release) {
+    let (mut stack, recording) = (Plan::new().start_issuers(), Recording::of(release, "sqlite"));
     let (status, session) = (recording.json("status"), recording.json("session"));
     stack.relay.answer(STATUS, 200, &status["current"]["reply"]);
     stack.relay.answer(CHANGES, 200, &session["unrelated_changes"]);

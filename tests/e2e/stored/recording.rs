@@ -1,19 +1,21 @@
-//! One run of 0.1's issuer, read as if it had been a minute ago.
+//! One run of a released issuer, read as if it had been a minute ago.
 
 use super::*;
 
 const DAY: u64 = 86_400;
 
 pub struct Recording {
+    pub release: Release,
     run: &'static str,
     recorded_at: u64,
     shift: u64,
 }
 
 impl Recording {
-    pub fn of(run: &'static str) -> Self {
-        let recorded_at = yaml(&shipped(&format!("{FILES}/{run}/session.json")))["recorded_at"].as_u64().unwrap();
-        Self { run, recorded_at, shift: (now() - 60).wrapping_sub(recorded_at) }
+    pub fn of(release: Release, run: &'static str) -> Self {
+        let recorded_at =
+            yaml(&shipped(&release.path(&format!("{run}/session.json"))))["recorded_at"].as_u64().unwrap();
+        Self { release, run, recorded_at, shift: (now() - 60).wrapping_sub(recorded_at) }
     }
 
     pub fn json(&self, name: &str) -> Value {
@@ -21,7 +23,7 @@ impl Recording {
     }
 
     fn read(&self, file: &str) -> String {
-        let text = shipped(&format!("{FILES}/{}/{file}", self.run));
+        let text = shipped(&self.release.path(&format!("{}/{file}", self.run)));
         let pieces = text.as_bytes().chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
         pieces.map(|piece| self.moved(str::from_utf8(piece).unwrap())).collect()
     }
@@ -49,8 +51,30 @@ impl Recording {
             plan.redis.tell(&Vec::from_iter(words.as_array().unwrap().iter().map(|it| it.as_str().unwrap())));
         }
         let mut stores = json!({"redis": plan.issuer["redis"], "directory": plan.issuer["directory"]});
-        (stores["redis"]["layout"], stores["directory"]["url"]) = (json!(layout), json!(database));
-        let issuer = merged(yaml(&shipped(&format!("{FILES}/issuer.yaml"))), stores);
+        stores["redis"]["layout"] = json!(layout);
+        if postgres.is_some() {
+            stores["directory"]["url"] = json!(database);
+        }
+        let issuer = merged(yaml(&shipped(&self.release.path("issuer.yaml"))), stores);
         Plan { issuer, directory: Value::Null, ..plan }.start_issuers()
     }
+}
+
+/// What the issuer answers a filter that is at `cursor` in the feed, or that has no place in it yet.
+pub fn answer(stack: &Stack, query: &Value, cursor: Option<&str>) -> Value {
+    let body = merged(json!({"queries": [query]}), json!({"cursor": cursor}));
+    stack.issuer().protocol(&format!("POST {STATUS}")).json(body).gets("200").json()["answers"][0].take()
+}
+
+/// A later release may add fields and topics, and change none.
+#[track_caller]
+pub fn assert_includes(new: &Value, old: &Value, name: &str) {
+    fn includes(new: &Value, old: &Value) -> bool {
+        match (new, old) {
+            (Value::Object(_), Value::Object(old)) => old.iter().all(|(key, value)| includes(&new[key], value)),
+            (Value::Array(new), Value::Array(old)) => old.iter().all(|item| new.contains(item)),
+            _ => new == old,
+        }
+    }
+    assert!(includes(new, old), "{name}: {new} lacks some of {old}");
 }

@@ -3,7 +3,9 @@
 
 mod directory;
 mod mixed;
+mod outbox;
 mod protocol;
+mod scoped_ids;
 mod shipped;
 mod stored;
 

@@ -15,11 +15,21 @@ fn the_released_examples_allow_and_revoke_in_envoy() {
     assert_examples_allow_and_revoke(&released("source/envoy"));
 }
 
-/// The release's own browser tests, with its client and demo page, in a copy that holds this tree's filter.
 #[test]
 fn the_released_browser_client_passes_its_tests() {
+    run_browser_tests(&released("source"));
+}
+
+#[test]
+fn the_browser_client_of_0_2_passes_its_tests() {
+    let folder = std::env::var("ERP_AUTHZ_RELEASED_0_2").expect("run this test with `make test-upgrade`");
+    run_browser_tests(&format!("{folder}/source"));
+}
+
+/// A release's own browser tests, with its client and demo page, in a copy that holds this tree's filter.
+fn run_browser_tests(source: &str) {
     let copy = Folder::new();
-    let parts = ["client", "envoy", "scripts"].map(|name| released(&format!("source/{name}")));
+    let parts = ["client", "envoy", "scripts"].map(|name| format!("{source}/{name}"));
     run("cp", &["-R", &parts[0], &parts[1], &parts[2], &copy.path("")]).ok();
     symlink(format!("{ROOT}/dist"), copy.path("dist")).unwrap();
 

@@ -1,6 +1,9 @@
 //! One release writes every kind of record, in the directory and in Redis, and the other acts on each.
 
-use super::*;
+use super::{
+    outbox::{OUTBOXES, import_without_redis, until_nothing_is_pending},
+    *,
+};
 
 const NEW_PASSWORD: &str = "set by an operator";
 
@@ -66,13 +69,15 @@ impl Records {
         let limits_and_feed = LimitsAndFeed::write(stack, &cursor);
         // A running issuer could send the pending revocation.
         stack.issuers[0].process().kill();
-        let records = Self { tokens, logins, limits_and_feed, agent, half_imported: import_without_redis(stack) };
+        let records = Self { tokens, logins, limits_and_feed, agent, half_imported: half_import(stack) };
         assert_every_kind_is_stored(stack);
         // An issuer sends these soon after it starts, which would race with the other checks.
-        sql(
-            &stack.database(),
-            "CREATE TABLE set_aside AS SELECT * FROM authz_pending_revocations; DELETE FROM authz_pending_revocations",
-        );
+        for table in OUTBOXES {
+            sql(
+                &stack.database(),
+                &format!("CREATE TABLE aside_{table} AS SELECT * FROM {table}; DELETE FROM {table}"),
+            );
+        }
         records
     }
 
@@ -82,11 +87,11 @@ impl Records {
         self.logins.check(stack);
         assert_eq!(status_of(stack, &self.agent), "current");
         stack.issuers[0].process().kill();
-        sql(&stack.database(), "INSERT INTO authz_pending_revocations SELECT * FROM set_aside");
+        for table in OUTBOXES {
+            sql(&stack.database(), &format!("INSERT INTO {table} SELECT * FROM aside_{table}"));
+        }
         stack.issuers[0].start();
-        until("nothing is pending", || {
-            sql(&stack.database(), "SELECT user_id FROM authz_pending_revocations").is_empty()
-        });
+        until_nothing_is_pending(stack);
         assert_eq!(status_of(stack, &self.agent), "revoked");
         // Any revocation would mean that the stored rows are read differently.
         assert_has(&stack.issuer().import(&self.half_imported).ok(), "revoked the tokens of 0 users");
@@ -97,7 +102,9 @@ impl Records {
 fn assert_every_kind_is_stored(stack: &Stack) {
     let migrations = std::fs::read_dir(released("source/src/issuer/directory/migrations")).unwrap();
     let schema: String = migrations.map(|it| std::fs::read_to_string(it.unwrap().path()).unwrap()).collect();
-    for table in schema.split("CREATE TABLE ").skip(1).map(|rest| rest.split(' ').next().unwrap()) {
+    let tables = schema.split("CREATE TABLE ").skip(1).map(|rest| rest.split(' ').next().unwrap());
+    // `scoped_ids` fills this one.
+    for table in tables.filter(|it| *it != "authz_id_scope") {
         assert_eq!(sql(&stack.database(), &format!("SELECT 'a row' FROM {table} LIMIT 1")), ["a row"], "{table}");
     }
     let records = ["clock", "feed", "token:", "context:", "login:", "refresh:", "limit:"].map(|it| format!("erp:{it}"));
@@ -109,14 +116,10 @@ fn assert_every_kind_is_stored(stack: &Stack) {
     }
 }
 
-fn import_without_redis(stack: &Stack) -> Value {
+fn half_import(stack: &Stack) -> Value {
     let mut directory = stack.plan.directory.clone();
     directory["tenants"][0]["users"][2]["roles"] = json!([]);
-    // The test's own Redis, which has no such database.
-    let no_redis = json!({"redis": {"url": format!("redis://127.0.0.1:{}/99", stack.plan.redis.port)}});
-    let mut importer = Replica::new(&stack.plan.folder, &merged(stack.plan.issuer.clone(), no_redis));
-    importer.program = stack.issuer().program.clone();
-    assert_has(&importer.import(&directory).fails(1), "not yet revoked");
+    import_without_redis(stack, &directory);
     directory
 }
 
