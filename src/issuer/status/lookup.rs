@@ -51,16 +51,27 @@ impl StatusLookup {
         let stamp = self.stamp(&request.queries).await?;
         let readings = join_all(request.queries.iter().map(|query| self.reader.read(query, stamp))).await;
         let stored = self.read_store(&readings, request.cursor.as_deref()).await?;
-        let answers = join_all(readings.into_iter().map(|reading| self.conclude(reading, &stored))).await;
-        Ok(answers.into_iter().collect::<Result<_, _>>()?)
+        let (mut answers, mut postdated) = (Vec::new(), Vec::new());
+        for reading in &readings {
+            answers.push(match reading {
+                Some(reading) => Some(self.judge(reading, &stored, &mut postdated)?),
+                None => None,
+            });
+        }
+        self.revoke_in_background(postdated);
+        join_all(readings.iter().flatten().zip(answers.iter_mut().flatten()).map(|(reading, answer)| {
+            self.subdomains.add_to(answer, &reading.query)
+        }))
+        .await;
+        Ok(answers)
     }
 
     /// Most queries read nothing but Redis. That is read in one instant, and gives its own stamp.
-    async fn stamp(&self, queries: &[Query]) -> Result<Option<u64>, StoreError> {
-        if queries.iter().all(|query| matches!(QueryKind::of(query), QueryKind::Verified)) {
+    async fn stamp(&self, queries: &[Query]) -> Result<Option<u64>, Refusal> {
+        if queries.iter().all(|query| matches!(QueryKind::of(query), QueryKind::RedisOnly)) {
             return Ok(None);
         }
-        self.store.stamp().await.map(Some)
+        Ok(Some(self.batcher.read(Arc::default(), None).await?.read_at))
     }
 
     async fn read_store(&self, readings: &[Option<Reading>], cursor: Option<&str>) -> Result<StoreReading, Refusal> {
@@ -71,17 +82,9 @@ impl StatusLookup {
         Ok(StoreReading { snapshot, is_level_with_filter })
     }
 
-    async fn conclude(&self, reading: Option<Reading>, stored: &StoreReading) -> Result<Option<Answer>, StoreError> {
-        let Some(reading) = reading else { return Ok(None) };
-        let mut answer = self.judge(&reading, stored)?;
-        if reading.query.wants_subdomain {
-            self.subdomains.add_to(&mut answer, &reading.query).await;
-        }
-        Ok(Some(answer))
-    }
-
     /// Completes the answer that `reading` began, with what Redis says of the query's tokens.
-    fn judge(&self, reading: &Reading, stored: &StoreReading) -> Result<Answer, StoreError> {
+    /// Adds to `postdated` what must be revoked as a result.
+    fn judge(&self, reading: &Reading, stored: &StoreReading, postdated: &mut Vec<Revocation>) -> Result<Answer, StoreError> {
         let question = Question::of(&reading.query);
         let verdict = self.store.judge.judge(question, &stored.snapshot, unix_now())?;
         let mut answer = reading.answer.clone();
@@ -100,7 +103,7 @@ impl StatusLookup {
             });
             answer.identity_detail = verdict.ended.and_then(Ended::detail).map(Into::into);
             if verdict.ended == Some(Ended::Postdated) {
-                self.revoke_postdated(token);
+                postdated.extend(self.revocation_of_postdated(token));
             }
         }
         if let Some(grant) = verdict.grant {
@@ -111,14 +114,18 @@ impl StatusLookup {
         Ok(answer)
     }
 
-    /// A token whose `iat` is in the future would pass once the time has caught up. So its `jti` is revoked for good.
-    fn revoke_postdated(&self, token: &IdentityRef) {
-        let Some(id) = token.jti.clone() else { return };
+    /// The judge refuses a token whose `iat` is in the future if its user was ever revoked. That token would pass once
+    /// the time has caught up, so its `jti` is revoked too, if it has one.
+    fn revocation_of_postdated(&self, token: &IdentityRef) -> Option<Revocation> {
         let provider = self.store.marking().provider_scope(&token.issuer).map(Into::into);
-        let revoker = self.revoker.clone();
-        tokio::spawn(async move {
-            revoker.revoke(&[Revocation::Jti(Issued { provider, id })], "postdated").await.map(drop)
-        });
+        Some(Revocation::Jti(Issued { provider, id: token.jti.clone()? }))
+    }
+
+    fn revoke_in_background(&self, postdated: Vec<Revocation>) {
+        if !postdated.is_empty() {
+            let revoker = self.revoker.clone();
+            tokio::spawn(async move { revoker.revoke(&postdated, "postdated").await.map(drop) });
+        }
     }
 }
 

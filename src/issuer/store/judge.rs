@@ -1,7 +1,8 @@
 //! Decides from a snapshot of Redis whether tokens are still good. It has no I/O and no clock.
 //!
 //! A *stamp* is a time in microseconds from Redis's clock. A *mark* is the stamp at which a [`Topic`](super::Topic),
-//! such as a user or a session, was last revoked.
+//! such as a user or a session, was last revoked. A mark may be confined to one tenant or one provider. If any
+//! such mark exists (`has_scopes`), each topic is read twice: unconfined, and confined to the token's own.
 //!
 //! [`Judge::keys_needed`] says what to read, and so what an answer depends on. [`Judge::judge`] reads nothing else.
 //! `identity.rs` has the cases for identity tokens, and `grant.rs` those for ERP and context tokens.

@@ -4,7 +4,7 @@ use std::{collections::HashMap, sync::atomic::Ordering};
 
 use serde_json::json;
 
-use super::{Issuance, Key, List, LoginRecord, Store, StoreError, Topic, records::ErpRecord, script};
+use super::{Issuance, Key, LoginRecord, Store, StoreError, Topic, records::ErpRecord, script};
 use crate::{issuer::unix_now, token::Id};
 
 /// Two reads are usual: one for the records, and one for the marks that they name. More mean that they changed.
@@ -135,12 +135,6 @@ impl Snapshot {
 }
 
 impl Store {
-    /// A stamp that is later than every mark so far, and no later than any mark to come.
-    pub async fn stamp(&self) -> Result<u64, StoreError> {
-        // Any key will do, since every read tells the time.
-        Ok(self.marks(&[List::Tenants.topic()]).await?.read_at)
-    }
-
     pub async fn marks(&self, topics: &[Topic]) -> Result<Snapshot, StoreError> {
         self.read(&[], |_| topics.iter().cloned().map(Key::Mark).collect()).await
     }

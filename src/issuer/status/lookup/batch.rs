@@ -10,7 +10,7 @@ use tokio::{
 use crate::{
     issuer::{
         outage,
-        store::{Question, Snapshot, Store},
+        store::{Key, List, Question, Snapshot, Store},
     },
     response::Refusal,
     status::protocol::Query,
@@ -73,8 +73,12 @@ async fn gather(store: Arc<Store>, mut queue: mpsc::Receiver<Queued>) {
         tokio::spawn(async move {
             let cursors = Vec::from_iter(BTreeSet::from_iter(batch.iter().filter_map(|it| it.cursor.as_deref())));
             let questions = || batch.iter().flat_map(|it| it.queries.iter()).map(Question::of);
-            let read =
-                store.read(&cursors, |read| questions().flat_map(|it| store.judge.keys_needed(it, read)).collect());
+            let read = store.read(&cursors, |read| {
+                // One key is always read, so that even a lookup with no query gets a stamp.
+                let mut keys = vec![Key::Mark(List::Tenants.topic())];
+                keys.extend(questions().flat_map(|it| store.judge.keys_needed(it, read)));
+                keys
+            });
             let snapshot = read.await.map(Arc::new).map_err(Refusal::from);
             drop(slot);
             batch.into_iter().for_each(|it| drop(it.reply.send(snapshot.clone())));

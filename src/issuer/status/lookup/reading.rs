@@ -23,7 +23,7 @@ const REMOTE_KINDS: &[CredentialKind] = &[CredentialKind::Introspected, Credenti
 /// What a query needs besides Redis. Any kind may also ask about an ERP or context token, which needs Redis alone.
 pub(super) enum QueryKind<'a> {
     /// The filter has verified every token, and knows their ids.
-    Verified,
+    RedisOnly,
     /// The filter sends a whole identity token, for the issuer to verify.
     Remote(&'a str),
     /// The filter has verified an identity token that names its tenant by subdomain.
@@ -43,7 +43,7 @@ impl<'a> QueryKind<'a> {
         } else if let Some(name) = &query.tenant {
             Self::NamedTenant(name)
         } else {
-            Self::Verified
+            Self::RedisOnly
         }
     }
 }
@@ -73,7 +73,7 @@ impl QueryReader {
     /// Gives `None` if the provider or the directory is unavailable.
     pub(super) async fn read(&self, query: &Query, stamp: Option<u64>) -> Option<Reading> {
         let Identified { mut answer, identity } = match QueryKind::of(query) {
-            QueryKind::Verified => {
+            QueryKind::RedisOnly => {
                 return Some(Reading { answer: Answer::default(), query: query.clone(), stamp: None });
             }
             QueryKind::Remote(token) => self.verify_remote(token).await?,
@@ -102,7 +102,8 @@ impl QueryReader {
                 Some(IdentityRef { tenant: Some(tenant.clone()), ..token.clone() })
             }
             // The token is from before its subdomain moved to another tenant. A new token would pass, so the token is
-            // refused and not the tenant. The subdomain stands in for the tenant's id, which this token must not learn.
+            // refused and not the tenant. Released filters need a `tenant` in the answer, and never use it once the
+            // identity is revoked. So the subdomain stands in for the id, which this token must not learn.
             Err(refusal) if refusal.code == Code::IdentityRevoked => {
                 answer.identity = Some(IdentityStatus::Revoked);
                 answer.tenant = Some(TenantStatus::Active(subdomain.clone()));

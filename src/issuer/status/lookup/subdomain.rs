@@ -29,7 +29,7 @@ enum Subdomain {
 impl SubdomainFinder {
     /// If the directory fails, the rest of the answer still counts, but the filter must not keep it for long.
     pub(super) async fn add_to(&self, answer: &mut Answer, query: &Query) {
-        let Some(tenant) = tenant_of(answer, query).cloned() else { return };
+        let Some(tenant) = tenant_of(answer, query).filter(|_| query.wants_subdomain).cloned() else { return };
         let user = match (&query.identity, &query.grant) {
             (Some(identity), _) => Some(&identity.user),
             (None, Some(grant)) => Some(grant.user()),

@@ -12,7 +12,8 @@ use crate::{
 };
 
 pub struct GrantVerdict {
-    /// `Superseded` passes, like `Current`, and asks the client for a refresh.
+    /// `Superseded` means "passes, but the client should refresh": a newer token exists, or this one has expired
+    /// under its open stream.
     pub status: GrantStatus,
     pub tenant: Option<Id>,
     /// The grant's ties that the question's identity token does not show. A stream keeps them, and gives them back
@@ -136,22 +137,23 @@ impl<'a> GrantCheck<'a> {
     }
 
     /// A mark on one of these revokes a recorded token, if it is no older than the record's stamp.
+    /// `Issuance::topics` lists the same, for the moment at which the token is recorded.
     fn record_topics(&self, recorded: &Recorded) -> Vec<Topic> {
         let mut topics = recorded.ties.clone();
         // In a store with no scopes, revoking a user deletes their ERP record, so an ERP token needs no mark for that.
         if self.values.has_scopes || matches!(self.token, GrantRef::Context { .. }) {
             topics.push(self.user_topic(Holding::Grants));
         }
-        topics.extend(recorded.tenant.as_ref().map(tenant_topic));
+        topics.extend(recorded.tenant.as_ref().map(Topic::tenants_grants));
         self.in_every_scope(topics, recorded.tenant.as_ref())
     }
 
     /// A mark on one of these ends a stream whose record is gone, if it was made since the stream opened.
     fn stream_topics(&self, stream: &StreamRef) -> Vec<Topic> {
         let mut topics = vec![self.user_topic(Holding::Grants), self.user_topic(Holding::ErpRecord)];
-        topics.extend(stream.tenant.as_ref().map(tenant_topic));
+        topics.extend(stream.tenant.as_ref().map(Topic::tenants_grants));
         topics.extend(stream.session.as_ref().map(Topic::session));
-        // The grant's own ties come first, since the first subject shows the provider.
+        // The grant's own ties come first, since `Scopes::of_grant` takes the provider from the first subject.
         topics.extend(stream.ties.iter().cloned().map(Topic::from));
         topics.extend(self.identity_ties());
         self.in_every_scope(topics, stream.tenant.as_ref())
@@ -175,7 +177,7 @@ impl<'a> GrantCheck<'a> {
         match self.token {
             // The record will name these marks, and asking now saves a second read.
             GrantRef::Erp { tenant: Some(tenant), .. } if self.values.has_scopes => {
-                let owners = vec![self.user_topic(Holding::Grants), tenant_topic(tenant)];
+                let owners = vec![self.user_topic(Holding::Grants), Topic::tenants_grants(tenant)];
                 marks.extend(self.in_every_scope(owners, Some(tenant)));
             }
             GrantRef::Erp { .. } => {}
@@ -194,8 +196,4 @@ impl<'a> GrantCheck<'a> {
         keys.extend(marks.into_iter().map(Key::Mark));
         keys
     }
-}
-
-fn tenant_topic(tenant: &Id) -> Topic {
-    Owner::tenant(tenant).topic(Holding::Grants)
 }

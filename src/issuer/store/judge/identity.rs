@@ -68,13 +68,13 @@ impl<'a> IdentityCheck<'a> {
     }
 
     fn provider_token_ended(&self, now: u64) -> Result<Option<Ended>, StoreError> {
-        let mut topics = self.age_topics();
+        let mut topics = self.cutoff_topics();
         // Logouts are routine, so one must not lock out for good a user whose tokens have no date.
         if self.issued() > 0 {
             topics.extend(self.sessionless_topic());
         }
         if self.was_issued_before_a_mark(&topics)? {
-            return Ok(Some(self.revoked_by_age()));
+            return Ok(Some(self.why_cut_off()));
         }
         let is_from_the_future = self.issued() / MICROS > now.saturating_add(MAX_LEAD_SECONDS);
         if is_from_the_future && self.values.is_marked(&topics)? {
@@ -92,15 +92,15 @@ impl<'a> IdentityCheck<'a> {
         let Some(login) = self.values.login(session)? else { return Ok(Some(Ended::Revoked)) };
         let owner = &login.issuance.user;
         let is_own_record = owner.id == self.token.user && Some(&owner.tenant) == self.token.tenant.as_ref();
-        if !is_own_record || self.values.is_marked_since(&self.age_topics(), login.issuance.as_of)? {
+        if !is_own_record || self.values.is_marked_since(&self.cutoff_topics(), login.issuance.as_of)? {
             return Ok(Some(Ended::Revoked));
         }
         Ok(None)
     }
 
     fn api_key_ended(&self, stream: Option<&StreamRef>) -> Result<Option<Ended>, StoreError> {
-        if self.was_issued_before_a_mark(&self.age_topics())? {
-            return Ok(Some(self.revoked_by_age()));
+        if self.was_issued_before_a_mark(&self.cutoff_topics())? {
+            return Ok(Some(self.why_cut_off()));
         }
         // A change of roles marks the owner's identities. The key outlives that, since each new request reads the
         // roles again. An open stream was let in with the old roles, so it ends.
@@ -113,7 +113,8 @@ impl<'a> IdentityCheck<'a> {
     }
 
     /// A marked session refuses all of its tokens, with one exception. If the last thing that ended the session was a
-    /// browser's logout, an offline token that was issued after that logout is good.
+    /// browser's logout, an offline token that was issued after the session's mark is good. A logout marks `ended`
+    /// first and `browser_logout` next, and any other end marks only `ended`. So the later mark shows which came last.
     fn has_session_ended(&self) -> Result<bool, StoreError> {
         for session in self.session_topics() {
             let Some(ended) = self.values.mark(&session.ended)? else { continue };
@@ -143,7 +144,7 @@ impl<'a> IdentityCheck<'a> {
         Ok(false)
     }
 
-    fn revoked_by_age(&self) -> Ended {
+    fn why_cut_off(&self) -> Ended {
         if self.token.issued_at.is_some() { Ended::Revoked } else { Ended::Undated }
     }
 
@@ -167,8 +168,8 @@ impl<'a> IdentityCheck<'a> {
         self.scopes.widen(topics)
     }
 
-    /// A mark on one of these refuses the token if it was issued before the mark.
-    fn age_topics(&self) -> Vec<Topic> {
+    /// A mark on one of these is a cutoff: it refuses the token if that was issued before the mark.
+    fn cutoff_topics(&self) -> Vec<Topic> {
         let mut topics = self.owners_topics(match self.origin {
             Origin::Provider => &[Holding::Identities],
             Origin::Login => &[Holding::Identities, Holding::Logins],
@@ -206,13 +207,13 @@ impl<'a> IdentityCheck<'a> {
 
     /// Every key that [`Self::ended`] may read, and a few on which the rest of an answer depends.
     pub fn keys_needed(&self) -> Vec<Key> {
-        let mut by_age = self.age_topics();
-        by_age.extend(self.sessionless_topic());
+        let mut cutoffs = self.cutoff_topics();
+        cutoffs.extend(self.sessionless_topic());
         let mut keys = match self.origin {
             Origin::Login => Vec::from_iter(self.token.session.clone().map(Key::Login)),
-            Origin::Provider | Origin::ApiKey => self.dates_needed(&by_age),
+            Origin::Provider | Origin::ApiKey => self.real_times_needed(&cutoffs),
         };
-        let mut marks = [self.id_topics(), by_age].concat();
+        let mut marks = [self.id_topics(), cutoffs].concat();
         for session in self.session_topics() {
             marks.push(session.ended);
             if self.token.offline {
@@ -220,7 +221,7 @@ impl<'a> IdentityCheck<'a> {
             }
         }
         // The request's grant will need its tenant's mark, and asking now saves a second read.
-        marks.extend(self.token.tenant.as_ref().map(|tenant| Owner::tenant(tenant).topic(Holding::Grants)));
+        marks.extend(self.token.tenant.as_ref().map(Topic::tenants_grants));
         if self.origin == Origin::ApiKey {
             // The answer carries the key's roles from the directory, so filters must drop it when the owner changes.
             marks.extend(self.owners_topics(&[Holding::Identities, Holding::Grants]));
@@ -230,7 +231,7 @@ impl<'a> IdentityCheck<'a> {
     }
 
     /// The real time of a mark is read only if the mark's stamp would refuse the token.
-    fn dates_needed(&self, topics: &[Topic]) -> Vec<Key> {
+    fn real_times_needed(&self, topics: &[Topic]) -> Vec<Key> {
         let would_refuse = |topic: &&Topic| matches!(self.values.mark(topic), Ok(Some(mark)) if mark >= self.issued());
         topics.iter().filter(would_refuse).cloned().map(Key::Date).collect()
     }

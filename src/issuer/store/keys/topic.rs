@@ -130,6 +130,10 @@ impl Owner {
 }
 
 impl Topic {
+    pub fn tenants_grants(tenant: &Id) -> Self {
+        Owner::tenant(tenant).topic(Holding::Grants)
+    }
+
     pub fn jti(id: &str) -> Self {
         Self::Carried { id: CarriedId::Jti(id.into()), provider: None }
     }

@@ -37,9 +37,10 @@ pub struct Issuance {
 }
 
 impl Issuance {
+    /// What revokes the token. The judge's `record_topics` must list the same.
     fn topics(&self) -> Vec<Topic> {
         let User { tenant, id } = &self.user;
-        let mut topics = vec![Owner::user(id).topic(Holding::Grants), Owner::tenant(tenant).topic(Holding::Grants)];
+        let mut topics = vec![Owner::user(id).topic(Holding::Grants), Topic::tenants_grants(tenant)];
         topics.extend(self.ties.iter().cloned());
         Scopes::of_grant(Some(tenant), &self.ties).widen(topics)
     }
