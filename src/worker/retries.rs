@@ -7,7 +7,11 @@
 //! An attempt that a server has to work on is paid from a budget, which only successes refill. So retries add
 //! little to an overload.
 
-use std::{collections::VecDeque, rc::Rc, time::Duration};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    rc::Rc,
+    time::Duration,
+};
 
 use foldhash::HashMap;
 
@@ -137,7 +141,8 @@ impl SendQueue {
 
 #[derive(Default)]
 pub struct Retries {
-    pending: HashMap<u64, Pending>,
+    /// In order of their start. The newest are hedged first, since they have the most time left to gain by it.
+    pending: BTreeMap<u64, Pending>,
     next_id: u64,
     send_queue: SendQueue,
     health: HashMap<CallClass, Health>,
@@ -244,7 +249,7 @@ impl Retries {
 
     /// Sends again the calls that are overdue, while their upstream has fewer than `room` attempts open. Gives back those that are lost.
     pub fn on_tick(&mut self, room: usize, now: Duration) -> Vec<Pending> {
-        for (id, pending) in &mut self.pending {
+        for (id, pending) in self.pending.iter_mut().rev() {
             let health = self.health.entry(pending.class()).or_default();
             let patience = match pending.hedge {
                 Hedge::Once if pending.is_hedged => continue,
@@ -261,7 +266,7 @@ impl Retries {
                 self.send_queue.push(*id, pending);
             }
         }
-        self.pending.extract_if(|_, pending| now >= pending.deadline() + LOST).map(|(_, pending)| pending).collect()
+        self.pending.extract_if(.., |_, pending| now >= pending.deadline() + LOST).map(|(_, pending)| pending).collect()
     }
 
     /// Forgets the other upstreams. Their calls end with no result, and their replies are passed over.
