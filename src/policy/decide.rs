@@ -258,7 +258,7 @@ impl Evaluation<'_> {
             // With no token at all, the query was about the tenant that an anonymous caller named.
             Check::Unchecked | Check::Absent | Check::Failed(_) => self.found.grant.passed().is_none(),
         };
-        if self.rule.on_unavailable == OnUnavailable::Deny || needs_issuer {
+        if self.rule.on_unavailable != OnUnavailable::Allow || needs_issuer {
             return Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up."));
         }
         // Each token is looked up alone: a revoked identity token may come back with another grant, and vice versa.

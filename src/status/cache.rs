@@ -164,7 +164,7 @@ impl StatusCache {
     }
 
     /// Whether the query cannot just be made up: it is about verified tokens, or it already has a cached answer.
-    pub fn is_genuine(&mut self, query: &Query) -> bool {
+    pub fn is_hard_to_make_up(&mut self, query: &Query) -> bool {
         query.is_verified() || self.last(query).is_some()
     }
 
@@ -182,7 +182,7 @@ impl StatusCache {
     /// Anyone can make up remote tokens and tenants, and the refusals of those must not push real answers out.
     /// A remote token whose claims the issuer sent is real, even if it is refused.
     fn refuses_something_made_up(&mut self, status: &TokenStatus) -> bool {
-        !self.is_genuine(&status.query) && status.is_adverse() && status.claims.is_none()
+        !self.is_hard_to_make_up(&status.query) && status.is_adverse() && status.claims.is_none()
     }
 
     fn insert(&mut self, status: Rc<TokenStatus>, staleness: Staleness) {

@@ -1,5 +1,6 @@
 //! The tokens that the issuer has called revoked. They stay refused during an outage, even by a rule with
-//! `on_unavailable: allow`.
+//! `on_unavailable: allow`, for as long as this bounded cache holds them. Remote tokens and API keys are not here, since
+//! none of those passes without an answer from the issuer.
 
 use std::time::Duration;
 
@@ -37,14 +38,16 @@ impl KnownRevoked {
             let token = Query { identity: Some(identity.clone()), ..Query::default() };
             match status.identity {
                 Some(IdentityStatus::Revoked) => self.add(token, status),
-                _ => self.reinstate(&token, status),
+                Some(IdentityStatus::Active) => self.reinstate(&token, status),
+                Some(IdentityStatus::Invalid | IdentityStatus::Expired) | None => {}
             }
         }
         if let Some(grant) = &status.query.grant {
             let token = Query { grant: Some(grant.clone()), ..Query::default() };
             match status.grant {
                 Some(GrantStatus::Revoked) => self.add(token, status),
-                _ => self.reinstate(&token, status),
+                Some(GrantStatus::Current | GrantStatus::Superseded) => self.reinstate(&token, status),
+                None => {}
             }
         }
     }

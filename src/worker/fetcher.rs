@@ -82,7 +82,7 @@ impl Fetcher {
         let verified = match need {
             Need::Keys(address) => return (address.upstream(), Lane::Keys),
             Need::Status(query) => {
-                self.issuers.get_mut(&policy.issuer.upstream).is_some_and(|it| it.statuses.is_genuine(query))
+                self.issuers.get_mut(&policy.issuer.upstream).is_some_and(|it| it.statuses.is_hard_to_make_up(query))
             }
             Need::Limit(limit) => limit.user.is_some(),
         };

@@ -245,13 +245,16 @@ impl Worker {
 
     /// Names the `tokens` entry whose keys are at this address. If several share it, the alphabetically first is named.
     fn name_of_source_at(&self, wanted: &JwksAddress) -> &str {
-        let uses_address = |source: &&TokenSource| matches!(&source.keys, SourceKeys::Jwks { address, .. } if address.uri == wanted.uri);
+        let uses_address = |source: &&TokenSource| match &source.keys {
+            SourceKeys::Jwks { address, .. } => address.uri == wanted.uri,
+            SourceKeys::Fixed(_) | SourceKeys::Remote => false,
+        };
         let sources = self.policies.values().flat_map(|policy| &policy.sources);
         sources.filter(uses_address).map(|source| source.name.as_str()).min().unwrap_or_default()
     }
 
     /// Refreshes what is about to lapse, and reports metrics. `memory` is the bytes that the host says we use.
-    /// Calls that come more often than [`TICK`] do nothing.
+    /// A call that comes well before the next tick is due does nothing.
     pub fn on_tick(&mut self, memory: usize, now: Now, actions: Actions) {
         if now.steady < self.next_tick {
             return;

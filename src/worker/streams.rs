@@ -100,7 +100,7 @@ impl OpenStreams {
         }
         let flow = match bound {
             Some(bound) => {
-                if decision.rule.mode == Mode::Enforce && bound.is_filled_in() {
+                if decision.rule.mode == Mode::Enforce && bound.may_fill() {
                     act(StreamAction::EditHeader(Edit::Remove("content-length")));
                 }
                 // The service may answer, and Envoy log the request, before the body has ended.

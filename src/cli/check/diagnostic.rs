@@ -4,8 +4,7 @@ use serde::Serialize;
 
 use crate::settings::ConfigError;
 
-#[derive(Clone, Copy, PartialEq, Serialize)]
-#[serde(rename_all = "lowercase")]
+#[derive(Clone, Copy, PartialEq)]
 pub enum Level {
     Error,
     /// Fails the check only with `--strict`.
@@ -21,6 +20,12 @@ impl Level {
             Self::Warning => "warning",
             Self::Note => "note",
         }
+    }
+}
+
+impl Serialize for Level {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        out.serialize_str(self.as_str())
     }
 }
 

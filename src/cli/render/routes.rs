@@ -29,7 +29,10 @@ pub fn fills_bodies(rule: &Rule) -> bool {
 pub fn all(project: &Project) -> Vec<Value> {
     // These match in any letter case, as the rules do. Otherwise /API/... would reach the service on the issuer's
     // lighter rule.
-    let fixed = |match_by: &str, path: &str, cluster: &str| json!({"match": {match_by: path, "case_sensitive": false}, "route": {"cluster": cluster}});
+    let fixed = |match_by: &str, path: &str, cluster: &str| {
+        let matches = json!({match_by: path, "case_sensitive": false});
+        json!({"match": matches, "route": {"cluster": cluster}})
+    };
     let mut routes = Vec::from_iter(project.deploy.service_paths.iter().map(|path| fixed("path", path, SERVICE)));
     routes.extend(project.issuer_paths().iter().map(|path| fixed("path_separated_prefix", path, ISSUER_PUBLIC)));
     routes.extend(project.deploy.routes.iter().cloned().map(Value::from));

@@ -234,7 +234,7 @@ impl Accounts {
 
     async fn has_ended(&self, session: &Id) -> Result<bool, Refusal> {
         let topics = [Topic::session(session)];
-        Ok(self.exchange.store.marks(&topics).await?.latest(&topics)?.is_some())
+        Ok(self.exchange.store.marks(&topics).await?.is_marked(&topics)?)
     }
 
     /// The revocation names no provider, since a login's id is random and no provider's session has it.

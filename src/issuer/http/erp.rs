@@ -20,7 +20,7 @@ use crate::{
         exchange::{Exchange, Subject, TokenRequest},
         rfc3339,
         status::{RateLimiter, Revoker, UserAction},
-        store::{Receipt, Revocation, Scope},
+        store::{Reach, Receipt, Revocation},
         unix_now,
         user::User,
     },
@@ -69,12 +69,12 @@ pub async fn revoke_token(
         // Only the directory can say that the user is this tenant's.
         exchange.ok_or_else(Refusal::tenant_forbidden)?.branches(&caller).await?;
     }
-    let (id, scope) = (caller.user_id().clone(), Scope::Grants);
+    let (id, reach) = (caller.user_id().clone(), Reach::Grants);
     let (user, own_grants) = match caller.user() {
-        Ok(user) => (user.clone(), Revocation::User { user, scope }),
+        Ok(user) => (user.clone(), Revocation::User { user, reach }),
         // With no tenant, the id must mean this caller in every tenant.
         Err(_) if caller.token.profile().picks_tenant || revoker.store.id_scope == IdScope::Global => {
-            (User::in_no_tenant(id.clone()), Revocation::UserId { id, tenant: None, scope })
+            (User::in_no_tenant(id.clone()), Revocation::UserId { id, tenant: None, reach })
         }
         Err(refusal) => return Err(refusal),
     };

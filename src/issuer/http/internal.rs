@@ -24,7 +24,7 @@ use crate::{
         metrics::Metrics,
         outage,
         status::{Feed, NameRevoker, RateLimiter, StatusLookup},
-        store::{Issued, Revocation, Scope},
+        store::{Issued, Reach, Revocation},
         user::User,
     },
     response::{Code, Refusal},
@@ -123,7 +123,7 @@ impl ToSchema for IdOrName {
     responses((status = 204, description = "Revoked",
         headers(("X-Authz-Warning" = Option<String>, description = "Why this may not have done what was meant")))))]
 pub async fn revoke(names: State<Arc<NameRevoker>>, body: RawBody) -> Result<impl IntoResponse, Refusal> {
-    let scope = |identity| if identity { Scope::Identity } else { Scope::Grants };
+    let reach = |identity| if identity { Reach::Identity } else { Reach::Grants };
     let by_id = async |revocation| names.revoker.revoke(&[revocation], "admin").await.map(|receipt| (receipt, None));
     let known = |provider: Option<String>| match provider {
         Some(issuer) if !names.providers.trusts(&issuer) => {
@@ -133,9 +133,9 @@ pub async fn revoke(names: State<Arc<NameRevoker>>, body: RawBody) -> Result<imp
     };
     let (receipt, warning) = match body.json()? {
         RevocationRequest::User { user, tenant, identity } => {
-            names.revoke_user(&user.id()?, tenant.map(|it| it.id()).transpose()?.as_ref(), scope(identity)).await
+            names.revoke_user(&user.id()?, tenant.map(|it| it.id()).transpose()?.as_ref(), reach(identity)).await
         }
-        RevocationRequest::Tenant { tenant, identity } => names.revoke_tenant(&tenant.id()?, scope(identity)).await,
+        RevocationRequest::Tenant { tenant, identity } => names.revoke_tenant(&tenant.id()?, reach(identity)).await,
         RevocationRequest::Jti { jti, provider } => {
             jti.id()?;
             by_id(Revocation::Jti(Issued { provider: known(provider)?, id: jti.0 })).await

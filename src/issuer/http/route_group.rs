@@ -7,6 +7,7 @@ use crate::issuer::config::LoginEntry;
 /// A new route under one of these prefixes goes in `http::routes_of`, and Envoy already sends it to the issuer.
 /// A new prefix is a new variant, which also goes in [`Self::ALL`]. The compiler then asks for its routes, and for
 /// when Envoy routes it (`Project::issuer_paths`). If a new deployment needs it, give it a rule in `init`'s template.
+/// `openapi.rs` lists each handler, and says when its feature is on.
 #[derive(Clone, Copy)]
 pub enum RouteGroup {
     Erp,

@@ -23,7 +23,7 @@ use crate::{
     issuer::{
         config::IdScope,
         directory::row_keys::{row_key, stored_scope},
-        store::{List, Scope},
+        store::{List, Reach},
     },
     response::Refusal,
 };
@@ -202,7 +202,7 @@ impl Editor {
 fn print_plan(change: &Change) {
     let mut lines: Vec<_> = change.summary.iter().map(|(item, action)| format!("{action} {item}")).collect();
     for (user, loss) in &change.revoked.users {
-        let lost = if loss.scope == Scope::Grants { "tokens" } else { "tokens and logins" };
+        let lost = if loss.reach == Reach::Grants { "tokens" } else { "tokens and logins" };
         let user = Item::new(ItemKind::User, &user.tenant, &user.id, change.id_scope);
         lines.push(format!("revoke the {lost} of {user}"));
     }

@@ -9,7 +9,7 @@ use uuid::Uuid;
 use crate::{
     issuer::{
         directory::{Database, DirectoryError, Transaction},
-        store::{Revocation, Scope},
+        store::{Reach, Revocation},
     },
     token::Id,
 };
@@ -24,21 +24,21 @@ pub fn number_of(entry_id: &str) -> String {
 /// Copies an outbox entry's revocations of users, so that they are still sent after a rollback to an older issuer.
 /// A tenant's revocation is not copied, since the table has no column for a tenant.
 pub async fn copy(transaction: &mut Transaction, entry_id: &str, all: &[Revocation]) -> Result<(), DirectoryError> {
-    let mut scopes = BTreeMap::new();
+    let mut reaches = BTreeMap::new();
     for revocation in all {
-        if let Revocation::User { user, scope } = revocation {
-            scopes.insert(user.id.to_string(), *scope);
+        if let Revocation::User { user, reach } = revocation {
+            reaches.insert(user.id.to_string(), *reach);
         }
     }
-    if scopes.is_empty() {
+    if reaches.is_empty() {
         return Ok(());
     }
     let number = number_of(entry_id);
     let mut rows = Vec::new();
     let mut parameters = Vec::new();
-    for (user, scope) in &scopes {
+    for (user, reach) in &reaches {
         parameters.push(user.as_str());
-        let with_identity = if *scope == Scope::Grants { 0 } else { 1 };
+        let with_identity = if *reach == Reach::Grants { 0 } else { 1 };
         rows.push(format!("({number}, ${}, {with_identity})", parameters.len()));
     }
     let sql = format!("INSERT INTO authz_pending_revocations VALUES {}", rows.join(", "));
@@ -52,9 +52,9 @@ pub async fn read(snapshot: &mut Transaction) -> Result<BTreeMap<String, Vec<Rev
     let sql = "SELECT import, user_id, with_identity FROM authz_pending_revocations";
     for [number, user, with_identity] in snapshot.rows(sql, &[]).await? {
         let revocations = changes.entry(number).or_default();
-        let scope = if with_identity == "1" { Scope::SignIns } else { Scope::Grants };
+        let reach = if with_identity == "1" { Reach::SignIns } else { Reach::Grants };
         if let Some(id) = Id::new(&user) {
-            revocations.push(Revocation::UserId { id, tenant: None, scope });
+            revocations.push(Revocation::UserId { id, tenant: None, reach });
         }
     }
     Ok(changes)

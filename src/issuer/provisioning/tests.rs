@@ -157,7 +157,7 @@ async fn what_sql_gave_or_took_is_revoked_by_the_next_change() {
         directory.editor.database.execute("DELETE FROM authz_outbox", &[]).await.unwrap();
         directory.editor.database.execute(sql, &[]).await.unwrap();
         drop(directory.editor.put_user(user(0), ann(held), whatever_is_there()).await);
-        let grants = json!(Revocation::User { user: user(0), scope: crate::issuer::store::Scope::Grants }).to_string();
+        let grants = json!(Revocation::User { user: user(0), reach: crate::issuer::store::Reach::Grants }).to_string();
         assert_eq!(directory.outbox().await, BTreeSet::from_iter(is_revoked.then_some(grants)), "{sql}");
     }
 }

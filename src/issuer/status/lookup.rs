@@ -59,9 +59,13 @@ impl StatusLookup {
             });
         }
         self.revoke_in_background(postdated);
-        join_all(readings.iter().flatten().zip(answers.iter_mut().flatten()).map(|(reading, answer)| {
-            self.subdomains.add_to(answer, &reading.query)
-        }))
+        join_all(
+            readings
+                .iter()
+                .flatten()
+                .zip(answers.iter_mut().flatten())
+                .map(|(reading, answer)| self.subdomains.add_to(answer, &reading.query)),
+        )
         .await;
         Ok(answers)
     }
@@ -84,7 +88,12 @@ impl StatusLookup {
 
     /// Completes the answer that `reading` began, with what Redis says of the query's tokens.
     /// Adds to `postdated` what must be revoked as a result.
-    fn judge(&self, reading: &Reading, stored: &StoreReading, postdated: &mut Vec<Revocation>) -> Result<Answer, StoreError> {
+    fn judge(
+        &self,
+        reading: &Reading,
+        stored: &StoreReading,
+        postdated: &mut Vec<Revocation>,
+    ) -> Result<Answer, StoreError> {
         let question = Question::of(&reading.query);
         let verdict = self.store.judge.judge(question, &stored.snapshot, unix_now())?;
         let mut answer = reading.answer.clone();

@@ -9,7 +9,7 @@ use crate::{
     issuer::{
         directory::{Directory, Membership, TenantCache, Tenants},
         providers::Providers,
-        store::{Receipt, Revocation, Scope},
+        store::{Reach, Receipt, Revocation},
         user::User,
     },
     response::{Code, Refusal},
@@ -42,13 +42,13 @@ impl NameRevoker {
         &self,
         name: &Id,
         tenant: Option<&Id>,
-        scope: Scope,
+        reach: Reach,
     ) -> Result<(Receipt, Warning), Refusal> {
         let (tenant, is_tenant_known) = match tenant {
-            Some(tenant) => self.tenant_of(name, tenant, scope).await.map(|(id, is_known)| (Some(id), is_known))?,
+            Some(tenant) => self.tenant_of(name, tenant, reach).await.map(|(id, is_known)| (Some(id), is_known))?,
             None => (None, true),
         };
-        let user = |id: &Id| Revocation::UserId { id: id.clone(), tenant: tenant.clone(), scope };
+        let user = |id: &Id| Revocation::UserId { id: id.clone(), tenant: tenant.clone(), reach };
         // An id is revoked before the directory is asked. An email waits, so that the audit log gets the id in its place.
         let is_email = name.contains('@') && self.tenants.can_list_tenants();
         let early = if is_email { None } else { Some(self.revoker.revoke(&[user(name)], "admin").await?) };
@@ -60,7 +60,7 @@ impl NameRevoker {
         };
         let ids = Vec::from_iter(found.iter().flatten().map(|(id, its)| {
             match its.clone().filter(|_| tenant.is_none() && !self.providers.lets_users_pick_tenants()) {
-                Some(tenant) => Revocation::User { user: User { tenant, id: id.clone() }, scope },
+                Some(tenant) => Revocation::User { user: User { tenant, id: id.clone() }, reach },
                 None => user(id),
             }
         }));
@@ -71,7 +71,7 @@ impl NameRevoker {
             None => self.revoker.extend(self.revoker.revoke(&ids, "admin").await?, &[user(name)]).await?,
         };
         let mut effect = "It is recorded as a user's id; a provider's `sub` needs `identity`.";
-        if ids.is_empty() && scope == Scope::Identity && tenant.is_none() {
+        if ids.is_empty() && reach == Reach::Identity && tenant.is_none() {
             let subjects;
             (subjects, effect) = self.as_subjects(name).await;
             receipt = self.revoker.extend(receipt, &subjects).await?;
@@ -108,8 +108,8 @@ impl NameRevoker {
     }
 
     /// `name` is an id or, in our own tables, a subdomain. An identity token may name its tenant by either.
-    pub async fn revoke_tenant(&self, name: &Id, scope: Scope) -> Result<(Receipt, Warning), Refusal> {
-        let tenant = |id: &Id| [Revocation::Tenant { id: id.clone(), scope }];
+    pub async fn revoke_tenant(&self, name: &Id, reach: Reach) -> Result<(Receipt, Warning), Refusal> {
+        let tenant = |id: &Id| [Revocation::Tenant { id: id.clone(), reach }];
         let NamedTenant { id, listed_in } = self.find_tenant(name, &tenant(name)).await?;
         let receipt = self.revoker.revoke(&tenant(&id), "admin").await?;
         if !self.tenants.can_list_tenants() {
@@ -134,10 +134,10 @@ impl NameRevoker {
     }
 
     /// The id of the user's tenant that has this name, and whether that is sure.
-    async fn tenant_of(&self, user: &Id, name: &Id, scope: Scope) -> Result<(Id, bool), Refusal> {
+    async fn tenant_of(&self, user: &Id, name: &Id, reach: Reach) -> Result<(Id, bool), Refusal> {
         let Some(directory) = self.directory.as_ref().filter(|_| !name.is_guid() && !self.tenants.can_list_tenants())
         else {
-            let by_id = [Revocation::UserId { id: user.clone(), tenant: Some(name.clone()), scope }];
+            let by_id = [Revocation::UserId { id: user.clone(), tenant: Some(name.clone()), reach }];
             return Ok((self.find_tenant(name, &by_id).await?.id, true));
         };
         let all = timeout(DIRECTORY_WAIT, directory.memberships(user)).await.ok().and_then(Result::ok).flatten();

@@ -9,7 +9,7 @@ use crate::{
         config::IdScope,
         directory::{Database, DirectoryError, row_keys::is_storable},
         metrics::{AuditedRevocation, Metrics},
-        store::{Issued, List, Owner, Receipt, Revocation, Scope, Store},
+        store::{Issued, List, Owner, Reach, Receipt, Revocation, Store},
         user::User,
     },
     response::Refusal,
@@ -69,7 +69,7 @@ impl Revoker {
         for revocation in revocations {
             // Whatever our own setting, another tenant may have a user of this id.
             let (column, id, tenant) = match (revocation, revocation.owner(IdScope::Tenant)) {
-                (_, Some((_, scope))) if scope < Scope::ApiKeys => continue,
+                (_, Some((_, reach))) if reach < Reach::ApiKeys => continue,
                 (_, Some((Owner::User { id, tenant }, _))) => ("user_id", Some(id), tenant),
                 (_, Some((Owner::Tenant(id), _))) => ("tenant_id", Some(id), None),
                 (Revocation::ApiKey(id), _) => ("id", Some(id.clone()), None),
@@ -90,10 +90,10 @@ impl Revoker {
 
     fn audit(&self, revocation: &Revocation, by: &str) {
         let (kind, id, identity): (_, &str, _) = match revocation {
-            Revocation::User { user: User { id, .. }, scope } | Revocation::UserId { id, scope, .. } => {
-                ("user", id, *scope > Scope::Grants)
+            Revocation::User { user: User { id, .. }, reach } | Revocation::UserId { id, reach, .. } => {
+                ("user", id, *reach > Reach::Grants)
             }
-            Revocation::Tenant { id, scope } => ("tenant", id, *scope > Scope::Grants),
+            Revocation::Tenant { id, reach } => ("tenant", id, *reach > Reach::Grants),
             Revocation::OtherLogins { user, .. } => ("user", &user.id, true),
             Revocation::Jti(jti) => ("jti", &jti.id, false),
             Revocation::ApiKey(id) => ("api_key", id, true),

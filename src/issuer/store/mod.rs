@@ -30,7 +30,7 @@ pub use limits::WhenFull;
 pub use metrics::StoreMetrics;
 pub use records::{Checkpoint, Issuance, LoginRecord, NewToken};
 use revocation::Confirmer;
-pub use revocation::{Issued, Receipt, Revocation, Scope};
+pub use revocation::{Issued, Reach, Receipt, Revocation};
 use script::script;
 pub use snapshot::{MICROS, Snapshot};
 

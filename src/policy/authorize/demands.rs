@@ -18,6 +18,7 @@ impl Permit {
         }
         self.check_presence(rule)?;
         for (param, value) in &params {
+            // `choose_branch` has refused any such value that the grant lacks, and any at all without a grant.
             let was_checked_with_branch = rule.grant.is_some() && matches!(param.bound, Bound::Company | Bound::Branch);
             if !was_checked_with_branch {
                 self.check_id(param, value.as_deref())?;

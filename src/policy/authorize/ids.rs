@@ -81,9 +81,11 @@ impl Permit {
             Bound::Company | Bound::Branch | Bound::HeldCompany | Bound::HeldBranch => {
                 if !value.is_some_and(|text| self.holds_place(param.bound, text)) {
                     let refusal = wrong_place(param, "names a place that no access token grants");
+                    // Here a new grant may hold the place.
                     return Err(refusal.with_refresh(self.grant.is_some()));
                 }
             }
+            // The caller may name their tenant by its subdomain, as well as by its id.
             Bound::Tenant if value.is_some_and(|text| self.is_own_subdomain(text)) => {}
             Bound::User | Bound::Tenant | Bound::Member | Bound::EntityId => {
                 if self.is_bound_by(param.bound) && !self.is_own(param.bound, value) {
@@ -150,7 +152,7 @@ fn place_id_in<'a>(param: &Param, value: Option<Cow<'a, str>>, may_be_text: bool
     }
 }
 
-/// The refusal does not advise a refresh, since a new grant would not mend the request.
+/// By default the refusal advises no refresh, since a new grant would not mend the request.
 fn wrong_place(param: &Param, why: &str) -> Refusal {
     Refusal::new(Code::BranchForbidden, format!("The parameter {} {why}.", param.name)).with_refresh(false)
 }

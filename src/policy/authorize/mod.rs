@@ -108,6 +108,7 @@ impl Permit {
     }
 
     /// The token that a field is read from: the identity token if it has the field, or else the grant.
+    /// Each field is chosen by itself, so two fields may come from different tokens.
     fn source_of(&self, field: Field) -> Option<&Credential> {
         match (self.identity.as_deref(), self.grant.as_deref()) {
             // A context token's permissions replace the identity token's, since they are cut down to what is licensed.

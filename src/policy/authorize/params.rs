@@ -52,7 +52,8 @@ fn read_path<'a>(rule: &'a Rule, request: &Request<'a>, values: &mut Values<'a>)
 fn fitting_readings<'a>(rule: &Rule, request: &Request<'a>) -> Result<Vec<path::Segments<'a>>, Refusal> {
     let mut readings = path::values(request.path())?;
     if rule.allow_ambiguous_path && request.route_rule.is_none() {
-        // Some readings may match other rules. They are dropped, since this rule was found to be as strict as those.
+        // Some readings may match other rules. They are dropped, since this rule was found to be as strict as those,
+        // which it can be only if they bind no parameter in the path.
         let is_prefix = !rule.pattern.as_ref().is_some_and(|pattern| pattern.whole);
         readings.retain(|it| fits_template(rule, it) && (is_prefix || it.len() == template(rule).len()));
     }

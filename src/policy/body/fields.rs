@@ -53,7 +53,7 @@ impl Fields {
         let needs_body = |param: &Param| match param.checked_in {
             CheckedIn::Address => false,
             CheckedIn::Everywhere | CheckedIn::Body => true,
-            CheckedIn::JsonTop => permit.is_bound_by(param.bound),
+            CheckedIn::Filled => permit.is_bound_by(param.bound),
         };
         if !rule.params.iter().any(needs_body) {
             return None;
@@ -95,7 +95,8 @@ impl Fields {
         })
     }
 
-    /// `_method` is checked only at the top level, and only under a rule that has `params`.
+    /// `_method` is checked only at the body's top level, and only under a rule that checks `params` in the body.
+    /// Under any other rule the body is not searched for it, so there a service must not honour it.
     fn overrides_method(&self, name: &str, position: FieldPosition) -> bool {
         position != FieldPosition::JsonNested && is_method_field(name) && self.to_check().next().is_some()
     }

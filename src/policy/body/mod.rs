@@ -147,7 +147,7 @@ impl BoundBody {
     }
 
     /// Whether fields may be filled in, which changes the body's length.
-    pub fn is_filled_in(&self) -> bool {
+    pub fn may_fill(&self) -> bool {
         self.fields.fills()
     }
 

@@ -96,6 +96,7 @@ impl Multipart {
             }
             MultipartState::OtherContent => {
                 let Some(end) = resume_search(bytes, &self.delimiter, &mut self.searched) else { return Ok(None) };
+                // The content is not read, but a delimiter that does not start a line is still refused.
                 content_before(end, bytes)?;
                 Ok(Some(MultipartStep { length: end + self.delimiter.len(), next: MultipartState::Headers }))
             }

@@ -10,7 +10,7 @@ mod readings;
 use std::sync::Arc;
 
 pub use self::matcher::Matcher;
-use self::readings::{RuleSearch, stricter};
+use self::readings::{RuleSearch, rule_to_apply};
 use super::{
     Policy, Request, Rule,
     request::{host_name, path},
@@ -50,7 +50,7 @@ impl Policy {
         // So the request gets the stricter of its rule without the certificate and its rule with it.
         if let Some(peer) = request.unverified_peer {
             let with_certificate = RuleSearch { peer: Some(peer), ..search }.rule_for_all_readings()?;
-            rule = stricter(rule, with_certificate, Alignment::Same)
+            rule = rule_to_apply(rule, with_certificate, Alignment::Same)
                 .map_err(|_| Refusal::new(Code::NoRule, "The client certificate is not known to be verified."))?;
         }
         if self.reads.route_name {

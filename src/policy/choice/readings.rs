@@ -21,14 +21,16 @@ use crate::{
     response::{Code, Refusal},
 };
 
-/// Only this many of a path's OData keys are tried as segments, since every combination of them is tried.
+/// Only this many of a path's OData keys are tried as segments, since every combination of them is tried. A later key
+/// stays in its segment, so a rule that spells it as a segment of its own is not weighed for the request.
 const MAX_KEYS: usize = 4;
 
 /// Each of two rules demands something that the other does not.
 pub(super) struct Incomparable;
 
-/// Returns the stricter of the rule that a request matches as it stands, `own`, and one that it may be meant for.
-pub(super) fn stricter<'a>(
+/// A request matches `own` as it stands, and may be meant for `other`. Returns the stricter of the two. A rule that is
+/// enforced always counts as stricter than a shadow rule.
+pub(super) fn rule_to_apply<'a>(
     own: Option<&'a Arc<Rule>>,
     other: Option<&'a Arc<Rule>>,
     alignment: Alignment,
@@ -82,7 +84,7 @@ impl<'a> RuleSearch<'a, '_> {
         }
         let readings = path::readings(self.request.path())?;
         let Some((literal, alternatives)) = readings.split_first() else {
-            // `OPTIONS *` and CONNECT have no path.
+            // `OPTIONS *` and CONNECT have no path, so they reach no handler that an override could change.
             return Ok(self.first_match(None, method, Fit::Exact));
         };
 
@@ -110,7 +112,7 @@ impl<'a> RuleSearch<'a, '_> {
         let segments = Vec::from_iter(reading.iter().map(|segment| segment.as_bytes()));
         let exact = self.first_match(Some(&segments), method, Fit::Exact);
         let by_stem = self.first_match(Some(&segments), method, Fit::Stems);
-        let mut rule = stricter(exact, by_stem, Alignment::Same).map_err(|Incomparable| unclear())?;
+        let mut rule = rule_to_apply(exact, by_stem, Alignment::Same).map_err(|Incomparable| unclear())?;
 
         // OData takes `Employees(7)` for `Employees/7`. A rule may spell each key either way, so every
         // combination of keys is split off in turn.
@@ -123,7 +125,7 @@ impl<'a> RuleSearch<'a, '_> {
             if is_same(by_key, by_stem) || !split.could_be_meant_for(split_rule, exact_rule) {
                 continue;
             }
-            let strictest = stricter(rule, by_key, Alignment::Shifted).map_err(|Incomparable| unclear())?;
+            let strictest = rule_to_apply(rule, by_key, Alignment::Shifted).map_err(|Incomparable| unclear())?;
             // The split moves the segments, so that rule would look for its path parameters in the wrong ones.
             if !is_same(strictest, rule) && split_rule.params.iter().any(|param| param.segment.is_some()) {
                 return Err(unclear());
@@ -153,6 +155,10 @@ impl<'a> RuleSearch<'a, '_> {
 }
 
 /// A reading in which some segments such as `Employees(7)` are split into the collection `Employees` and the key `7`.
+///
+/// Take the rules `/hr/*/**` and, after it, `/hr/Employees/{id}/salary`. As it was sent, `/hr/Employees(7)/salary`
+/// matches only the first. Split, it matches the second, which names `Employees` where the first has a wildcard. So the
+/// request could be meant for the second, and the stricter of the two applies.
 struct SplitPath<'a> {
     segments: Vec<&'a [u8]>,
     /// The index in `segments` of each collection whose key was split off.

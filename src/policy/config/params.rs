@@ -97,7 +97,7 @@ pub fn load_params(config: &FilterConfig, entry: &RuleEntry, rule: &mut Rule) ->
         )?;
         let why = "this has no one value to fill in; put it in `params`";
         ensure(!matches!(bound, Bound::HeldCompany | Bound::HeldBranch), &format!("body.{name}"), why)?;
-        rule.params.push(param(name, bound, None, CheckedIn::JsonTop));
+        rule.params.push(param(name, bound, None, CheckedIn::Filled));
     }
     rule.opaque_bodies = media_types(entry.opaque_bodies.as_ref().unwrap_or(&config.opaque_bodies))?;
     Ok(())

@@ -138,7 +138,7 @@ pub enum CheckedIn {
     /// The body alone: a name in `params` that `path_params` or `query_params` binds in the address.
     Body,
     /// The top level of a JSON body, where a missing field is also filled in: a name in `body`.
-    JsonTop,
+    Filled,
 }
 
 impl CheckedIn {
@@ -151,7 +151,7 @@ impl CheckedIn {
     }
 
     pub fn fills(self) -> bool {
-        self == Self::JsonTop
+        self == Self::Filled
     }
 }
 

@@ -1,4 +1,8 @@
 //! Step 1: pairs each tenant and user before a change with the same one after it, and finds the rows to write.
+//!
+//! Each user is stored with hashes of what their tokens say, by which an edit by SQL is found later. The hashes cover the
+//! tenant's `active` and modules too, which are its *basis*. When the basis changes, the users are not hashed again.
+//! The old basis is noted beside their hashes instead. Hashes with no such note were made with the tenant's stored basis.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -114,7 +118,9 @@ impl<'a> TenantDiff<'a> {
             let old_hashes = if user.old.is_some() { stored_hashes.get(&id) } else { None };
             // The new hashes use the old ones' basis, so that they differ only if the user's own grants do.
             let basis = match old_hashes {
+                // An earlier change noted the basis that the old hashes were made with.
                 Some(Hashes { basis: Some(basis), .. }) => Some(basis),
+                // They were made with the stored basis, which needs a note only if this change replaces it.
                 Some(Hashes { basis: None, .. }) => former_basis.as_ref(),
                 None => None,
             };
@@ -135,7 +141,7 @@ impl<'a> TenantDiff<'a> {
     }
 
     /// Returns the tenant's old basis, if the change alters the basis or removes the tenant.
-    fn former_basis(&self) -> Option<Basis> {
+    pub fn former_basis(&self) -> Option<Basis> {
         let old = self.old?.basis();
         match self.new {
             Some(new) if new.basis() == old => None,

@@ -1,7 +1,7 @@
 //! What a change to the directory writes and revokes. The import and the admin API share this one pure function.
 //!
-//! [`Change::between`] takes three steps: [`diff`] compares the directory before and after, [`summary`] describes the
-//! differences to the operator, and [`revoke`] decides whose tokens end.
+//! [`Change::between`] takes three steps: [`diff`] compares the directory before and after, [`revoke`] decides whose
+//! tokens end, and [`summary`] describes both to the operator.
 
 mod diff;
 mod revoke;

@@ -1,9 +1,9 @@
-//! Step 3: decides whose tokens a change ends. This is the table "What a change revokes" in `docs/directory.md`.
+//! Step 2: decides whose tokens a change ends. This is the table "What a change revokes" in `docs/directory.md`.
 //!
-//! A [`Scope`] says how much ends, and each one includes those above it here:
+//! A [`Reach`] says how much ends, and each one includes those above it here:
 //!
 //! - `Grants`: ERP and context tokens. Their holder stays signed in, and can get new ones.
-//! - `Logins`: local logins too.
+//! - `LocalLogins`: local logins too.
 //! - `SignIns`: an identity provider's earlier tokens too, where `login` is set.
 //! - `ApiKeys`: API keys too. No difference in the rows ends these: see [`Revoked::end_api_keys_too`].
 //!
@@ -15,7 +15,7 @@ use super::diff::{Diff, TenantDiff, UserDiff};
 use crate::{
     issuer::{
         provisioning::content::UserId,
-        store::{Revocation, Scope},
+        store::{Reach, Revocation},
         user::User,
     },
     token::Id,
@@ -61,26 +61,26 @@ enum TenantChange {
 }
 
 impl UserChange {
-    fn revokes(self, logins: LocalLogins) -> Option<Scope> {
+    fn revokes(self, logins: LocalLogins) -> Option<Reach> {
         use LocalLogins::{Impossible, Possible};
         match (self, logins) {
-            (Self::GrantClaims, _) => Some(Scope::Grants),
-            (Self::Removed | Self::LoginClaims, Possible) => Some(Scope::SignIns),
-            (Self::Removed | Self::LoginClaims, Impossible) => Some(Scope::Grants),
-            (Self::Password, Possible) => Some(Scope::SignIns),
-            (Self::Email, Possible) => Some(Scope::Logins),
+            (Self::GrantClaims, _) => Some(Reach::Grants),
+            (Self::Removed | Self::LoginClaims, Possible) => Some(Reach::SignIns),
+            (Self::Removed | Self::LoginClaims, Impossible) => Some(Reach::Grants),
+            (Self::Password, Possible) => Some(Reach::SignIns),
+            (Self::Email, Possible) => Some(Reach::LocalLogins),
             (Self::Password | Self::Email, Impossible) => None,
         }
     }
 }
 
 impl TenantChange {
-    fn revokes(self, logins: LocalLogins) -> Scope {
+    fn revokes(self, logins: LocalLogins) -> Reach {
         use LocalLogins::{Impossible, Possible};
         match (self, logins) {
-            (Self::Modules, _) => Scope::Grants,
-            (Self::Removed | Self::Active, Possible) => Scope::SignIns,
-            (Self::Removed | Self::Active, Impossible) => Scope::Grants,
+            (Self::Modules, _) => Reach::Grants,
+            (Self::Removed | Self::Active, Possible) => Reach::SignIns,
+            (Self::Removed | Self::Active, Impossible) => Reach::Grants,
         }
     }
 }
@@ -125,13 +125,13 @@ fn change_since_last_write(user: &UserDiff) -> Option<UserChange> {
 }
 
 fn change_to_tenant(tenant: &TenantDiff) -> Option<TenantChange> {
-    match (tenant.old, tenant.new) {
-        (None, _) => None,
-        (Some(_), None) => Some(TenantChange::Removed),
-        (Some(old), Some(new)) if old.active != new.active => Some(TenantChange::Active),
-        (Some(old), Some(new)) if old.modules != new.modules => Some(TenantChange::Modules),
-        (Some(_), Some(_)) => None,
-    }
+    // The users' hashes hide a change of the basis, so every such change must revoke the tenant.
+    tenant.former_basis()?;
+    Some(match tenant.new {
+        None => TenantChange::Removed,
+        Some(new) if new.active != tenant.old_or_empty().active => TenantChange::Active,
+        Some(_) => TenantChange::Modules,
+    })
 }
 
 /// Whether the tenant is removed, gets another subdomain, or has its `active` changed.
@@ -143,27 +143,28 @@ fn outdates_subdomain(tenant: &TenantDiff) -> bool {
     }
 }
 
-/// Returns what a user loses through changes of their own. If there are several, the widest scope counts.
-pub(super) fn scope_for_user(user: &UserDiff, tenant: &TenantDiff, logins: LocalLogins) -> Option<Scope> {
+/// Returns what a user loses through changes of their own. If there are several, the widest reach counts.
+pub(super) fn reach_for_user(user: &UserDiff, tenant: &TenantDiff, logins: LocalLogins) -> Option<Reach> {
     changes_to_user(user, tenant).into_iter().filter_map(|change| change.revokes(logins)).max()
 }
 
 /// Returns what all of a tenant's users lose.
-fn scope_for_tenant(tenant: &TenantDiff, logins: LocalLogins) -> Option<Scope> {
+fn reach_for_tenant(tenant: &TenantDiff, logins: LocalLogins) -> Option<Reach> {
     if let Some(change) = change_to_tenant(tenant) {
         return Some(change.revokes(logins));
     }
     // Removed users do not count towards the limit. Only a revocation by name deletes a user's `erp:token:` record,
-    // which other programs read, so a large removal must not turn into a revocation of the tenant.
+    // which other programs read, so a large removal alone must not turn into a revocation of the tenant. Where the tenant
+    // is revoked for another reason, its mark refuses the removed users' tokens, and their records stay until they expire.
     let remaining = tenant.users.iter().filter(|user| user.new.is_some());
-    let losing_only_grants = remaining.filter(|user| scope_for_user(user, tenant, logins) == Some(Scope::Grants));
-    if losing_only_grants.count() > MAX_USER_REVOCATIONS { Some(Scope::Grants) } else { None }
+    let losing_only_grants = remaining.filter(|user| reach_for_user(user, tenant, logins) == Some(Reach::Grants));
+    if losing_only_grants.count() > MAX_USER_REVOCATIONS { Some(Reach::Grants) } else { None }
 }
 
 /// How much one user loses, and which revocation ends it.
 #[derive(Debug)]
 pub struct UserLoss {
-    pub scope: Scope,
+    pub reach: Reach,
     through: Through,
 }
 
@@ -179,7 +180,7 @@ enum Through {
 #[derive(Debug, Default)]
 pub struct Revoked {
     /// By tenant id. A tenant's revocation reaches all its users, also those whom the change did not read.
-    tenants: BTreeMap<String, Scope>,
+    tenants: BTreeMap<String, Reach>,
     /// The users whom the change read, and who lose tokens.
     pub users: BTreeMap<UserId, UserLoss>,
     /// Whether a subdomain may no longer lead to the same active tenant. Issuers must then read the tenants again,
@@ -192,19 +193,19 @@ impl Revoked {
         let mut revoked = Self::default();
         for tenant in &diff.tenants {
             revoked.outdates_subdomain |= outdates_subdomain(tenant);
-            let tenant_scope = scope_for_tenant(tenant, logins);
-            if let Some(scope) = tenant_scope {
-                revoked.tenants.insert(tenant.id.into(), scope);
+            let tenant_reach = reach_for_tenant(tenant, logins);
+            if let Some(reach) = tenant_reach {
+                revoked.tenants.insert(tenant.id.into(), reach);
             }
             // A user who is only now added holds no tokens.
             for user in tenant.users.iter().filter(|user| user.old.is_some()) {
-                let loss = match (scope_for_user(user, tenant, logins), tenant_scope) {
+                let loss = match (reach_for_user(user, tenant, logins), tenant_reach) {
                     (None, None) => continue,
-                    (Some(own), None) => UserLoss { scope: own, through: Through::OwnRevocation },
+                    (Some(own), None) => UserLoss { reach: own, through: Through::OwnRevocation },
                     (Some(own), Some(shared)) if own > shared => {
-                        UserLoss { scope: own, through: Through::OwnRevocation }
+                        UserLoss { reach: own, through: Through::OwnRevocation }
                     }
-                    (_, Some(shared)) => UserLoss { scope: shared, through: Through::TenantRevocation },
+                    (_, Some(shared)) => UserLoss { reach: shared, through: Through::TenantRevocation },
                 };
                 revoked.users.insert(user.id.clone(), loss);
             }
@@ -215,34 +216,34 @@ impl Revoked {
     /// An operator has set this user's password or second factor. Whoever knew the old one may have signed in or
     /// made an API key, so all of those end.
     pub fn after_new_secret(user: &User) -> Self {
-        let loss = UserLoss { scope: Scope::ApiKeys, through: Through::OwnRevocation };
+        let loss = UserLoss { reach: Reach::ApiKeys, through: Through::OwnRevocation };
         Self { users: BTreeMap::from([(UserId::new(&user.tenant, &user.id), loss)]), ..Self::default() }
     }
 
-    /// Widens every revocation to `Scope::ApiKeys`. The admin API does this when it deletes a user or a tenant.
+    /// Widens every revocation to `Reach::ApiKeys`. The admin API does this when it deletes a user or a tenant.
     /// An import does not, since it keeps the credentials of those whom it removes.
     pub fn end_api_keys_too(&mut self) {
-        for scope in self.tenants.values_mut() {
-            *scope = Scope::ApiKeys;
+        for reach in self.tenants.values_mut() {
+            *reach = Reach::ApiKeys;
         }
         for loss in self.users.values_mut() {
-            loss.scope = Scope::ApiKeys;
+            loss.reach = Reach::ApiKeys;
         }
     }
 
     /// Returns the revocations to send. A stored id that is not a valid [`Id`] is skipped, since no token can hold it.
     pub fn revocations(&self) -> Vec<Revocation> {
         let mut revocations = Vec::new();
-        for (id, &scope) in &self.tenants {
+        for (id, &reach) in &self.tenants {
             if let Some(id) = Id::new(id) {
-                revocations.push(Revocation::Tenant { id, scope });
+                revocations.push(Revocation::Tenant { id, reach });
             }
         }
         for (user, loss) in &self.users {
             if loss.through == Through::OwnRevocation
                 && let (Some(tenant), Some(id)) = (Id::new(&user.tenant), Id::new(&user.id))
             {
-                revocations.push(Revocation::User { user: User { tenant, id }, scope: loss.scope });
+                revocations.push(Revocation::User { user: User { tenant, id }, reach: loss.reach });
             }
         }
         revocations

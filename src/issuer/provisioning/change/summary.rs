@@ -1,10 +1,10 @@
-//! Step 2: describes a change in the words of the import file, for `--dry-run` and the audit log.
+//! Step 3: describes a change in the words of the import file, for `--dry-run` and the audit log.
 
 use std::{collections::BTreeMap, fmt};
 
 use super::{
     diff::{Diff, TenantDiff, pairs},
-    revoke::{LocalLogins, scope_for_user},
+    revoke::{LocalLogins, reach_for_user},
 };
 use crate::{issuer::config::IdScope, settings::keywords};
 
@@ -91,7 +91,7 @@ impl Summary {
         for user in &tenant.users {
             let action = match compare(user.old, user.new) {
                 // The user's own entry is the same, but something that they hold changed, such as a role.
-                None if scope_for_user(user, tenant, logins).is_some() => Some(ItemAction::Change),
+                None if reach_for_user(user, tenant, logins).is_some() => Some(ItemAction::Change),
                 action => action,
             };
             note(ItemKind::User, &user.id.id, action);

@@ -5,7 +5,7 @@ use super::*;
 use crate::{
     issuer::{
         config::IdScope,
-        store::{Holding, Issued, KeyNames, MICROS, Owner, Revocation, Scope, Scopes, Topic, revocation::Marking},
+        store::{Holding, Issued, KeyNames, MICROS, Owner, Reach, Revocation, Scopes, Topic, revocation::Marking},
         user::User,
     },
     status::protocol::{GrantStatus, MAX_LEAD_SECONDS},
@@ -57,18 +57,18 @@ fn ended(token: &IdentityRef, revocation: Revocation, has_login: bool) -> Option
 }
 
 #[test]
-fn each_scope_ends_its_own_kinds_of_credential() {
+fn each_reach_ends_its_own_kinds_of_credential() {
     let tokens = [LOGIN, PROVIDER, API_KEYS].map(|it| token(it, (it == LOGIN).then_some("s"), Some(NOW - 60)));
-    for (scope, has_login, expected) in [
-        (Scope::Grants, true, [false, false, false]),
-        (Scope::Logins, true, [true, false, false]),
-        (Scope::SignIns, false, [true, false, false]),
-        (Scope::SignIns, true, [true, true, false]),
-        (Scope::ApiKeys, false, [true, false, true]),
-        (Scope::Identity, false, [true, true, true]),
+    for (reach, has_login, expected) in [
+        (Reach::Grants, true, [false, false, false]),
+        (Reach::LocalLogins, true, [true, false, false]),
+        (Reach::SignIns, false, [true, false, false]),
+        (Reach::SignIns, true, [true, true, false]),
+        (Reach::ApiKeys, false, [true, false, true]),
+        (Reach::Identity, false, [true, true, true]),
     ] {
         for it in
-            [Revocation::UserId { id: id("ann"), tenant: None, scope }, Revocation::Tenant { id: id("north"), scope }]
+            [Revocation::UserId { id: id("ann"), tenant: None, reach }, Revocation::Tenant { id: id("north"), reach }]
         {
             assert_eq!(
                 tokens.each_ref().map(|token| ended(token, it.clone(), has_login).is_some()),
@@ -87,7 +87,7 @@ fn a_token_must_show_that_it_is_later_than_a_revocation() {
         (Some(NOW + MAX_LEAD_SECONDS + 1), Some(Ended::Postdated)),
         (None, Some(Ended::Undated)),
     ] {
-        let revoke = |user| Revocation::UserId { id: id(user), tenant: None, scope: Scope::Identity };
+        let revoke = |user| Revocation::UserId { id: id(user), tenant: None, reach: Reach::Identity };
         assert_eq!(ended(&token(PROVIDER, None, issued_at), revoke("ann"), false), expected);
         assert_eq!(ended(&token(PROVIDER, None, issued_at), revoke("bob"), false), None);
     }
@@ -144,7 +144,7 @@ fn a_revocation_with_a_scope_reaches_that_scope_alone() {
         (token(PROVIDER, Some("exchanged"), Some(NOW - 60)), GrantRef::Context { user: id("ann"), jti: "c".into() });
     let question = Question { identity: Some(&token), grant: Some(&grant), stream: None };
     for (tenant, provider, is_reached) in [("north", PROVIDER, true), ("south", "https://other.example.com", false)] {
-        let user = Revocation::UserId { id: id("ann"), tenant: Some(id(tenant)), scope: Scope::Identity };
+        let user = Revocation::UserId { id: id("ann"), tenant: Some(id(tenant)), reach: Reach::Identity };
         for it in [user, Revocation::Session(Issued { provider: Some(provider.into()), id: id("exchanged") })] {
             let verdict = verdict(question, &[it], false);
             assert_eq!(
@@ -176,9 +176,9 @@ fn revocations() -> impl Strategy<Value = Vec<Revocation>> {
         Revocation::Subject { issuer: PROVIDER.into(), id: id("ann") },
     ];
     all.extend(["s", "exchanged"].map(|it| Revocation::Session(Issued { provider: None, id: id(it) })));
-    for scope in [Scope::Grants, Scope::Logins, Scope::SignIns, Scope::ApiKeys, Scope::Identity] {
-        all.extend(["ann", "bob"].map(|it| Revocation::UserId { id: id(it), tenant: None, scope }));
-        all.extend(["north", "south"].map(|it| Revocation::Tenant { id: id(it), scope }));
+    for reach in [Reach::Grants, Reach::LocalLogins, Reach::SignIns, Reach::ApiKeys, Reach::Identity] {
+        all.extend(["ann", "bob"].map(|it| Revocation::UserId { id: id(it), tenant: None, reach }));
+        all.extend(["north", "south"].map(|it| Revocation::Tenant { id: id(it), reach }));
     }
     proptest::collection::vec(select(all), 0..3)
 }

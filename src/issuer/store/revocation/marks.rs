@@ -18,17 +18,20 @@ pub enum Revocation {
     /// A user in the directory. `id_scope` says whether the same id in another tenant is the same user.
     User {
         user: User,
-        scope: Scope,
+        #[serde(rename = "scope")]
+        reach: Reach,
     },
     /// A user as an operator names one: in the tenant that is given, or else in all.
     UserId {
         id: Id,
         tenant: Option<Id>,
-        scope: Scope,
+        #[serde(rename = "scope")]
+        reach: Reach,
     },
     Tenant {
         id: Id,
-        scope: Scope,
+        #[serde(rename = "scope")]
+        reach: Reach,
     },
     /// A user's grants and identity tokens, except the local login with this session.
     OtherLogins {
@@ -69,11 +72,12 @@ pub struct Issued<T> {
 /// How much of a user's or a tenant's access a revocation ends. Each includes those before it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Scope {
+pub enum Reach {
     /// ERP and context tokens. Their holders can exchange their identity tokens for new ones.
     Grants,
     /// Local logins too.
-    Logins,
+    #[serde(rename = "logins")]
+    LocalLogins,
     /// Providers' tokens too, but only where the `login` setting is present.
     SignIns,
     /// API keys too.
@@ -92,18 +96,18 @@ pub struct Marking {
 
 impl Revocation {
     /// The user or the tenant whom this revokes, and how far. `None` for a revocation of single tokens.
-    pub fn owner(&self, id_scope: IdScope) -> Option<(Owner, Scope)> {
+    pub fn owner(&self, id_scope: IdScope) -> Option<(Owner, Reach)> {
         let in_directory = |user: &User| match id_scope {
             IdScope::Tenant => Owner::user_in_tenant(user),
             IdScope::Global => Owner::user(&user.id),
         };
         match self {
-            Self::User { user, scope } => Some((in_directory(user), *scope)),
-            Self::OtherLogins { user, .. } => Some((in_directory(user), Scope::SignIns)),
-            Self::UserId { id, tenant, scope } => {
-                Some((Owner::User { id: id.clone(), tenant: tenant.clone() }, *scope))
+            Self::User { user, reach } => Some((in_directory(user), *reach)),
+            Self::OtherLogins { user, .. } => Some((in_directory(user), Reach::SignIns)),
+            Self::UserId { id, tenant, reach } => {
+                Some((Owner::User { id: id.clone(), tenant: tenant.clone() }, *reach))
             }
-            Self::Tenant { id, scope } => Some((Owner::tenant(id), *scope)),
+            Self::Tenant { id, reach } => Some((Owner::tenant(id), *reach)),
             _ => None,
         }
     }
@@ -117,8 +121,8 @@ impl Marking {
             | Revocation::UserId { .. }
             | Revocation::Tenant { .. }
             | Revocation::OtherLogins { .. } => {
-                let Some((owner, scope)) = revocation.owner(self.id_scope) else { return Vec::new() };
-                self.holdings(scope).iter().map(|holding| owner.topic(*holding)).collect()
+                let Some((owner, reach)) = revocation.owner(self.id_scope) else { return Vec::new() };
+                self.holdings(reach).iter().map(|holding| owner.topic(*holding)).collect()
             }
             Revocation::Jti(Issued { provider, id }) => {
                 jti_spellings(id).iter().map(|it| Topic::jti(it).at_provider(provider.as_deref())).collect()
@@ -147,16 +151,16 @@ impl Marking {
     }
 
     /// Logins are marked even where they are turned off, since they may be turned on again.
-    fn holdings(self, scope: Scope) -> &'static [Holding] {
+    fn holdings(self, reach: Reach) -> &'static [Holding] {
         use Holding::{ApiKeys, Grants, Identities, Logins};
-        match scope {
-            Scope::Grants => &[Grants],
-            Scope::Logins => &[Logins, Grants],
-            Scope::SignIns if self.has_logins => &[Identities, Grants],
-            Scope::SignIns => &[Logins, Grants],
-            Scope::ApiKeys if self.has_logins => &[Identities, ApiKeys, Grants],
-            Scope::ApiKeys => &[Logins, ApiKeys, Grants],
-            Scope::Identity => &[Identities, ApiKeys, Grants],
+        match reach {
+            Reach::Grants => &[Grants],
+            Reach::LocalLogins => &[Logins, Grants],
+            Reach::SignIns if self.has_logins => &[Identities, Grants],
+            Reach::SignIns => &[Logins, Grants],
+            Reach::ApiKeys if self.has_logins => &[Identities, ApiKeys, Grants],
+            Reach::ApiKeys => &[Logins, ApiKeys, Grants],
+            Reach::Identity => &[Identities, ApiKeys, Grants],
         }
     }
 }

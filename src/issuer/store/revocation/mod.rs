@@ -5,4 +5,4 @@ mod marks;
 mod write;
 
 pub use confirm::{Confirmer, Receipt};
-pub use marks::{Issued, Marking, Revocation, Scope};
+pub use marks::{Issued, Marking, Reach, Revocation};
