@@ -21,7 +21,7 @@ fn take_over(recording: &Recording, postgres: Option<&Postgres>) {
     for (name, call) in recording.json("status").as_object().unwrap() {
         let query = merged(call["query"].clone(), json!({"added_later": 1}));
         let old = &call["reply"]["answers"][0];
-        // An issuer gives no lifetime while it is setting up its tracking of Redis.
+        // An issuer gives no lifetime until it has read the gap that its start leaves in the feed.
         until(&format!("{name} has the times that it had"), || {
             let new = answer(&stack, &query, session["cursor"].as_str());
             assert_includes(&new, &timeless(old), name);

@@ -29,8 +29,9 @@ fn the_browser_client_of_0_2_passes_its_tests() {
 /// A release's own browser tests, with its client and demo page, in a copy that holds this tree's filter.
 fn run_browser_tests(source: &str) {
     let copy = Folder::new();
-    let parts = ["client", "envoy", "scripts"].map(|name| format!("{source}/{name}"));
-    run("cp", &["-R", &parts[0], &parts[1], &parts[2], &copy.path("")]).ok();
+    for folder in ["client", "docs", "envoy", "scripts"] {
+        run("cp", &["-R", &format!("{source}/{folder}"), &copy.path("")]).ok();
+    }
     symlink(format!("{ROOT}/dist"), copy.path("dist")).unwrap();
 
     let mut tests = std::process::Command::new("npm");
