@@ -102,6 +102,23 @@ groups:
           summary: The issuer {{ $labels.instance }} cannot reach the Redis master
           description: It is not ready, and can neither answer for tokens nor issue them.
 
+      # An issuer that finds a loss as it starts has no earlier sample to increase from.
+      - alert: ErpIssuerRedisLostData
+        expr: |
+          increase(erp_issuer_redis_losses_total[15m]) > 0
+            or (erp_issuer_redis_losses_total > 0 unless erp_issuer_redis_losses_total offset 15m)
+        labels: {severity: warning}
+        annotations:
+          summary: Redis was emptied, or went back to an earlier state
+          description: Recent tokens and logins are gone. An issuer with tables of its own has put the revocations back.
+
+      - alert: ErpIssuerRevocationsLost
+        expr: increase(erp_issuer_redis_unrepaired_losses_total[15m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: Redis lost data that {{ $labels.instance }} cannot put back
+          description: Unless redis.on_loss is sign_out, revoked tokens may pass again. Repeat the revocations in the audit log.
+
       - alert: ErpIssuerRedisRefusesWrites
         expr: erp_issuer_redis_refusing_writes > 0
         for: 1m

@@ -18,6 +18,9 @@ impl Report {
         if let Some(directory) = &services.directory {
             findings.extend(directory.diagnose().await);
             // A database that gives no answer has its finding already.
+            if let Some(journal) = &services.revoker.journal {
+                findings.extend(directory.in_time(journal.diagnose()).await.ok().flatten());
+            }
             if let Some(editor) = &services.editor {
                 findings.extend(directory.in_time(editor.outbox.diagnose()).await.ok().flatten());
                 findings.extend(directory.in_time(editor.tables.diagnose()).await);

@@ -17,7 +17,10 @@ use super::{
     providers::Providers,
     provisioning::Editor,
     signer::{Signer, SignerSettings},
-    status::{BackchannelLogout, Batcher, Feed, QueryReader, RateLimiter, Revoker, StatusLookup, SubdomainFinder},
+    status::{
+        BackchannelLogout, Batcher, Feed, Journal, QueryReader, RateLimiter, Recovery, Revoker, StatusLookup,
+        SubdomainFinder,
+    },
     store::{List, Store},
 };
 use crate::{
@@ -43,6 +46,7 @@ pub struct Services {
     pub(super) feed: Arc<Feed>,
     pub(super) limiter: Arc<RateLimiter>,
     pub(super) revoker: Arc<Revoker>,
+    pub(super) recovery: Arc<Recovery>,
     pub(super) logout: Option<Arc<BackchannelLogout>>,
     pub(super) exchange: Option<Arc<Exchange>>,
     pub(super) accounts: Option<Arc<Accounts>>,
@@ -99,9 +103,9 @@ impl Services {
             "name at least one client",
         )?;
 
-        let store = Arc::new(Store::load(config, reveal)?);
-        let metrics = Arc::new(Metrics::new(&store.metrics));
         let own_database = directory.as_deref().and_then(Directory::own_database).cloned();
+        let store = Arc::new(Store::load(config, own_database.is_some(), reveal)?);
+        let metrics = Arc::new(Metrics::new(&store.metrics));
         let login_expiry = config.login.as_ref().map(|it| it.expiry.0);
         let keys = config.directory.as_ref().map(|it| EncryptionKeys::load(&it.encryption_keys, reveal));
         let keys = keys.transpose().map_err(|error| error.under("directory"))?;
@@ -111,10 +115,11 @@ impl Services {
         let limiter = Arc::new(RateLimiter { store: store.clone(), limits: config.rate_limits.clone() });
         let revoker = Arc::new(Revoker {
             store: store.clone(),
-            database: own_database,
+            journal: own_database.map(|database| Arc::new(Journal::new(store.clone(), database))),
             has_api_keys: config.login.as_ref().is_some_and(|it| it.api_keys),
             metrics: metrics.clone(),
         });
+        let recovery = Arc::new(Recovery::new(revoker.clone(), config.redis.on_loss));
         let editor = tables.clone().map(|tables| {
             let modules = context_signer.as_ref().map(|it| it.modules.clone());
             Arc::new(Editor::new(tables, revoker.clone(), tenants.clone(), config, modules))
@@ -171,6 +176,7 @@ impl Services {
             feed,
             limiter,
             revoker,
+            recovery,
             tenants,
             logout,
             exchange,

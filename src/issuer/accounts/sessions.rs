@@ -14,7 +14,7 @@ use crate::{
         rfc3339,
         signer::add_claims,
         status::UserAction,
-        store::{Checkpoint, Issuance, Issued, LoginRecord, Receipt, Revocation, StoreError, Topic},
+        store::{Checkpoint, Issuance, Issued, LoginRecord, Receipt, Revocation, Rotation, StoreError, Topic},
         unix_now,
         user::User,
     },
@@ -98,6 +98,7 @@ impl Accounts {
         let record = LoginRecord {
             issuance: Issuance { user, as_of: checkpoint.stamp, ties: Vec::new() },
             refresh: fingerprint(&refresh_token),
+            issuer: Some(self.tokens.signer.issuer.clone()),
             successor: None,
             auth_time: Some(unix_now()),
             with_code,
@@ -167,12 +168,7 @@ impl Accounts {
         if !record.is_successor(token) {
             return Ok(record.refresh == *token);
         }
-        let store = &self.exchange.store;
-        let Some(receipt) =
-            store.rotate_refresh(session, family, &record.refresh, token, self.refresh_expiry()).await?
-        else {
-            return Ok(false);
-        };
+        let Some(receipt) = self.rotate(session, family, &record.refresh, token).await? else { return Ok(false) };
         receipt.check()?;
         Ok(true)
     }
@@ -183,12 +179,10 @@ impl Accounts {
     /// Returns `None` if `old` was spent already. After an error, or a receipt that refuses, the client may send `old`
     /// again.
     async fn spend(&self, session: &Id, old: &PresentedRefresh<'_>, new: &str) -> Result<Option<Receipt>, StoreError> {
-        let store = &self.exchange.store;
-        if !store.name_successor(session, &old.fingerprint, new).await? {
+        if !self.exchange.store.name_successor(session, &old.fingerprint, new).await? {
             return Ok(None);
         }
-        match store.rotate_refresh(session, &old.family_fingerprint, &old.fingerprint, new, self.refresh_expiry()).await
-        {
+        match self.rotate(session, &old.family_fingerprint, &old.fingerprint, new).await {
             Ok(receipt) => Ok(receipt),
             // The write may have reached Redis all the same, and then a retry with the old token would look like theft.
             // So the client gets the new token, which is good either way.
@@ -197,6 +191,14 @@ impl Accounts {
                 Ok(Some(Receipt::default()))
             }
         }
+    }
+
+    /// Makes `new` the login's refresh token for good. Returns `None` if `old` is no longer the current one.
+    async fn rotate(&self, session: &Id, family: &str, old: &str, new: &str) -> Result<Option<Receipt>, StoreError> {
+        let rotation = self.exchange.store.rotate_refresh(session, family, old, new, self.refresh_expiry()).await?;
+        let Some(Rotation { receipt, withdrawals }) = rotation else { return Ok(None) };
+        self.revoker.record(withdrawals).await;
+        Ok(Some(receipt))
     }
 
     /// A spent token was used again, so two parties hold this login's tokens. Either may be a thief, so the login ends.

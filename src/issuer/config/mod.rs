@@ -14,7 +14,7 @@ use crate::{
     token::{Algorithm, Encoding, Id, TokenEntry},
 };
 
-pub use self::redis::{Layout, OnUnconfirmed, RedisEntry};
+pub use self::redis::{Layout, OnLoss, OnUnconfirmed, RedisEntry};
 pub use self::secrets::Secrets;
 
 /// The erp-issuer's configuration.

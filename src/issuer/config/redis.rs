@@ -34,6 +34,14 @@ pub struct RedisEntry {
     /// What a revocation gets when the master has replicas and none confirms it: a warning, or 503.
     #[serde(default)]
     pub on_unconfirmed: OnUnconfirmed,
+    /// What follows a loss of data that the issuer cannot repair: an error in the log, or the end of every credential.
+    #[serde(default)]
+    pub on_loss: OnLoss,
+}
+
+keywords! {
+    #[derive(Default)]
+    pub enum OnLoss { #[default] Warn = "warn", SignOut = "sign_out", }
 }
 
 keywords! {

@@ -11,7 +11,10 @@ use sqlx::{
 };
 use tracing::subscriber::NoSubscriber;
 
-use super::{error::Result, transaction::Transaction};
+use super::{
+    error::{Result, within},
+    transaction::Transaction,
+};
 use crate::{
     files::Document,
     issuer::config::DirectoryEntry,
@@ -105,6 +108,11 @@ impl Database {
         }
     }
 
+    /// Fails `work` if it takes longer than `directory.timeout`.
+    pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        within(self.timeout, work).await
+    }
+
     /// Runs one query.
     pub async fn rows<const N: usize>(&self, sql: &str, parameters: &[&str]) -> Result<Vec<[String; N]>> {
         self.snapshot().await?.rows(sql, parameters).await
@@ -118,7 +126,7 @@ impl Database {
     }
 
     /// Whether this is a SQLite file that does not exist yet.
-    pub(super) fn is_missing(&self) -> bool {
+    pub fn is_missing(&self) -> bool {
         matches!(&self.pool, Pool::Sqlite(pool) if !pool.connect_options().get_filename().exists())
     }
 

@@ -87,3 +87,8 @@ impl From<DirectoryError> for Refusal {
         }
     }
 }
+
+pub(super) async fn within<T>(limit: std::time::Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+    let late = |_| DirectoryError::Failed(format!("no answer within {limit:?}"));
+    tokio::time::timeout(limit, work).await.map_err(late)?
+}

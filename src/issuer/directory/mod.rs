@@ -194,7 +194,6 @@ impl Directory {
     }
 
     pub async fn in_time<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let late = |_| DirectoryError::Failed(format!("no answer within {:?}", self.timeout));
-        tokio::time::timeout(self.timeout, work).await.map_err(late)?
+        error::within(self.timeout, work).await
     }
 }

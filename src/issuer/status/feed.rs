@@ -62,8 +62,18 @@ impl Feed {
             follower.run(tracker),
             tracker.run(activity),
             keep_revoked_ids(store, follower, tracker),
+            self.keep_observing_history(),
             self.start()
         );
+    }
+
+    /// Another program's revocation, or a loss, shows on the feed even while this issuer has no request.
+    async fn keep_observing_history(&self) {
+        let mut urgent = self.follower.urgent.subscribe();
+        while urgent.changed().await.is_ok() {
+            // Whoever needs Redis reports its failure.
+            drop(self.store.observe_history().await);
+        }
     }
 
     /// A rolling restart stops the old issuer once this one is ready, so this one must be tracking by then.
@@ -174,9 +184,12 @@ impl Feed {
         self.follower.is_following()
     }
 
-    /// Whether both polls and lookups reach the master.
+    /// Whether both polls and lookups reach the master, and it has every revocation that it should.
     pub fn is_ready(&self) -> bool {
-        self.started.load(Ordering::Relaxed) && self.is_following() && self.store.is_reachable()
+        self.started.load(Ordering::Relaxed)
+            && self.is_following()
+            && self.store.is_reachable()
+            && self.store.history.is_checked()
     }
 
     pub fn open_polls(&self) -> usize {

@@ -1,19 +1,21 @@
-//! The one way to revoke.
+//! The one way to revoke: write the marks to Redis, audit them, and have the issuer's own tables record them.
 
 use std::{sync::Arc, time::Duration};
 
 use tokio::time::timeout;
 
+use super::{
+    api_key_rows::{self, Made},
+    journal::Journal,
+};
 use crate::{
     issuer::{
-        config::IdScope,
-        directory::{Database, DirectoryError, row_keys::is_storable},
+        directory::DirectoryError,
         metrics::{AuditedRevocation, Metrics},
-        store::{Issued, List, Owner, Reach, Receipt, Revocation, Store},
+        store::{Issued, List, Marked, Owner, Reach, Receipt, Revocation, Store, Withdrawal},
         user::User,
     },
     response::Refusal,
-    token::Id,
 };
 
 /// A revocation waits no longer than this for the directory, which may be down.
@@ -22,8 +24,8 @@ pub(super) const DIRECTORY_WAIT: Duration = Duration::from_secs(2);
 /// After an error the request must be repeated. A receipt means that the revocation is in effect, and audited.
 pub struct Revoker {
     pub store: Arc<Store>,
-    /// Our own tables, which may hold API keys even while those are turned off.
-    pub database: Option<Database>,
+    /// Present with our own tables. Those may hold API keys even while keys are turned off.
+    pub journal: Option<Arc<Journal>>,
     pub has_api_keys: bool,
     pub metrics: Arc<Metrics>,
 }
@@ -44,48 +46,44 @@ impl Revoker {
         Ok(audited.and(self.write(revocations, None, None).await?))
     }
 
-    #[expect(clippy::disallowed_methods, reason = "this is the one way")]
-    async fn write(&self, all: &[Revocation], entry: Option<&str>, by: Option<&str>) -> Result<Receipt, Refusal> {
-        // Redis first, so that tokens are revoked even while the directory is down.
-        let (is_new, mut written) = self.store.write_marks(all, entry).await?;
-        by.into_iter().for_each(|by| all.iter().for_each(|revocation| self.audit(revocation, by)));
-        let deletion = timeout(DIRECTORY_WAIT, self.delete_api_keys(if is_new { all } else { &[] })).await;
-        let mut refusal = None;
-        match deletion.unwrap_or_else(|late| Err(DirectoryError::Failed(late.to_string()))) {
-            Ok(0) => {}
-            // An older issuer knows no mark for keys, and may have answered for one until now.
-            Ok(_) => {
-                (_, written) = self.store.write_marks(all, None).await?;
-                self.store.announce(List::ApiKeys).await?;
-            }
-            Err(cause) => refusal = Some(Refusal::from(cause)).filter(|_| self.has_api_keys),
+    /// For a withdrawal that is no revocation: a refresh token that was spent.
+    pub async fn record(&self, withdrawals: Vec<Withdrawal>) {
+        if let Some(journal) = &self.journal {
+            journal.record_soon(withdrawals).await;
         }
-        Ok(self.store.confirm(written).await.and(Receipt { refusal, ..Receipt::default() }))
     }
 
-    /// A key can outlive any mark, and Redis itself. Gives the number deleted.
-    async fn delete_api_keys(&self, revocations: &[Revocation]) -> Result<u64, DirectoryError> {
-        let (Some(database), mut deleted) = (&self.database, 0) else { return Ok(0) };
-        for revocation in revocations {
-            // Whatever our own setting, another tenant may have a user of this id.
-            let (column, id, tenant) = match (revocation, revocation.owner(IdScope::Tenant)) {
-                (_, Some((_, reach))) if reach < Reach::ApiKeys => continue,
-                (_, Some((Owner::User { id, tenant }, _))) => ("user_id", Some(id), tenant),
-                (_, Some((Owner::Tenant(id), _))) => ("tenant_id", Some(id), None),
-                (Revocation::ApiKey(id), _) => ("id", Some(id.clone()), None),
-                (Revocation::Jti(Issued { provider: None, id }), _) => ("id", Id::new(id), None),
-                _ => continue,
-            };
-            let parameters = [id.as_deref().unwrap_or_default(), tenant.as_deref().unwrap_or_default()];
-            let keys = format!("FROM authz_api_keys WHERE {column} = $1 AND $2 IN (tenant_id, '')");
-            // Most have no key, and a write would wait for an import.
-            if parameters.into_iter().all(is_storable)
-                && !database.rows::<1>(&format!("SELECT id {keys} LIMIT 1"), &parameters).await?.is_empty()
-            {
-                deleted += database.execute(&format!("DELETE {keys}"), &parameters).await?;
-            }
+    #[expect(clippy::disallowed_methods, reason = "this is the one way")]
+    async fn write(&self, all: &[Revocation], entry: Option<&str>, by: Option<&str>) -> Result<Receipt, Refusal> {
+        // Redis comes first, so that tokens are revoked even while the database is down.
+        let Marked { mut withdrawals, mut written } = self.store.write_marks(all, entry).await?;
+        if let Some(by) = by {
+            all.iter().for_each(|revocation| self.audit(revocation, by));
         }
-        Ok(deleted)
+        let Some(journal) = &self.journal else { return Ok(self.store.confirm(written).await) };
+
+        let deleted_keys = match delete_api_keys(journal, &withdrawals).await {
+            Ok(count) => count,
+            Err(cause) => {
+                // The withdrawals stay in Redis's queue, from which an issuer deletes the keys once it can.
+                journal.fall_behind();
+                let refusal = self.has_api_keys.then(|| Refusal::from(cause));
+                return Ok(self.store.confirm(written).await.and(Receipt { refusal, ..Receipt::default() }));
+            }
+        };
+        if deleted_keys > 0 {
+            // An older issuer knows no mark for keys, and may have answered for one until now.
+            let again = self.store.write_marks(all, None).await?;
+            withdrawals.extend(again.withdrawals);
+            written = again.written;
+            self.store.announce(List::ApiKeys).await?;
+        }
+        match entry {
+            // The entry is about to leave the outbox, and a command may then exit.
+            Some(_) => journal.record_now(&withdrawals).await,
+            None => journal.record_soon(withdrawals).await,
+        }
+        Ok(self.store.confirm(written).await)
     }
 
     fn audit(&self, revocation: &Revocation, by: &str) {
@@ -102,6 +100,7 @@ impl Revoker {
             }
             Revocation::Device(Issued { id, .. }) => ("device", id, false),
             Revocation::Subject { id, .. } => ("subject", id, true),
+            Revocation::Everyone => ("everyone", "", true),
             Revocation::LogoutToken { .. } => return,
         };
         let provider = match revocation {
@@ -117,4 +116,10 @@ impl Revoker {
         };
         self.metrics.revoked(&AuditedRevocation { kind, id, tenant: tenant.as_deref(), provider, identity, by });
     }
+}
+
+/// Gives the number of keys deleted.
+async fn delete_api_keys(journal: &Journal, withdrawals: &[Withdrawal]) -> Result<u64, DirectoryError> {
+    let deletion = api_key_rows::delete(&journal.database, withdrawals, Made::AtAnyTime);
+    timeout(DIRECTORY_WAIT, deletion).await.map_err(|late| DirectoryError::Failed(late.to_string()))?
 }

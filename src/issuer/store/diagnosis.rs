@@ -11,6 +11,7 @@ use crate::issuer::{
 
 /// The clocks of Redis and the issuer may differ by this many seconds without remark.
 const MAX_SKEW: u64 = 5;
+const MAX_DEPLOYMENT_NAMES: usize = 100;
 
 /// A harmless use of each command that the issuer needs. KEY and REVOKED stand for keys that do not exist.
 /// HSET, HSETNX and the script commands cannot be tried so; the role's line shows when a script fails.
@@ -34,7 +35,7 @@ const REQUIRED: [&str; 16] = [
 ];
 /// The same for those that it can do without, with what is then lost.
 const OPTIONAL: [(&str, &str); 5] = [
-    ("role", "revocations are not confirmed"),
+    ("role", "only WAIT can confirm a revocation"),
     ("wait 0 1", "confirming a revocation takes up to a second"),
     ("info server", "the eviction policy is not checked"),
     ("scan 0 COUNT 1", "each renewed identity token costs a lookup"),
@@ -67,8 +68,22 @@ impl Store {
             finding("client tracking", self.check_tracking().await),
         ];
         findings.extend(probe.map(|probe| finding("clock", clock(&probe))));
+        findings.extend(self.check_prefix().await.map(|remark| finding("prefix", remark)));
         findings.extend(self.ignored_database.clone().map(|why| finding("database", (Severity::Warning, why))));
         findings
+    }
+
+    /// Warns of another deployment that has used our keys in the last day.
+    async fn check_prefix(&self) -> Option<Remark> {
+        let mut latest = cmd("ZREVRANGE");
+        latest.arg(self.keys.deployments()).arg(0).arg(MAX_DEPLOYMENT_NAMES);
+        let names: Vec<String> = self.commands.command(&latest).await.ok()?;
+        let other = names.iter().find(|name| self.deployment.is_anothers(name))?;
+        let message = format!(
+            "another deployment ({other}) has used these keys in the last day, and each revokes the other's users; \
+             give each its own Redis or `instance_name`"
+        );
+        Some((Severity::Warning, message))
     }
 
     async fn check_acl(&self) -> Remark {
@@ -125,9 +140,10 @@ fn rule_for(line: &str) -> String {
 fn role(probe: &Probe) -> Remark {
     match (&probe.write_refusal, probe.replicas) {
         (Some(cause), _) => (Severity::Fault, format!("the master refuses writes: {cause}")),
-        (None, 0) => (Severity::Ok, "master, with no replica".into()),
-        (None, 1) => (Severity::Ok, "master, with 1 replica".into()),
-        (None, count) => (Severity::Ok, format!("master, with {count} replicas")),
+        (None, None) => (Severity::Warning, "master, and it has neither ROLE nor INFO to tell of replicas".into()),
+        (None, Some(0)) => (Severity::Ok, "master, with no replica".into()),
+        (None, Some(1)) => (Severity::Ok, "master, with 1 replica".into()),
+        (None, Some(count)) => (Severity::Ok, format!("master, with {count} replicas")),
     }
 }
 

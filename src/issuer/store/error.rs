@@ -22,6 +22,8 @@ pub enum StoreError {
     NoTracking(String),
     #[error("the Redis master has no replica")]
     NoReplica,
+    #[error("Redis may have lost revocations, and has yet to be checked against the database")]
+    Unchecked,
     #[error("a key was judged that had not been read")]
     Unread,
 }
@@ -40,7 +42,12 @@ impl StoreError {
             // Redis 6 gives every error inside a script the code ERR.
             Self::Redis(error) => error.code().is_none_or(|code| code == "MOVED") || self.mentions("READONLY"),
             Self::TimedOut(_) | Self::NotMaster | Self::Moved => true,
-            Self::Unsettled | Self::NoMaster(_) | Self::NoTracking(_) | Self::NoReplica | Self::Unread => false,
+            Self::Unsettled
+            | Self::NoMaster(_)
+            | Self::NoTracking(_)
+            | Self::NoReplica
+            | Self::Unchecked
+            | Self::Unread => false,
         }
     }
 

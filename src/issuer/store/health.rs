@@ -22,7 +22,8 @@ pub(super) struct Probe {
     pub time: u64,
     /// By how many seconds the latest stamp is later than that.
     pub clock_ahead: u64,
-    pub replicas: usize,
+    /// `None` if the server does not say.
+    pub replicas: Option<usize>,
 }
 
 impl Store {
@@ -75,7 +76,7 @@ impl Store {
     pub(super) async fn probe(&self) -> Result<Probe, StoreError> {
         let ((write_refusal, time, clock_ahead), written) =
             self.write(&self.call(script!("probe")).with(json!({}))).await?;
-        Ok(Probe { write_refusal, time, clock_ahead, replicas: written.replicas() })
+        Ok(Probe { write_refusal, time, clock_ahead, replicas: self.count_replicas(&written).await })
     }
 
     /// INFO, and not CONFIG, which managed services withhold.

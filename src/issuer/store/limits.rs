@@ -41,7 +41,7 @@ impl Store {
             json!({"key": call.named(self.keys.limit(name)), "limit": it.limit, "length": it.window.0.as_micros() as u64})
         }));
         let args = json!({"request": request, "needs_room": when_full == WhenFull::Fail, "windows": windows});
-        let micros: u64 = self.commands.script(&call.with(args)).await?;
+        let micros: u64 = self.commands.script(&call.with(args).prepare()).await?;
         Ok((micros > 0).then(|| micros.div_ceil(1_000_000)))
     }
 
@@ -49,6 +49,6 @@ impl Store {
     pub async fn uncount_request(&self, request: &Id, name: &[&str]) -> Result<(), StoreError> {
         let mut call = self.call(script!("uncount"));
         let args = json!({"key": call.named(self.keys.limit(name)), "request": request});
-        self.commands.script(&call.with(args)).await
+        self.commands.script(&call.with(args).prepare()).await
     }
 }

@@ -12,6 +12,8 @@ pub struct StoreMetrics {
     pub(super) may_evict: Gauge,
     pub(super) clock_ahead: Gauge,
     pub(super) unconfirmed: Counter,
+    pub(super) losses: Counter,
+    pub unrepaired_losses: Counter,
 }
 
 impl StoreMetrics {
@@ -24,5 +26,11 @@ impl StoreMetrics {
         ];
         gauges.into_iter().for_each(|(name, help, gauge)| registry.register(name, help, gauge.clone()));
         registry.register("unconfirmed_writes", "Revocations that no replica confirmed", self.unconfirmed.clone());
+        registry.register("redis_losses", "Times that Redis was emptied or went back", self.losses.clone());
+        registry.register(
+            "redis_unrepaired_losses",
+            "Losses that the database could not make good",
+            self.unrepaired_losses.clone(),
+        );
     }
 }

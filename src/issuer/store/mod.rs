@@ -5,10 +5,12 @@
 //! its topics has a mark that is no older than the stamp taken before its grants were read.
 
 mod connection;
+mod deployment;
 mod diagnosis;
 mod error;
 mod feed;
 mod health;
+mod history;
 mod judge;
 mod keys;
 mod limits;
@@ -21,16 +23,19 @@ mod snapshot;
 use std::sync::{Arc, atomic::AtomicBool};
 
 use connection::{Connector, Master, Servers};
+use deployment::Deployment;
 pub use error::StoreError;
 pub use feed::{Round, Tracking};
+use history::History;
+pub use history::{Position, Withdrawal};
 pub use judge::{API_KEY_ISSUER_SUFFIX, Ended, Judge, Question, Verdict};
 use keys::KeyNames;
 pub use keys::{Holding, Key, List, Owner, Scopes, Topic};
 pub use limits::WhenFull;
 pub use metrics::StoreMetrics;
-pub use records::{Checkpoint, Issuance, LoginRecord, NewToken};
+pub use records::{Checkpoint, Issuance, LoginRecord, NewToken, Rotation};
 use revocation::Confirmer;
-pub use revocation::{Issued, Reach, Receipt, Revocation};
+pub use revocation::{Issued, Marked, Reach, Receipt, Revocation};
 use script::script;
 pub use snapshot::{MICROS, Snapshot};
 
@@ -46,6 +51,10 @@ pub struct Store {
     /// The feed's reads block, so they have a connection of their own.
     blocking: Connector,
     confirmer: Confirmer,
+    pub history: History,
+    deployment: Deployment,
+    /// Whether the issuer has tables of its own, which record each withdrawal too.
+    has_journal: bool,
     reachable: AtomicBool,
     pub metrics: StoreMetrics,
     keys: KeyNames,
@@ -60,7 +69,7 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn load(config: &IssuerConfig, reveal: Reveal) -> Result<Self, ConfigError> {
+    pub fn load(config: &IssuerConfig, has_journal: bool, reveal: Reveal) -> Result<Self, ConfigError> {
         let entry = &config.redis;
         let servers = Servers::load(entry, reveal).map_err(|error| error.under("redis"))?;
         ensure(!entry.timeout.0.is_zero(), "redis.timeout", "this must not be zero")?;
@@ -68,13 +77,17 @@ impl Store {
         let master = Arc::new(Master::new(servers, keys.hash_tag(), entry.timeout.0));
         let picks_tenant = config.tokens.values().any(|it| it.tenant_by == TenantBy::Directory);
         let has_records_by_tenant = config.id_scope == IdScope::Tenant || picks_tenant;
+        let metrics = StoreMetrics::default();
         Ok(Self {
             commands: Connector::new(&master),
             blocking: Connector::new(&master),
             confirmer: Confirmer::new(entry.on_unconfirmed, Connector::new(&master)),
             master,
             reachable: AtomicBool::new(false),
-            metrics: StoreMetrics::default(),
+            history: History::new(metrics.losses.clone()),
+            deployment: Deployment::of(config),
+            has_journal,
+            metrics,
             keys,
             layout: entry.layout,
             id_scope: config.id_scope,

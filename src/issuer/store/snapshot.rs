@@ -12,7 +12,7 @@ const MAX_READS: usize = 6;
 pub const MICROS: u64 = 1_000_000;
 
 /// What `read.lua` returns. Of each key that exists it has the index, the value and the time to live.
-type ReadReply = (u64, u64, bool, Vec<bool>, Vec<(usize, Vec<u8>, i64)>);
+type ReadReply = (u64, u64, bool, String, Vec<bool>, Vec<(usize, Vec<u8>, i64)>);
 
 #[derive(Default)]
 pub struct Snapshot {
@@ -24,6 +24,8 @@ pub struct Snapshot {
     pub cursors: Vec<String>,
     /// Whether any issuer has written a key with a scope. If so, those count, whatever our own `id_scope` is.
     pub has_scopes: bool,
+    /// For each `revocation_ttl` that has been in use, the latest stamp at which a mark was made under it.
+    ttls: Vec<(u64, u64)>,
     /// Each with the seconds that it has left, rounded.
     values: HashMap<Key, (KeyValue, Option<u64>)>,
 }
@@ -97,6 +99,11 @@ impl Snapshot {
         Ok(self.latest(topics)?.is_some_and(|mark| mark >= stamp))
     }
 
+    /// The shortest `revocation_ttl` under which any mark was made at `stamp` or later.
+    pub(super) fn shortest_ttl_since(&self, stamp: u64) -> Option<u64> {
+        self.ttls.iter().filter(|(_, latest_mark)| *latest_mark >= stamp).map(|(ttl, _)| *ttl).min()
+    }
+
     /// The real time of a mark. Stamps never go back, so after Redis's clock was fast they stay ahead of it.
     pub(super) fn real_time(&self, topic: &Topic, mark: u64) -> Found<u64> {
         Ok(match self.get(&Key::Date(topic.clone()))? {
@@ -165,8 +172,9 @@ impl Store {
             let args = json!({"records": records.len(), "cursors": Vec::from_iter(cursors.iter().map(place))});
             let (keys, mut call) = (Vec::from_iter(records.into_iter().chain(marks)), self.call(script!("read")));
             keys.iter().for_each(|key| _ = call.key(key));
-            let (time, latest_stamp, has_scopes, in_feed, found): ReadReply =
-                self.commands.script(&call.with(args)).await?;
+            let (time, latest_stamp, has_scopes, ttls, in_feed, found): ReadReply =
+                self.run_checked(&call.with(args)).await?;
+            snapshot.ttls = parse_ttls(&ttls);
             (snapshot.time, snapshot.read_at) = (time, latest_stamp + 1);
             snapshot.has_scopes = self.has_scopes.fetch_or(has_scopes, Ordering::Relaxed) || has_scopes;
             snapshot.cursors = cursors.iter().zip(in_feed).filter(|it| it.1).map(|it| it.0.to_string()).collect();
@@ -187,6 +195,12 @@ impl Store {
         let mut call = self.call(script!("date"));
         let marks = Vec::from_iter(topics.iter().map(|topic| call.mark(topic)));
         let args = json!({"marks": marks, "seconds": self.judge.revocation_ttl, "issuer_time": unix_now()});
-        self.commands.script(&call.with(args)).await
+        self.commands.script(&call.with(args).prepare()).await
     }
+}
+
+/// Lua keeps both numbers as text.
+fn parse_ttls(json: &str) -> Vec<(u64, u64)> {
+    let stored: HashMap<&str, &str> = serde_json::from_str(json).unwrap_or_default();
+    stored.into_iter().filter_map(|(ttl, stamp)| Some((ttl.parse().ok()?, stamp.parse().ok()?))).collect()
 }

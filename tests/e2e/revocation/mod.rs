@@ -3,6 +3,7 @@
 mod by_name;
 pub mod heartbeat;
 mod late_withdrawals;
+mod lifetimes;
 pub mod open_streams;
 mod outages;
 mod redis_tracking;

@@ -3,5 +3,7 @@
 mod postgres_faults;
 mod redis_failover;
 mod redis_health;
+mod redis_loss;
 mod redis_setups;
+mod redis_shared;
 mod sqlite_backups;

@@ -28,6 +28,7 @@ impl Connector {
         }
     }
 
+    /// For a script that neither lets anyone in nor withdraws anything, so that no loss in Redis concerns it.
     pub async fn script<T: FromRedisValue>(&self, call: &ScriptInvocation<'_>) -> Result<T, StoreError> {
         self.run(|link| async move { Ok(link.script(call).await?.0) }).await
     }
@@ -36,16 +37,15 @@ impl Connector {
         self.run(|link| async move { link.command(command).await }).await
     }
 
-    /// Sends a command that Redis holds for up to `blocks_for`, once. If the caller stops waiting, the connection is
+    /// Runs an operation that Redis holds for up to `blocks_for`, once. If the caller stops waiting, the connection is
     /// closed, since any later command would queue behind this one.
-    pub async fn blocking_command<T: FromRedisValue>(
-        &self,
-        command: &Cmd,
-        blocks_for: Duration,
-    ) -> Result<T, StoreError> {
-        let alone = |link: Link| async move {
+    pub async fn run_blocking<T, F>(&self, operation: impl Fn(Link) -> F, blocks_for: Duration) -> Result<T, StoreError>
+    where
+        F: Future<Output = Result<T, StoreError>>,
+    {
+        let alone = |link: Link| async {
             *self.slot() = None;
-            let reply = link.command(command).await;
+            let reply = operation(link.clone()).await;
             // If the connection has failed, `attempt` retires it.
             *self.slot() = Some(link);
             reply

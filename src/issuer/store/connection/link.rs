@@ -40,8 +40,11 @@ impl Link {
         Ok(command.query_async(&mut self.connection.clone()).await?)
     }
 
-    /// Also gives the state of replication just after the script.
-    pub async fn script<T: FromRedisValue>(&self, call: &ScriptInvocation<'_>) -> Result<(T, Replication), StoreError> {
+    /// Also gives the state of replication just after the script, if the server has ROLE.
+    pub async fn script<T: FromRedisValue>(
+        &self,
+        call: &ScriptInvocation<'_>,
+    ) -> Result<(T, Option<Replication>), StoreError> {
         match self.loaded_script(call).await {
             Err(StoreError::Redis(error)) if error.kind() == ErrorKind::Server(ServerErrorKind::NoScript) => {
                 call.load_async(&mut self.connection.clone()).await?;
@@ -55,7 +58,7 @@ impl Link {
     async fn loaded_script<T: FromRedisValue>(
         &self,
         call: &ScriptInvocation<'_>,
-    ) -> Result<(T, Replication), StoreError> {
+    ) -> Result<(T, Option<Replication>), StoreError> {
         let mut pipeline = redis::pipe();
         pipeline.invoke_script(call);
         if let Some(name) = self.role_command {
@@ -64,7 +67,7 @@ impl Link {
         let mut replies = self.connection.clone().send_packed_commands(&pipeline, 0, pipeline.len()).await?.into_iter();
         let (result, role) = (replies.next().unwrap_or(Value::Nil), replies.next());
         let replication = role.map(|role| replication_of(&role.extract_error()?)).transpose()?;
-        Ok((from_redis_value(result.extract_error()?)?, replication.unwrap_or_default()))
+        Ok((from_redis_value(result.extract_error()?)?, replication.filter(|_| self.role_command == Some("ROLE"))))
     }
 
     pub async fn replication(&self) -> Result<Replication, StoreError> {

@@ -3,10 +3,9 @@
 use std::time::Duration;
 
 use redis::streams::{StreamId, StreamReadReply};
-use serde_json::json;
 
 use crate::{
-    issuer::store::{Store, StoreError, connection::Link, script},
+    issuer::store::{Store, StoreError, connection::Link},
     status::log::Event,
 };
 
@@ -23,7 +22,7 @@ pub struct RevokedIdScan {
 impl Store {
     /// The epoch, and the stamp of the last event.
     pub async fn feed_position(&self) -> Result<(String, u64), StoreError> {
-        self.blocking.script(&self.call(script!("position")).with(json!({}))).await
+        self.blocking.script(&self.position().prepare()).await
     }
 
     /// If there is no event yet, it waits for one for up to `block`.
@@ -34,8 +33,9 @@ impl Store {
             command.arg("STREAMS").arg(self.keys.feed()).arg(format!("{stamp}-0"));
             command
         };
+        let blocking_read = |link: Link| async move { link.command(&read(block)).await };
         let reply: Option<StreamReadReply> = match block {
-            Some(limit) => match self.blocking.blocking_command(&read(block), limit).await {
+            Some(limit) => match self.blocking.run_blocking(blocking_read, limit).await {
                 // The next server may have another history, so it is not waited on before its position is known.
                 Err(error) if error.needs_new_connection() && !matches!(error, StoreError::TimedOut(_)) => {
                     self.blocking.command(&read(None)).await?

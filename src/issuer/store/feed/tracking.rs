@@ -9,7 +9,7 @@
 
 use std::{sync::Arc, time::Duration};
 
-use redis::{AsyncConnectionConfig, ProtocolVersion, ScriptInvocation, cmd};
+use redis::{AsyncConnectionConfig, ProtocolVersion, cmd};
 use serde_json::json;
 use tokio::{
     sync::watch,
@@ -18,7 +18,11 @@ use tokio::{
 use uuid::Uuid;
 
 use super::inbox::Inbox;
-use crate::issuer::store::{Holding, Key, Owner, Store, StoreError, connection::Link, script};
+use crate::issuer::store::{
+    Holding, Key, Owner, Store, StoreError,
+    connection::Link,
+    script::{Invocation, script},
+};
 
 /// The most keys in one script.
 const BATCH: usize = 500;
@@ -185,7 +189,7 @@ impl Store {
         Ok(Some(Round { began, epoch, head, was_urgent }))
     }
 
-    fn notice(&self, names: &[String]) -> ScriptInvocation<'static> {
+    fn notice(&self, names: &[String]) -> Invocation {
         let (mut call, mut changed) = (self.call(script!("notice")), Vec::new());
         for key in names.iter().filter_map(|name| self.keys.parse(name)) {
             let Some(topic) = key.topic() else { continue };
@@ -203,12 +207,8 @@ impl Store {
         call.with(json!({"changed": changed, "seconds": self.judge.revocation_ttl}))
     }
 
-    async fn run_on<T: redis::FromRedisValue>(
-        &self,
-        link: &Link,
-        call: &ScriptInvocation<'_>,
-    ) -> Result<T, StoreError> {
-        let result = self.master.bounded(self.master.timeout, link.script(call)).await;
+    async fn run_on<T: redis::FromRedisValue>(&self, link: &Link, call: &Invocation) -> Result<T, StoreError> {
+        let result = self.master.bounded(self.master.timeout, link.script(&call.prepare())).await;
         if result.as_ref().is_err_and(StoreError::needs_new_connection) {
             self.master.note_failure(link);
         }

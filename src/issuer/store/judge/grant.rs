@@ -140,6 +140,7 @@ impl<'a> GrantCheck<'a> {
     /// `Issuance::topics` lists the same, for the moment at which the token is recorded.
     fn record_topics(&self, recorded: &Recorded) -> Vec<Topic> {
         let mut topics = recorded.ties.clone();
+        topics.push(Topic::Everyone);
         // In a store with no scopes, revoking a user deletes their ERP record, so an ERP token needs no mark for that.
         if self.values.has_scopes || matches!(self.token, GrantRef::Context { .. }) {
             topics.push(self.user_topic(Holding::Grants));
@@ -150,7 +151,7 @@ impl<'a> GrantCheck<'a> {
 
     /// A mark on one of these ends a stream whose record is gone, if it was made since the stream opened.
     fn stream_topics(&self, stream: &StreamRef) -> Vec<Topic> {
-        let mut topics = vec![self.user_topic(Holding::Grants), self.user_topic(Holding::ErpRecord)];
+        let mut topics = vec![Topic::Everyone, self.user_topic(Holding::Grants), self.user_topic(Holding::ErpRecord)];
         topics.extend(stream.tenant.as_ref().map(Topic::tenants_grants));
         topics.extend(stream.session.as_ref().map(Topic::session));
         // The grant's own ties come first, since `Scopes::of_grant` takes the provider from the first subject.
@@ -173,7 +174,7 @@ impl<'a> GrantCheck<'a> {
 
     /// Every key that [`Self::verdict`] may read, as far as what has been read shows them.
     pub fn keys_needed(&self) -> Vec<Key> {
-        let (mut keys, mut marks) = (self.erp_record_keys(), Vec::new());
+        let (mut keys, mut marks) = (self.erp_record_keys(), vec![Topic::Everyone]);
         match self.token {
             // The record will name these marks, and asking now saves a second read.
             GrantRef::Erp { tenant: Some(tenant), .. } if self.values.has_scopes => {

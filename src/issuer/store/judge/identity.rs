@@ -91,7 +91,9 @@ impl<'a> IdentityCheck<'a> {
         let Some(session) = &self.token.session else { return Ok(Some(Ended::Revoked)) };
         let Some(login) = self.values.login(session)? else { return Ok(Some(Ended::Revoked)) };
         let owner = &login.issuance.user;
-        let is_own_record = owner.id == self.token.user && Some(&owner.tenant) == self.token.tenant.as_ref();
+        let is_own_record = login.is_from(&self.token.issuer)
+            && owner.id == self.token.user
+            && Some(&owner.tenant) == self.token.tenant.as_ref();
         if !is_own_record || self.values.is_marked_since(&self.cutoff_topics(), login.issuance.as_of)? {
             return Ok(Some(Ended::Revoked));
         }
@@ -153,12 +155,15 @@ impl<'a> IdentityCheck<'a> {
         self.token.issued_at.or(self.token.issued_after).unwrap_or(0).saturating_mul(MICROS)
     }
 
-    /// Only a provider's token with an `iat` can become [`Ended::TooOld`].
+    /// Only a provider's token with an `iat` can become [`Ended::TooOld`]. Any other credential has a record, and
+    /// marks are kept for as long as the records.
     pub fn seconds_until_too_old(&self, now: u64) -> Option<u64> {
-        match self.origin {
-            Origin::Provider => Some(self.token.issued_at?.saturating_add(self.revocation_ttl).saturating_sub(now)),
-            Origin::Login | Origin::ApiKey => None,
+        if self.origin != Origin::Provider {
+            return None;
         }
+        // A mark on this token may have been made while `revocation_ttl` was shorter than it is now.
+        let earlier_ttl = self.values.shortest_ttl_since(self.issued()).unwrap_or(u64::MAX);
+        Some(self.token.issued_at?.saturating_add(self.revocation_ttl.min(earlier_ttl)).saturating_sub(now))
     }
 
     /// A mark on one of these refuses the token, whenever it was issued.
@@ -175,6 +180,7 @@ impl<'a> IdentityCheck<'a> {
             Origin::Login => &[Holding::Identities, Holding::Logins],
             Origin::ApiKey => &[Holding::ApiKeys],
         });
+        topics.push(Topic::Everyone);
         if self.origin != Origin::ApiKey {
             topics.push(Topic::subject(&self.token.issuer, self.token.sub()));
         }

@@ -107,6 +107,16 @@ impl KeyNames {
         self.key("erp:sent:", entry)
     }
 
+    /// The withdrawals that one deployment's database has yet to record.
+    pub fn unrecorded(&self, deployment: &str) -> String {
+        self.key("erp:unrecorded:", deployment)
+    }
+
+    /// The deployments that have lately used these keys.
+    pub fn deployments(&self) -> String {
+        self.key("erp:deployments", "")
+    }
+
     /// The keys by which trackers signal to each other. No such key outlasts the script that writes it.
     pub fn signal(&self, name: &str) -> String {
         self.key(SIGNAL, name)

@@ -53,6 +53,7 @@ impl fmt::Display for Topic {
             Self::Subject { provider, id } => write!(out, "subject:{}:{id}", provider.0),
             Self::Sessionless { provider, subject } => write!(out, "sessionless:subject:{}:{subject}", provider.0),
             Self::LogoutToken { provider, fingerprint } => write!(out, "logout:{}:{fingerprint}", provider.0),
+            Self::Everyone => out.write_str("everyone"),
             Self::List(List::Tenants) => out.write_str("tenants"),
             Self::List(List::ApiKeys) => out.write_str("api-keys"),
             Self::ContextRecord(jti) => write!(out, "context:{jti}"),
@@ -85,7 +86,8 @@ impl From<String> for Topic {
 
 fn parse(text: &str) -> Option<Topic> {
     let Some((word, rest)) = text.split_once(':') else {
-        return [List::Tenants, List::ApiKeys].map(Topic::List).into_iter().find(|list| list.to_string() == text);
+        let single_words = [Topic::Everyone, List::Tenants.topic(), List::ApiKeys.topic()];
+        return single_words.into_iter().find(|topic| topic.to_string() == text);
     };
     match word {
         "in" => {
@@ -151,7 +153,7 @@ mod tests {
     fn every_released_spelling_is_a_topic_of_its_own_kind() {
         let spellings = "user:7 tenant:n identity:user:7 logins:tenant:n api-keys:user:7 deleted:user:7 \
             in:a%3Ab:identity:user:x:y jti:j from:p:jti:j session:s from:p:browser-logout:s device:d subject:p:ann \
-            sessionless:subject:p:ann logout:p:f tenants api-keys context:c login:s date:in:n:identity:user:7";
+            sessionless:subject:p:ann logout:p:f everyone tenants api-keys context:c login:s date:in:n:identity:user:7";
         for text in spellings.split_whitespace() {
             let topic = Topic::from(text.to_owned());
             assert!(!matches!(topic, Topic::Unknown(_)), "{text}");

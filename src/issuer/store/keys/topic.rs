@@ -15,6 +15,8 @@ use crate::{
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(from = "String", into = "String")]
 pub enum Topic {
+    /// Every credential that there is.
+    Everyone,
     /// One kind of credential of a user or of a whole tenant.
     Held {
         owner: Owner,
@@ -192,7 +194,8 @@ impl Topic {
     pub fn is_dated(&self) -> bool {
         matches!(
             self,
-            Self::Held { holding: Holding::Identities | Holding::ApiKeys, .. }
+            Self::Everyone
+                | Self::Held { holding: Holding::Identities | Holding::ApiKeys, .. }
                 | Self::Subject { .. }
                 | Self::Sessionless { .. }
         )

@@ -1,4 +1,4 @@
 for _, mark in ipairs(args.marks) do
-  date_mark(mark)
+  date_mark(mark, args.seconds)
 end
 return 1

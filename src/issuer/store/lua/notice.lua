@@ -5,9 +5,7 @@ local second, any_urgent = tonumber(redis.call('TIME')[1]), false
 -- Our own marks hold the stamp of their event, which has already woken the filters. Such a mark is published all the
 -- same, since another program may have removed it and put it back.
 local function is_ours(mark, topic)
-  local streams = string.match(mark, '^[1-9]%d*$')
-    and redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', feed, digits(tonumber(mark) - 1) .. '-0')
-  local event = streams and streams[1] and streams[1][2][1]
+  local event = string.match(mark, '^[1-9]%d*$') and event_after(tonumber(mark) - 1)
   return event and event[1] == mark .. '-0' and event[2][4] == topic
 end
 
@@ -31,7 +29,7 @@ for _, it in ipairs(args.changed) do
   local mark, loss = it.is_mark and read(it.key), not it.is_mark and follow_expiry(it.key)
   -- A stream that has outlived its token must be able to tell the record's deletion from its expiry.
   if loss == 'deleted' and it.deletion then
-    write(it.deletion.key, tick(), args.seconds)
+    write(it.deletion.key, tick(), mark_seconds())
   end
   local event = events[it.topic] or {}
   event.is_urgent = event.is_urgent or loss or mark and not is_ours(mark, it.topic)

@@ -86,15 +86,12 @@ local function write(key, value, seconds)
   redis.call('EXPIRE', key, digits(seconds))
 end
 
--- If a mark's stamp is one of ours and is in the future, writes it and the real time to the mark's date.
--- The real time is the later of Redis's and the issuer's, since too early a date would spare revoked tokens.
-local function date_mark(mark)
-  local stamp, time = tonumber(read(mark.key) or ''), math.max(microseconds(), args.issuer_time * 1e6)
-  if stamp and stamp > time + 1e6 and stamp <= (tonumber(redis.call('HGET', clock, 'now')) or 0) then
-    local prefix = digits(stamp) .. ' '
-    if string.sub(read(mark.date) or '', 1, #prefix) ~= prefix then
-      write(mark.date, prefix .. digits(time), args.seconds)
-    end
+-- Writes the record of a token or a login. Marks are kept until the last of these has expired.
+local function write_record(key, value, seconds)
+  write(key, value, seconds)
+  local due = redis.call('TIME')[1] + seconds
+  if due > (tonumber(redis.call('HGET', clock, 'last_due')) or 0) then
+    redis.call('HSET', clock, 'last_due', digits(due))
   end
 end
 
@@ -104,26 +101,8 @@ local function read_json(key)
   return parsed and type(value) == 'table' and value or {}
 end
 
--- Whether one of the marks was made since the stamp `as_of`.
-local function revoked_since(as_of, keys)
-  for _, key in ipairs(keys) do
-    local mark = read(key)
-    if mark and (tonumber(mark) or math.huge) >= tonumber(as_of) then
-      return true
-    end
-  end
-  return false
-end
-
--- Whether Redis was emptied, or a token's grants were revoked, since its checkpoint.
-local function overtaken()
-  return revoked_since(args.as_of, args.ended_by) or redis.call('HGET', clock, 'epoch') ~= args.epoch
-end
-
-
--- Another program may spell a GUID otherwise. Any other id matches byte for byte.
-local function is_same_tenant(theirs, ours)
-  local hex = string.gsub(ours, '-', '')
-  local is_guid = #ours == 36 and #hex == 32 and not string.find(hex, '%X')
-  return theirs == ours or is_guid and string.gsub(string.lower(theirs), '[{}-]', '') == hex
+-- The feed's first event after `stamp`: its id, and a list of its fields and their values.
+local function event_after(stamp)
+  local streams = redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', feed, digits(stamp) .. '-0')
+  return streams and streams[1] and streams[1][2][1]
 end

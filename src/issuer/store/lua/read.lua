@@ -7,9 +7,8 @@ local function is_in_feed(cursor)
   if cursor.epoch ~= epoch or cursor.stamp == head then
     return cursor.epoch == epoch
   end
-  local streams = redis.pcall('XREAD', 'COUNT', 1, 'STREAMS', feed, cursor.stamp .. '-0')
-  local next_event = streams and streams[1] and streams[1][2][1][2]
-  return next_event and next_event[1] == 'previous' and next_event[2] == cursor.stamp
+  local next_event = event_after(tonumber(cursor.stamp))
+  return next_event and next_event[2][1] == 'previous' and next_event[2][2] == cursor.stamp
 end
 
 local places, found = {}, {}
@@ -43,4 +42,5 @@ for first = 4, #KEYS, 1000 do
   end
 end
 local has_scopes = redis.call('HGET', clock, 'scopes') and 1 or 0
-return { redis.call('TIME')[1], redis.call('HGET', clock, 'now') or '0', has_scopes, places, found }
+local ttls = redis.call('HGET', clock, 'ttls') or '{}'
+return { redis.call('TIME')[1], redis.call('HGET', clock, 'now') or '0', has_scopes, ttls, places, found }

@@ -4,6 +4,6 @@ if overtaken() then
 end
 require_room()
 for _, record in ipairs(args.records) do
-  write(record.key, record.value, args.seconds)
+  write_record(record.key, record.value, args.seconds)
 end
 return 1

@@ -1,7 +1,7 @@
--- Stamps and publishes `marks`, and deletes `records` unless they are another tenant's. Returns 0 if it was done `once` already.
+-- Stamps and publishes `marks`, and returns them as withdrawals. It returns none if it was done `once` already.
 trim_expiries()
 if args.once and read(args.once.key) then
-  return 0
+  return {}
 end
 note_scopes()
 local spared = args.spared_login and read_json(args.spared_login.key)
@@ -9,20 +9,19 @@ if spared and (not spared.as_of or revoked_since(spared.as_of, args.spared_login
   spared = nil
 end
 
-for _, record in ipairs(args.records) do
-  local its = record.tenant and (read_json(record.key) or {}).subdomain_id
-  if type(its) ~= 'string' or is_same_tenant(its, record.tenant) then
-    redis.call('DEL', record.key)
-    -- The mark's event is the urgent one. Tracking need not wake the filters again.
-    redis.call('ZADD', expiries, 'XX', redis.call('TIME')[1], record.key)
+local seconds, withdrawals = mark_seconds(), {}
+for n, mark in ipairs(args.marks) do
+  if mark.record then
+    delete_record(mark.record)
   end
-end
-for _, mark in ipairs(args.marks) do
-  write(mark.key, publish(mark.topic, 1, mark.is_token_id), args.seconds)
+  local stamp = publish(mark.topic, 1, mark.is_token_id)
+  write(mark.key, stamp, seconds)
   if mark.date then
-    date_mark(mark)
+    date_mark(mark, seconds)
   end
+  withdrawals[n] = queue_for_journal({ topic = mark.name, stamp = stamp, ttl = args.seconds }, seconds)
 end
+note_ttl(args.seconds, tick())
 
 -- A login that nothing had ended before is moved past these marks.
 if spared then
@@ -32,4 +31,4 @@ end
 if args.once then
   write(args.once.key, '1', args.once.seconds)
 end
-return 1
+return withdrawals

@@ -32,6 +32,6 @@ for n = #earlier, 1, -1 do
 end
 require_room()
 note_scopes()
-write(args.key, cjson.encode(new), last_expiry - new.created_at)
+write_record(args.key, cjson.encode(new), last_expiry - new.created_at)
 publish(args.topic, 0)
 return 1

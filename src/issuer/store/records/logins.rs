@@ -6,7 +6,7 @@ use serde_json::json;
 use super::tokens::{Checkpoint, Issuance};
 use crate::{
     issuer::{
-        store::{Holding, Key, Owner, Receipt, Scopes, Store, StoreError, Topic, script},
+        store::{Holding, Key, Owner, Receipt, Scopes, Store, StoreError, Topic, Withdrawal, script},
         user::User,
     },
     token::Id,
@@ -16,6 +16,9 @@ use crate::{
 pub struct LoginRecord {
     #[serde(flatten)]
     pub issuance: Issuance,
+    /// The `iss` of the deployment that made it. An older issuer's record does not say.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<String>,
     /// The fingerprint of the one refresh token that has not been used.
     pub refresh: String,
     /// The fingerprints of a refresh token and of the one made to follow it, with a space between.
@@ -31,7 +34,18 @@ pub struct LoginRecord {
     pub with_code: bool,
 }
 
+/// A refresh token that was replaced.
+pub struct Rotation {
+    pub receipt: Receipt,
+    pub withdrawals: Vec<Withdrawal>,
+}
+
 impl LoginRecord {
+    /// Another deployment that was given the same Redis may have a user with the same id.
+    pub fn is_from(&self, issuer: &str) -> bool {
+        self.issuer.as_ref().is_none_or(|its| its == issuer)
+    }
+
     /// How and when the user signed in, in the words of OpenID Connect and RFC 8176.
     pub fn sign_in_claims(&self) -> serde_json::Value {
         let (acr, amr) = if self.with_code { ("mfa", json!(["pwd", "otp", "mfa"])) } else { ("pwd", json!(["pwd"])) };
@@ -46,7 +60,7 @@ impl LoginRecord {
 
 /// A mark on one of these ends the user's local logins.
 pub fn login_topics(user: &User) -> Vec<Topic> {
-    let mut topics = Vec::new();
+    let mut topics = vec![Topic::Everyone];
     for owner in [Owner::user(&user.id), Owner::tenant(&user.tenant)] {
         topics.extend([owner.topic(Holding::Identities), owner.topic(Holding::Logins)]);
     }
@@ -78,7 +92,8 @@ impl Store {
         });
         let snapshot = snapshot.await?;
         let Some(session) = snapshot.session_of(family)? else { return Ok(None) };
-        Ok(snapshot.login(session)?.map(|login| (session.clone(), login.clone())))
+        let is_ours = |login: &&LoginRecord| self.judge.login_issuer.as_ref().is_some_and(|it| login.is_from(it));
+        Ok(snapshot.login(session)?.filter(is_ours).map(|login| (session.clone(), login.clone())))
     }
 
     /// Makes `new` good whether or not the rotation to it arrives. False if `old` is no longer the login's token.
@@ -100,9 +115,7 @@ impl Store {
     ) -> Result<bool, StoreError> {
         let mut call = self.call(script!("login"));
         let key = call.key(&Key::Login(session.clone()));
-        self.commands
-            .script(&call.with(json!({"key": key, "expected": expected, "field": field, "value": value})))
-            .await
+        self.run_checked(&call.with(json!({"key": key, "expected": expected, "field": field, "value": value}))).await
     }
 
     /// `None` if `old` is no longer the login's refresh token. A rotation whose receipt refuses is undone.
@@ -113,19 +126,23 @@ impl Store {
         old: &str,
         new: &str,
         seconds: u64,
-    ) -> Result<Option<Receipt>, StoreError> {
-        let rotate = |from: &str, to: &str| {
-            let mut call = self.call(script!("login"));
-            let family = json!({"key": call.key(&Key::Refresh(family.into())), "session": session, "seconds": seconds});
-            let key = call.key(&Key::Login(session.clone()));
-            call.with(json!({"key": key, "expected": from, "field": "refresh", "value": to, "family": family}))
+    ) -> Result<Option<Rotation>, StoreError> {
+        let rotate = |old: &str, new: &str| {
+            let mut call = self.call(script!("rotate"));
+            let args = json!({
+                "key": call.key(&Key::Login(session.clone())), "family": call.key(&Key::Refresh(family.into())),
+                "session": session, "old": old, "new": new, "seconds": seconds,
+                "topic": Topic::LoginRecord(session.clone()), "unrecorded": call.unrecorded(),
+            });
+            call.with(args)
         };
-        let (true, written) = self.write(&rotate(old, new)).await? else { return Ok(None) };
+        let (Some(entry), written) = self.write::<Option<String>>(&rotate(old, new)).await? else { return Ok(None) };
+        let mut entries = vec![entry];
         let receipt = self.confirm(written).await;
         if receipt.check().is_err() {
             // The client never gets the new token, and its retry with the old one must not look like theft.
-            self.commands.script::<()>(&rotate(new, old)).await?;
+            entries.extend(self.write::<Option<String>>(&rotate(new, old)).await?.0);
         }
-        Ok(Some(receipt))
+        Ok(Some(Rotation { receipt, withdrawals: Withdrawal::parse_all(&entries) }))
     }
 }

@@ -3,5 +3,5 @@
 mod logins;
 mod tokens;
 
-pub use logins::{LoginRecord, login_topics};
-pub use tokens::{Checkpoint, ErpRecord, Issuance, NewToken};
+pub use logins::{LoginRecord, Rotation, login_topics};
+pub use tokens::{Checkpoint, ErpRecord, Issuance, NewToken, as_text};

@@ -40,7 +40,7 @@ impl Issuance {
     /// What revokes the token. The judge's `record_topics` must list the same.
     fn topics(&self) -> Vec<Topic> {
         let User { tenant, id } = &self.user;
-        let mut topics = vec![Owner::user(id).topic(Holding::Grants), Topic::tenants_grants(tenant)];
+        let mut topics = vec![Topic::Everyone, Owner::user(id).topic(Holding::Grants), Topic::tenants_grants(tenant)];
         topics.extend(self.ties.iter().cloned());
         Scopes::of_grant(Some(tenant), &self.ties).widen(topics)
     }
@@ -86,7 +86,7 @@ fn lua_list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Topic>, D::Error>
 }
 
 /// Stamps have more digits than Lua's JSON keeps.
-mod as_text {
+pub mod as_text {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 
     pub fn serialize<S: Serializer>(stamp: &u64, out: S) -> Result<S::Ok, S::Error> {
@@ -114,7 +114,7 @@ impl Store {
     pub async fn checkpoint(&self, user: &User) -> Result<Checkpoint, StoreError> {
         let mut call = self.call(script!("begin"));
         let args = json!({"record": call.key(&self.erp_record(user))});
-        let (epoch, stamp, had_erp_record) = self.commands.script(&call.with(args)).await?;
+        let (epoch, stamp, had_erp_record) = self.run_checked(&call.with(args)).await?;
         Ok(Checkpoint { epoch, stamp, had_erp_record })
     }
 
@@ -135,7 +135,7 @@ impl Store {
             "epoch": checkpoint.epoch, "as_of": checkpoint.stamp, "existed": checkpoint.had_erp_record,
             "ended_by": call.mark_keys(issuance.topics()),
         });
-        self.commands.script(&call.with(args)).await
+        self.run_checked(&call.with(args)).await
     }
 
     /// Records a context token. False as for [`Self::record_erp_token`].
@@ -158,6 +158,6 @@ impl Store {
             "records": records, "seconds": seconds,
             "epoch": checkpoint.epoch, "as_of": checkpoint.stamp, "ended_by": call.mark_keys(topics),
         });
-        self.commands.script(&call.with(args)).await
+        self.run_checked(&call.with(args)).await
     }
 }

@@ -54,6 +54,8 @@ pub enum Revocation {
         subject: Option<Id>,
         spares_offline_tokens: bool,
     },
+    /// Every credential, after a loss in Redis.
+    Everyone,
     /// A logout token, so that it is acted on once.
     LogoutToken {
         issuer: String,
@@ -141,6 +143,7 @@ impl Marking {
                 topics.extend(subject.as_ref().map(|it| Topic::sessionless(issuer, it)));
                 topics
             }
+            Revocation::Everyone => vec![Topic::Everyone],
             Revocation::LogoutToken { issuer, jti } => vec![Topic::logout_token(issuer, jti)],
         }
     }

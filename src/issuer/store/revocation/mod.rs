@@ -6,3 +6,4 @@ mod write;
 
 pub use confirm::{Confirmer, Receipt};
 pub use marks::{Issued, Marking, Reach, Revocation};
+pub use write::Marked;

@@ -2,13 +2,14 @@
 
 use serde_json::{Value, json};
 
-use super::{Marking, Revocation, confirm::Written};
+use super::{Marking, Revocation};
 use crate::{
     issuer::{
         store::{
-            Key, List, Owner, Store, StoreError, Topic,
+            Key, List, Store, StoreError, Topic, Withdrawal,
+            history::Written,
             records::login_topics,
-            script::{Call, script},
+            script::{ScriptCall, script},
         },
         unix_now,
     },
@@ -18,37 +19,39 @@ use crate::{
 /// How long the store remembers that an entry of the outbox was sent.
 const SENT_SECONDS: u64 = 86_400;
 
+/// Marks that the master has written.
+pub struct Marked {
+    pub withdrawals: Vec<Withdrawal>,
+    pub written: Written,
+}
+
 impl Store {
     pub fn marking(&self) -> Marking {
         Marking { has_logins: self.judge.login_issuer.is_some(), id_scope: self.id_scope }
     }
 
-    /// Only the `Revoker` calls this. If `entry` names an entry of the outbox that was sent before, it writes nothing
-    /// and gives false.
-    pub async fn write_marks(
-        &self,
-        revocations: &[Revocation],
-        entry: Option<&str>,
-    ) -> Result<(bool, Written), StoreError> {
+    /// Only the `Revoker` calls this. If `entry` names an entry of the outbox that was sent before, it writes nothing.
+    pub async fn write_marks(&self, revocations: &[Revocation], entry: Option<&str>) -> Result<Marked, StoreError> {
         let mut call = self.call(script!("revoke"));
         let topics = Vec::from_iter(revocations.iter().flat_map(|it| self.marking().topics(it)));
         let args = json!({
             "marks": Vec::from_iter(topics.iter().map(|topic| call.mark(topic))),
-            "records": Vec::from_iter(revocations.iter().filter_map(|it| self.record_to_delete(&mut call, it))),
             "spared_login": revocations.iter().rev().find_map(|it| spared_login(&mut call, it)),
             "once": entry.map(|it| json!({"key": call.named(self.keys.sent(it)), "seconds": SENT_SECONDS})),
             "has_scopes": topics.iter().any(Topic::has_scope),
+            "unrecorded": call.unrecorded(),
             "seconds": self.judge.revocation_ttl,
             "issuer_time": unix_now(),
         });
-        self.write(&call.with(args)).await
+        let (entries, written): (Vec<String>, _) = self.write(&call.with(args)).await?;
+        Ok(Marked { withdrawals: Withdrawal::parse_all(&entries), written })
     }
 
-    /// A revoked user's ERP record is deleted too, since other programs and older issuers read no mark for it.
-    fn record_to_delete(&self, call: &mut Call, revocation: &Revocation) -> Option<Value> {
-        let (Owner::User { id, tenant }, _) = revocation.owner(self.id_scope)? else { return None };
-        let only_in_tenant = tenant.map_or(json!(false), |it| json!(it));
-        Some(json!({"key": call.key(&Key::ErpRecord(id)), "tenant": only_in_tenant}))
+    /// Whether everyone was signed out later than `stamp`. It does not wait for Redis to be checked.
+    pub async fn has_signed_out_since(&self, stamp: u64) -> Result<bool, StoreError> {
+        let mut call = self.call(script!("marked_since"));
+        let args = json!({"as_of": (stamp + 1).to_string(), "keys": call.mark_keys([Topic::Everyone])});
+        Ok(self.write(&call.with(args)).await?.0)
     }
 
     /// Whether a provider's session was ended by something other than a browser's logout.
@@ -66,9 +69,9 @@ impl Store {
 
     /// Has every issuer read a list again, and every filter drop the answers that rest on it.
     pub async fn announce(&self, list: List) -> Result<(), StoreError> {
-        let mut call = self.call(script!("revoke"));
-        let args = json!({"marks": [call.mark(&list.topic())], "records": [], "seconds": self.judge.revocation_ttl});
-        self.commands.script(&call.with(args)).await
+        let mut call = self.call(script!("announce"));
+        let args = json!({"mark": call.mark(&list.topic()), "seconds": self.judge.revocation_ttl});
+        self.write::<()>(&call.with(args)).await.map(drop)
     }
 
     /// The stamp of the list's last announcement.
@@ -77,7 +80,7 @@ impl Store {
     }
 }
 
-fn spared_login(call: &mut Call, revocation: &Revocation) -> Option<Value> {
+fn spared_login(call: &mut ScriptCall, revocation: &Revocation) -> Option<Value> {
     let Revocation::OtherLogins { user, session } = revocation else { return None };
     Some(json!({"key": call.key(&Key::Login(session.clone())), "ended_by": call.mark_keys(login_topics(user))}))
 }

@@ -1,0 +1,1 @@
+return revoked_since(args.as_of, args.keys) and 1 or 0
