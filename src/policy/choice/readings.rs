@@ -37,7 +37,7 @@ pub(super) fn rule_to_apply<'a>(
 ) -> Result<Option<&'a Arc<Rule>>, Incomparable> {
     // A request with no rule of its own stays without one, and a request with no other rule keeps its own.
     let (Some(own_rule), Some(other_rule)) = (own, other) else { return Ok(own) };
-    // A shadow rule must not be the cause of a refusal.
+    // A shadow rule must not be the cause of a refusal. In the reverse case, `is_as_strict_as` picks the enforced rule.
     let other_only_watches = own_rule.mode == Mode::Enforce && other_rule.mode == Mode::Shadow;
     if is_same(own, other) || other_only_watches || own_rule.is_as_strict_as(other_rule, alignment) {
         Ok(own)

@@ -35,7 +35,7 @@ fn lossy_link(redis: u16, loss: Arc<Mutex<Option<Loss>>>) -> u16 {
         std::thread::spawn(move || {
             let mut bytes = [0; 65_536];
             while let Ok(count @ 1..) = client.read(&mut bytes) {
-                let has = |word| String::from_utf8_lossy(&bytes[..count]).contains(&format!(r#""field":"{word}""#));
+                let has = |word| String::from_utf8_lossy(&bytes[..count]).contains(&format!(r#""{word}""#));
                 match *loss.lock().unwrap() {
                     Some(Loss::Request(word)) if has(word) => {
                         *muted.lock().unwrap() = true;
@@ -63,7 +63,8 @@ fn a_lost_redis_reply_during_a_refresh_does_not_end_the_login() {
     let renew = |token: &str| refreshing(token).gets_despite_outages("200").field("refreshToken");
     let mut token = renew(&stack.logging_in("clerk").gets_despite_outages("200").field("refreshToken"));
     let mut spent = Vec::new();
-    for lost in [Loss::Reply("successor"), Loss::Reply("refresh"), Loss::Request("refresh")] {
+    // Only the script that names a successor has the first word, and only the rotation has the second.
+    for lost in [Loss::Reply("successor"), Loss::Reply("family"), Loss::Request("family")] {
         *loss.lock().unwrap() = Some(lost);
         let reply = refreshing(&token).send();
         *loss.lock().unwrap() = None;

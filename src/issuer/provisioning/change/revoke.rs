@@ -66,6 +66,7 @@ impl UserChange {
         match (self, logins) {
             (Self::GrantClaims, _) => Some(Reach::Grants),
             (Self::Removed | Self::LoginClaims, Possible) => Some(Reach::SignIns),
+            // The provider says who exists, so its tokens still pass a rule that takes an identity token alone.
             (Self::Removed | Self::LoginClaims, Impossible) => Some(Reach::Grants),
             (Self::Password, Possible) => Some(Reach::SignIns),
             (Self::Email, Possible) => Some(Reach::LocalLogins),

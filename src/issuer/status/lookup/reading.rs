@@ -109,6 +109,7 @@ impl QueryReader {
                 answer.tenant = Some(TenantStatus::Active(subdomain.clone()));
                 None
             }
+            // No active tenant has this subdomain. Filters refuse a forbidden tenant whatever the identity's status is.
             Err(_) => {
                 answer.tenant = Some(TenantStatus::Forbidden);
                 Some(IdentityRef { tenant: None, ..token.clone() })
