@@ -159,7 +159,11 @@ async fn run(command: Command) -> anyhow::Result<()> {
             if let Some(editor) = services.editor.clone() {
                 let activity = services.activity.clone();
                 tokio::spawn(async move {
-                    tokio::join!(editor.outbox.keep_draining(&activity), editor.follow_edits_by_sql(&activity))
+                    tokio::join!(
+                        editor.outbox.keep_draining(&activity),
+                        editor.follow_edits_by_sql(&activity),
+                        editor.keep_ending(&activity)
+                    )
                 });
             }
             http::serve(services).await

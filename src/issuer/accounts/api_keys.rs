@@ -96,12 +96,14 @@ impl ApiKeyVerifier {
         let unknown = || invalid_identity(TokenError::Rejected);
         let signer = &self.tokens.signer;
         let key = self.index.find(fingerprint(secret)).await?.ok_or_else(unknown)?;
+        // The time is taken first, so that a role which ends during the reading does not make the key look expired.
+        let now = unix_now();
         let grants = self.directory.grants(&key.user, Some(&key.roles)).await.map_err(|error| match error {
             DirectoryError::NoSuchUser => unknown(),
             other => other.into(),
         })?;
-        let (issuer, now) = (format!("{}{API_KEY_ISSUER_SUFFIX}", signer.issuer), unix_now());
-        let expires_at = key.expires_at.unwrap_or(u64::MAX).min(now + signer.expiry);
+        let issuer = format!("{}{API_KEY_ISSUER_SUFFIX}", signer.issuer);
+        let expires_at = key.expires_at.unwrap_or(u64::MAX).min(grants.expiry(now + signer.expiry));
         let mut claims = self.tokens.identity_claims(&key.user, &grants);
         add_claims(&mut claims, json!({"iss": issuer, "jti": key.id, "iat": key.created_at, "exp": expires_at}));
         let claims = serde_json::from_value(claims).map_err(|_| unknown())?;

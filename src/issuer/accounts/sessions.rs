@@ -273,10 +273,11 @@ impl Accounts {
             return self.branch_tokens(session, record, grants, authenticated_by).await;
         }
         let now = unix_now();
+        let expires_at = grants.expiry(now + self.tokens.signer.expiry);
         let claims = self.tokens.identity_claims(&record.issuance.user, &grants);
         Ok(Tokens {
-            access_token: Some(self.sign_for_login(claims, session, record, now).await?),
-            expires_at: rfc3339(now + self.tokens.signer.expiry),
+            access_token: Some(self.sign_for_login(claims, session, record, now, expires_at).await?),
+            expires_at: rfc3339(expires_at),
             ..Tokens::default()
         })
     }
@@ -303,7 +304,8 @@ impl Accounts {
         if chosen.is_none() || grants.branches.len() > 1 {
             let mut claims = self.tokens.base_claims(user);
             add_claims(&mut claims, json!({"typ": "Account", "token_scope": "ACCOUNT", "email": grants.email}));
-            tokens.account_access_token = Some(self.sign_for_login(claims, session, record, now).await?);
+            tokens.account_access_token =
+                Some(self.sign_for_login(claims, session, record, now, account_expires_at).await?);
             tokens.branches = Some(grants.branches);
         }
         let Some(chosen) = chosen else {
@@ -328,8 +330,8 @@ impl Accounts {
         session: &Id,
         record: &LoginRecord,
         now: u64,
+        expires_at: u64,
     ) -> Result<String, Refusal> {
-        let expires_at = now + self.tokens.signer.expiry;
         add_claims(&mut claims, json!({"sid": session, "jti": Uuid::new_v4(), "iat": now, "exp": expires_at}));
         add_claims(&mut claims, record.sign_in_claims());
         self.tokens.sign(&record.issuance.user.tenant, &claims).await

@@ -93,11 +93,20 @@ async fn held_lock(database: &Database) -> Option<Finding> {
     Some(Finding::new("directory lock", Severity::Fault, message))
 }
 
+async fn can_read_untils(database: &Database) -> Result<bool> {
+    let mut snapshot = database.snapshot().await?;
+    Ok(snapshot.can_read("authz_timed_modules").await? && snapshot.can_read("authz_user_timed_roles").await?)
+}
+
 async fn own_tables(database: &Database) -> Result<Vec<Finding>> {
     let (severity, message) = match database.schema_version().await? {
         0 => return Err(DirectoryError::NotImported),
         schema::CURRENT.. if !database.snapshot().await?.can_read("authz_subdomains").await? => {
             (Severity::Fault, "grant this account the tables authz_outbox, authz_subdomains and authz_id_scope".into())
+        }
+        schema::CURRENT.. if !can_read_untils(database).await? => {
+            let tables = "authz_timed_modules and authz_user_timed_roles";
+            (Severity::Warning, format!("nothing with an `until` counts; grant this account the tables {tables}"))
         }
         version @ schema::CURRENT.. => (Severity::Ok, format!("version {version}")),
         version => (

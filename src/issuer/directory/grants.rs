@@ -126,9 +126,22 @@ pub struct Grants {
     pub member: String,
     pub entity_id: String,
     pub entity_type: String,
+    /// The first second, in Unix time, at which this reading is no longer right: the earliest end among the licences
+    /// and roles that counted.
+    pub until: Option<u64>,
 }
 
 impl Grants {
+    /// When a token with these grants expires, if it would otherwise do so at `usual`.
+    pub fn expiry(&self, usual: u64) -> u64 {
+        self.until.map_or(usual, |until| until.min(usual))
+    }
+
+    /// Notes that something which counted ends at `ends_at`.
+    pub(super) fn note_end(&mut self, ends_at: u64) {
+        self.until = Some(self.expiry(ends_at));
+    }
+
     /// Every company id and branch id in these grants.
     pub(super) fn place_ids(&self) -> impl Iterator<Item = &Id> {
         let of_roles = self.by_place.iter().flat_map(|it| it.company.iter().chain(&it.branch));

@@ -5,13 +5,18 @@ use super::{
     error::{DirectoryError, Result},
     grants::{Branch, GrantingRole, Grants, Membership, PlaceGrant, module_id},
     row_keys::{SEPARATOR, id_in, user_parameters},
-    transaction::stored_id,
+    transaction::{Transaction, stored_id},
 };
-use crate::{issuer::user::User, token::Id};
+use crate::{
+    issuer::user::User,
+    token::{Id, signing::fingerprint},
+};
 
 /// The prefix of `grants_hash` for a user who has roles by place. Those roles count only while the prefix is there:
 /// an older issuer's import rewrites the hash without it, and leaves the roles' rows behind.
 pub const HAS_PLACE_ROLES: &str = "places:";
+/// Follows the hash in `grants_hash` for a user who has roles with an `until`. It guards those in the same way.
+pub const HAS_TIMED_ROLES: &str = "#until";
 
 const USER: &str = "
     SELECT t.id, $2, $3, t.active, u.id, u.active, u.email, u.member_id, u.entity_id, u.entity_type, u.grants_hash
@@ -39,6 +44,16 @@ const PLACE_ROLES: &str = "
     JOIN authz_roles r ON r.name = held.role AND r.tenant_id = $2
     LEFT JOIN authz_permissions p ON p.role = r.name AND p.tenant_id = r.tenant_id
     WHERE held.user_id = $1";
+const TIMED_MODULES: &str = "
+    SELECT m.tenant_id, m.module, m.ends_at, m.licences_hash, l.licences
+    FROM authz_timed_modules m JOIN authz_licences l ON l.tenant_id = m.tenant_id
+    WHERE m.tenant_id = $1 AND m.has_ended = 0";
+const TIMED_ROLES: &str = "
+    SELECT held.user_id, r.tenant_id, r.name, r.scope, p.permission, held.company_id, held.branch_id, held.ends_at
+    FROM authz_user_timed_roles held
+    JOIN authz_roles r ON r.name = held.role AND r.tenant_id = $2
+    LEFT JOIN authz_permissions p ON p.role = r.name AND p.tenant_id = r.tenant_id
+    WHERE held.user_id = $1 AND held.has_ended = 0";
 
 impl Database {
     /// Finds users in every tenant by id, or by email in any letter case.
@@ -98,6 +113,55 @@ impl Database {
                 }
             }
         }
+        // An account that may not read these tables goes on serving what was given for good.
+        if snapshot.can_read("authz_timed_modules").await? {
+            add_timed_modules(&mut snapshot, tenant, &mut grants).await?;
+        }
+        if grants_hash.contains(HAS_TIMED_ROLES) && snapshot.can_read("authz_user_timed_roles").await? {
+            add_timed_roles(&mut snapshot, [user, tenant], counts, &mut grants).await?;
+        }
         Ok(grants)
     }
+}
+
+async fn add_timed_modules(snapshot: &mut Transaction, tenant: &str, grants: &mut Grants) -> Result<()> {
+    let rows = snapshot.rows_of(TIMED_MODULES, &[tenant]).await?;
+    if rows.is_empty() {
+        return Ok(());
+    }
+    let now = snapshot.now().await?;
+    for [module, ends_at, licences_hash, licences] in rows {
+        let ends_at: u64 = ends_at.parse().unwrap_or(0);
+        if now < ends_at && licences_hash == fingerprint(&licences) {
+            grants.modules.extend(module_id(&module));
+            grants.note_end(ends_at);
+        }
+    }
+    Ok(())
+}
+
+async fn add_timed_roles(
+    snapshot: &mut Transaction,
+    user_and_tenant: [&str; 2],
+    counts: impl Fn(&String) -> bool,
+    grants: &mut Grants,
+) -> Result<()> {
+    let rows = snapshot.rows_of(TIMED_ROLES, &user_and_tenant).await?;
+    let now = snapshot.now().await?;
+    for [role, scope, permission, company, branch, ends_at] in rows {
+        let ends_at: u64 = ends_at.parse().unwrap_or(0);
+        if ends_at <= now || !counts(&role) {
+            continue;
+        }
+        grants.note_end(ends_at);
+        let role = Some(GrantingRole::new(role, &scope));
+        if company.is_empty() && branch.is_empty() {
+            grants.add(role, permission);
+        } else {
+            let mut grant = PlaceGrant::new(permission, id_in(&company), id_in(&branch))?;
+            grant.role = role;
+            grants.by_place.push(grant);
+        }
+    }
+    Ok(())
 }

@@ -11,12 +11,13 @@ use super::{
 };
 
 /// A released migration never changes. A new one only adds, so that the release before still runs.
-const MIGRATIONS: [&str; 5] = [
+const MIGRATIONS: [&str; 6] = [
     include_str!("migrations/1_directory.sql"),
     include_str!("migrations/2_accounts.sql"),
     include_str!("migrations/3_administration.sql"),
     include_str!("migrations/4_outbox.sql"),
     include_str!("migrations/5_withdrawals.sql"),
+    include_str!("migrations/6_until.sql"),
 ];
 
 pub const CURRENT: usize = MIGRATIONS.len();

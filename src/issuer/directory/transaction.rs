@@ -11,7 +11,7 @@ use sqlx::{
 };
 
 use super::error::{DirectoryError, Result};
-use crate::token::Id;
+use crate::{issuer::unix_now, token::Id};
 
 /// The most parameters in one statement. SQLite looks each one up by name, so more would be slower.
 pub const MAX_PARAMETERS: usize = 200;
@@ -108,6 +108,13 @@ impl Transaction {
             self.script("SET LOCAL lock_timeout = '30s'").await?;
         }
         Ok(())
+    }
+
+    /// The Unix time by our clock or the database's, whichever is ahead.
+    pub async fn now(&mut self) -> Result<u64> {
+        let Self::Postgres(_) = self else { return Ok(unix_now()) };
+        let theirs = self.column("SELECT CAST(floor(extract(epoch FROM clock_timestamp())) AS BIGINT)", &[]).await?;
+        Ok(unix_now().max(theirs.concat().parse().unwrap_or(0)))
     }
 
     /// Asks the catalogue, since a failed statement would end a PostgreSQL transaction.

@@ -75,6 +75,10 @@ impl Exchange {
             }
             let grants = self.grants_for(subject, request).await?;
             let issued_at = unix_now();
+            if grants.until.is_some_and(|until| until <= issued_at) {
+                // A licence or role has ended since it was read.
+                continue;
+            }
             let issued = self.sign(signer, subject, &grants, request, issued_at)?;
 
             let issuance = Issuance { user: subject.user.clone(), as_of: checkpoint.stamp, ties: subject.ties() };
@@ -155,7 +159,7 @@ impl Exchange {
         request: TokenRequest,
         issued_at: u64,
     ) -> Result<IssuedToken, Refusal> {
-        let (id, expires_at) = (Uuid::new_v4(), issued_at + signer.expiry);
+        let (id, expires_at) = (Uuid::new_v4(), grants.expiry(issued_at + signer.expiry));
         let claims = match request {
             TokenRequest::Erp => {
                 let mut claims = claims::erp(signer, subject, grants, id, expires_at);

@@ -4,11 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
-use super::tables::*;
+use super::{
+    tables::*,
+    until::{Until, keep_longest},
+};
 use crate::{
     issuer::{
         config::IdScope,
-        directory::{HAS_PLACE_ROLES, row_keys::row_key},
+        directory::{HAS_PLACE_ROLES, HAS_TIMED_ROLES, row_keys::row_key},
     },
     token::signing::fingerprint,
 };
@@ -40,7 +43,10 @@ pub struct Tenant {
     pub active: bool,
     /// The licences as the operator wrote them.
     pub licences: Value,
+    /// The modules that count, for good or for a time.
     pub modules: BTreeSet<i64>,
+    /// The modules that are licensed only for a time, including those that have ended.
+    pub timed_modules: BTreeMap<i64, Until>,
     /// The companies' names, by id.
     pub companies: BTreeMap<String, String>,
     pub branches: BTreeMap<String, Branch>,
@@ -70,12 +76,37 @@ impl Role {
 }
 
 impl Tenant {
+    pub fn license(&mut self, module: i64, until: Option<Until>) {
+        let is_first_grant = !self.modules.contains(&module);
+        if until.as_ref().is_none_or(|it| !it.has_ended) {
+            self.modules.insert(module);
+        }
+        keep_longest(&mut self.timed_modules, module, until, is_first_grant);
+    }
+
+    /// Takes away the modules, and the users' roles, whose time is over.
+    pub fn end_what_is_due(&mut self, now: u64) {
+        for (module, until) in &mut self.timed_modules {
+            if until.end_if_due(now) {
+                self.modules.remove(module);
+            }
+        }
+        self.users.values_mut().for_each(|user| user.end_what_is_due(now));
+    }
+
     /// Adds the tenant's rows, except those of its users.
     pub fn add_to(&self, rows: &mut Rows, scope: IdScope) {
         let (id, key) = (&self.id, |its: &str| row_key(scope, &self.id, its));
         rows.add(&TENANTS, [id, &self.subdomain, flag(self.active)]);
-        rows.add(&LICENCES, [id, &self.licences.to_string()]);
-        self.modules.iter().for_each(|module| rows.add(&MODULES, [id, &module.to_string()]));
+        let licences = self.licences.to_string();
+        rows.add(&LICENCES, [id, &licences]);
+        for module in self.modules.iter().filter(|it| !self.timed_modules.contains_key(*it)) {
+            rows.add(&MODULES, [id, &module.to_string()]);
+        }
+        for (module, until) in &self.timed_modules {
+            let (module, hash, ends_at) = (module.to_string(), fingerprint(&licences), until.ends_at.to_string());
+            rows.add(&TIMED_MODULES, [id, &module, &hash, &ends_at, &until.written, flag(until.has_ended)]);
+        }
         self.companies.iter().for_each(|(company, name)| rows.add(&COMPANIES, [&key(company), id, name]));
         for (branch, it) in &self.branches {
             rows.add(&BRANCHES, [&key(branch), &key(&it.company), &it.name, flag(it.is_default)]);
@@ -127,16 +158,38 @@ pub struct User {
     pub entity_id: String,
     pub entity_type: String,
     pub branches: BTreeSet<String>,
+    /// These two have the roles that count, for good or for a time.
     pub roles: BTreeSet<String>,
     pub place_roles: BTreeSet<PlaceRole>,
+    /// The roles that are given only for a time, including those that have ended.
+    pub timed_roles: BTreeMap<PlaceRole, Until>,
 }
 
-/// A role for one company or one branch. The other of the two is empty.
+/// A role and where it counts: in one company, in one branch, or everywhere if both are empty.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct PlaceRole {
     pub role: String,
     pub company: String,
     pub branch: String,
+}
+
+impl PlaceRole {
+    pub fn everywhere(role: String) -> Self {
+        Self { role, company: String::new(), branch: String::new() }
+    }
+
+    pub fn is_everywhere(&self) -> bool {
+        self.company.is_empty() && self.branch.is_empty()
+    }
+
+    fn to_json(&self, until: Option<&Until>) -> Value {
+        if self.is_everywhere() && until.is_none() {
+            return json!(self.role);
+        }
+        let until = until.map_or("", |it| it.written.as_str());
+        let all = [("role", &*self.role), ("company", &*self.company), ("branch", &*self.branch), ("until", until)];
+        all.into_iter().filter(|(_, value)| !value.is_empty()).collect()
+    }
 }
 
 /// Hashes of what a user's tokens would say, stored in the user's row. They reveal an edit by SQL. An older issuer
@@ -170,25 +223,64 @@ impl Hashes {
     pub fn parse(grants: &str, identity: String) -> Self {
         let (grants, basis) = grants.split_once(' ').unwrap_or((grants, ""));
         let basis = serde_json::from_str(basis).ok().map(|(active, modules)| Basis { active, modules });
-        Self { grants: grants.into(), identity, basis }
+        Self { grants: grants.trim_end_matches(HAS_TIMED_ROLES).into(), identity, basis }
     }
 }
 
 impl User {
+    pub fn give(&mut self, held: PlaceRole, until: Option<Until>) {
+        let is_first_grant = match (&until, held.is_everywhere()) {
+            (Some(Until { has_ended: true, .. }), true) => !self.roles.contains(&held.role),
+            (Some(Until { has_ended: true, .. }), false) => !self.place_roles.contains(&held),
+            (_, true) => self.roles.insert(held.role.clone()),
+            (_, false) => self.place_roles.insert(held.clone()),
+        };
+        keep_longest(&mut self.timed_roles, held, until, is_first_grant);
+    }
+
+    fn end_what_is_due(&mut self, now: u64) {
+        for (held, until) in &mut self.timed_roles {
+            if !until.end_if_due(now) {
+                continue;
+            }
+            if held.is_everywhere() {
+                self.roles.remove(&held.role);
+            } else {
+                self.place_roles.remove(held);
+            }
+        }
+    }
+
+    fn roles_for_good(&self) -> impl Iterator<Item = PlaceRole> {
+        let all = self.roles.iter().cloned().map(PlaceRole::everywhere).chain(self.place_roles.iter().cloned());
+        all.filter(|it| !self.timed_roles.contains_key(it))
+    }
+
     pub fn add_to(&self, rows: &mut Rows, scope: IdScope, tenant: &str, hashes: &Hashes) {
         let (Self { email, member, entity_id, entity_type, .. }, key) = (self, |its: &str| row_key(scope, tenant, its));
         let id = &key(&self.id);
-        let grants = hashes.grants.clone() + &hashes.basis.as_ref().map(Basis::to_suffix).unwrap_or_default();
+        let marker = if self.timed_roles.is_empty() { "" } else { HAS_TIMED_ROLES };
+        let grants = hashes.grants.clone() + marker + &hashes.basis.as_ref().map(Basis::to_suffix).unwrap_or_default();
         let (active, folded) = (flag(self.active), email.to_lowercase());
         rows.add(
             &USERS,
             [id, tenant, active, email, &folded, member, entity_id, entity_type, &grants, &hashes.identity],
         );
         self.branches.iter().for_each(|branch| rows.add(&USER_BRANCHES, [id, &key(branch)]));
-        self.roles.iter().for_each(|role| rows.add(&USER_ROLES, [id, role]));
-        self.place_roles
-            .iter()
-            .for_each(|it| rows.add(&PLACE_ROLES, [id, &it.role, &key(&it.company), &key(&it.branch)]));
+        for held in self.roles_for_good() {
+            if held.is_everywhere() {
+                rows.add(&USER_ROLES, [id, &held.role]);
+            } else {
+                rows.add(&PLACE_ROLES, [id, &held.role, &key(&held.company), &key(&held.branch)]);
+            }
+        }
+        for (held, until) in &self.timed_roles {
+            let (company, branch, ends_at) = (key(&held.company), key(&held.branch), until.ends_at.to_string());
+            rows.add(
+                &TIMED_ROLES,
+                [id, &held.role, &company, &branch, &ends_at, &until.written, flag(until.has_ended)],
+            );
+        }
     }
 
     /// What a local login's own tokens say of the user, besides the email.
@@ -231,7 +323,7 @@ impl User {
 
     /// Names a role, branch or company that the user holds and `tenant` does not have, for an error message.
     pub fn dangling_reference(&self, tenant: &Tenant) -> Option<String> {
-        let places = || self.place_roles.iter();
+        let places = || self.place_roles.iter().chain(self.timed_roles.keys());
         let mut roles = self.roles.iter().chain(places().map(|it| &it.role));
         let mut branches = self.branches.iter().chain(places().map(|it| &it.branch).filter(|it| !it.is_empty()));
         let mut companies = places().map(|it| &it.company).filter(|it| !it.is_empty());
@@ -246,11 +338,8 @@ impl User {
     }
 
     pub fn to_json(&self) -> Value {
-        let by_place = self.place_roles.iter().map(|it| match it.branch.as_str() {
-            "" => json!({"role": it.role, "company": it.company}),
-            branch => json!({"role": it.role, "branch": branch}),
-        });
-        let roles = Value::from_iter(self.roles.iter().map(|it| json!(it)).chain(by_place));
+        let timed = self.timed_roles.iter().map(|(held, until)| held.to_json(Some(until)));
+        let roles = Value::from_iter(self.roles_for_good().map(|held| held.to_json(None)).chain(timed));
         let entity = match self.entity_type.as_str() {
             "" => json!(self.entity_id),
             kind => json!({"id": self.entity_id, "type": kind}),

@@ -19,6 +19,9 @@ pub struct ImportFile {
 /// Stands for a list, whose items are read from the document itself.
 type UnreadList = Vec<serde::de::IgnoredAny>;
 
+/// Stands for an `until`, which is read from the document itself so that a fault in it gets an error of its own.
+type UnreadUntil = serde::de::IgnoredAny;
+
 /// Text or a whole number, not yet checked.
 #[derive(Deserialize, ToSchema)]
 #[serde(try_from = "Value")]
@@ -79,6 +82,10 @@ pub struct Licence {
     #[serde(rename = "type")]
     pub kind: String,
     pub payment: String,
+    /// When the licence ends: an RFC 3339 time, or a date, which lasts to its end in UTC.
+    #[serde(rename = "until")]
+    #[schema(value_type = Option<String>, example = "2030-12-31")]
+    _until: Option<UnreadUntil>,
     #[serde(rename = "resources")]
     #[schema(value_type = Option<Vec<LicensedResource>>)]
     _resources: Option<UnreadList>,
@@ -163,11 +170,36 @@ pub enum Entity {
     },
 }
 
-/// A role for every place, for one company, or for one branch.
+/// A role for every place, for one company, or for one branch. It ends at `until`: an RFC 3339 time, or a date, which
+/// lasts to its end in UTC.
 #[derive(Deserialize, ToSchema)]
-#[serde(untagged, deny_unknown_fields, expecting = "expected a role's name, {role, company} or {role, branch}")]
+#[serde(
+    untagged,
+    deny_unknown_fields,
+    expecting = "expected a role's name, {role, until}, {role, company} or {role, branch}"
+)]
 pub enum HeldRole {
     Everywhere(String),
-    Company { role: String, company: GivenId },
-    Branch { role: String, branch: GivenId },
+    // Without the limit, a role with a place and an `until` would fit two of the OpenAPI document's forms.
+    #[schema(max_properties = 2)]
+    Timed {
+        role: String,
+        #[serde(rename = "until")]
+        #[schema(value_type = String, example = "2030-12-31")]
+        _until: UnreadUntil,
+    },
+    Company {
+        role: String,
+        company: GivenId,
+        #[serde(rename = "until")]
+        #[schema(value_type = Option<String>)]
+        _until: Option<UnreadUntil>,
+    },
+    Branch {
+        role: String,
+        branch: GivenId,
+        #[serde(rename = "until")]
+        #[schema(value_type = Option<String>)]
+        _until: Option<UnreadUntil>,
+    },
 }

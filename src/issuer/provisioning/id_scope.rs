@@ -18,13 +18,18 @@ struct KeyedTable {
 }
 
 /// The order matters: `authz_users` and `authz_companies` are rewritten after the tables that find their tenant there.
-const TABLES: [KeyedTable; 8] = [
+const TABLES: [KeyedTable; 9] = [
     KeyedTable { name: "authz_passwords", key_columns: &["user_id"], tenant: OF_USER },
     KeyedTable { name: "authz_totp", key_columns: &["user_id"], tenant: OF_USER },
     KeyedTable { name: "authz_user_roles", key_columns: &["user_id"], tenant: OF_USER },
     KeyedTable { name: "authz_user_branches", key_columns: &["user_id", "branch_id"], tenant: OF_USER },
     KeyedTable {
         name: "authz_user_place_roles",
+        key_columns: &["user_id", "company_id", "branch_id"],
+        tenant: OF_USER,
+    },
+    KeyedTable {
+        name: "authz_user_timed_roles",
         key_columns: &["user_id", "company_id", "branch_id"],
         tenant: OF_USER,
     },

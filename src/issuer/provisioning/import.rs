@@ -24,6 +24,7 @@ use crate::{
         config::IdScope,
         directory::row_keys::{row_key, stored_scope},
         store::{List, Reach},
+        unix_now,
     },
     response::Refusal,
 };
@@ -73,6 +74,7 @@ struct Before {
     password_digests: HashMap<String, String>,
     id_scope: IdScope,
     logins: LocalLogins,
+    now: u64,
 }
 
 impl Before {
@@ -121,20 +123,23 @@ impl Editor {
     }
 
     /// Does the slow work before the turn is taken, since on SQLite a turn holds up every other writer.
-    async fn plan(&self, content: Content, given: &[GivenPassword]) -> anyhow::Result<ImportPlan> {
+    async fn plan(&self, mut content: Content, given: &[GivenPassword]) -> anyhow::Result<ImportPlan> {
         let before = self.read_directory().await.context("cannot read the directory; nothing was changed")?;
         let passwords = before.hash_new_passwords(given)?;
+        content.values_mut().for_each(|tenant| tenant.end_what_is_due(before.now));
         let change = Change::between(before.stored, &content, &passwords, before.logins, self.id_scope);
         Ok(ImportPlan { change, based_on: before.changes, content, passwords })
     }
 
     /// Takes the turn and commits. Returns the change that was written.
     async fn write_plan(&self, plan: ImportPlan, options: &ImportOptions) -> anyhow::Result<Change> {
-        let ImportPlan { mut change, based_on, content, passwords } = plan;
+        let ImportPlan { mut change, based_on, mut content, passwords } = plan;
         let mut turn = self.take_turn(None, super::COMMAND_WAIT).await?;
         if turn.changes != based_on {
             // Another change came in between, so the file is compared with the directory again.
             let stored = StoredDirectory::everything(&mut turn.transaction).await?;
+            let now = turn.transaction.now().await?;
+            content.values_mut().for_each(|tenant| tenant.end_what_is_due(now));
             let (logins, id_scope) = (turn.logins, self.id_scope);
             change = turn.during(move || Change::between(stored, &content, &passwords, logins, id_scope)).await?;
             options.check_removals(&change)?;
@@ -181,11 +186,12 @@ impl Editor {
     /// Reads what the schema's version has, since a dry run migrates nothing.
     async fn read_directory(&self) -> anyhow::Result<Before> {
         let version = self.database.schema_version().await?;
-        let mut before = Before::default();
+        let mut before = Before { now: unix_now(), ..Before::default() };
         if version == 0 {
             return Ok(before);
         }
         let mut snapshot = self.database.snapshot().await?;
+        before.now = snapshot.now().await?;
         before.changes = count_of_changes(&mut snapshot).await?;
         before.stored = StoredDirectory::everything(&mut snapshot).await?;
         // Version 2 added the tables of local accounts.

@@ -6,6 +6,7 @@
 mod admin;
 mod change;
 mod content;
+mod endings;
 pub mod file;
 mod id_scope;
 mod import;
@@ -18,6 +19,7 @@ mod tenants;
 #[cfg(test)]
 mod tests;
 mod turn;
+mod until;
 mod users;
 mod warnings;
 mod write;

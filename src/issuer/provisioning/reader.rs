@@ -11,6 +11,7 @@ use serde_json::{Value, json};
 use super::{
     content::{Branch, Content, PlaceRole, Role, Tenant, User, UserId},
     file::{self, HeldRole},
+    until::{self, Until},
     warnings,
 };
 use crate::{
@@ -170,6 +171,20 @@ impl<'a> ContentReader<'a> {
         id.ok_or_else(|| self.error(place, key, "expected an id of 1 to 256 bytes")).unwrap_or_default()
     }
 
+    /// Reads the `until` of a licence or of a user's role. `place` is that item's.
+    fn until(&mut self, item: &Value, place: &str) -> Option<Until> {
+        let given = item.get("until")?;
+        if given.is_null() {
+            self.warn(place, "until", Some("this is empty, so there is no end".into()));
+            return None;
+        }
+        let until = given.as_str().and_then(Until::parse);
+        if until.is_none() {
+            self.error(place, "until", until::EXPECTED);
+        }
+        until
+    }
+
     /// Reads all of a tenant but its users.
     pub fn tenant(&mut self, item: &Value, place: &str) -> Tenant {
         // The tenant's lists are checked even if its own fields have a fault.
@@ -200,6 +215,7 @@ impl<'a> ContentReader<'a> {
         let Some(licence) = self.read::<file::Licence>(item, place) else { return };
         let [kind, payment] = [licence.kind, licence.payment].map(|it| it.trim().to_lowercase());
         let counts = kind == "module" && payment == "completed";
+        let until = self.until(item, place);
         if let Some((key, message)) = warnings::licence(&kind, &payment) {
             self.warn(place, key, Some(message));
         }
@@ -220,7 +236,9 @@ impl<'a> ContentReader<'a> {
             let id = id.as_str().map_or_else(|| id.to_string(), Into::into);
             self.warn(&place, "parent", warnings::parent(&parent, &id).filter(|_| counts));
             if counts && parent.is_null() {
-                scope.modules.extend(module_id(&id));
+                if let Some(module) = module_id(&id) {
+                    scope.license(module, until.clone());
+                }
                 self.warn(&place, "id", module_id(&id).is_none().then(|| warnings::resource(&id)));
             }
         }
@@ -294,8 +312,9 @@ impl<'a> ContentReader<'a> {
         for (n, text) in given.branches.iter().enumerate() {
             user.branches.insert(self.branch_of(tenant, text, place, &format!("branches[{n}]")));
         }
-        for (n, held) in given.roles.iter().enumerate() {
-            self.held_role(held, place, &format!("roles[{n}]"), &mut user, tenant);
+        for (n, (held, (its_place, item))) in given.roles.iter().zip(list(item, place, "roles")).enumerate() {
+            let held = self.held_role(held, place, &format!("roles[{n}]"), &user, tenant);
+            user.give(held, self.until(item, &its_place));
         }
         Some(user)
     }
@@ -325,15 +344,17 @@ impl<'a> ContentReader<'a> {
         id
     }
 
-    fn held_role(&mut self, held: &HeldRole, place: &str, key: &str, user: &mut User, tenant: &Tenant) {
-        let (HeldRole::Everywhere(name) | HeldRole::Company { role: name, .. } | HeldRole::Branch { role: name, .. }) =
-            held;
+    fn held_role(&mut self, held: &HeldRole, place: &str, key: &str, user: &User, tenant: &Tenant) -> PlaceRole {
+        let (HeldRole::Everywhere(name)
+        | HeldRole::Timed { role: name, .. }
+        | HeldRole::Company { role: name, .. }
+        | HeldRole::Branch { role: name, .. }) = held;
         let role = name.trim().to_owned();
         if !tenant.roles.contains_key(&role) {
             self.error(place, key, unknown("role", name, tenant.roles.keys().map(String::as_str)));
         }
         let (company, branch) = match held {
-            HeldRole::Everywhere(_) => return user.roles.extend([role]),
+            HeldRole::Everywhere(_) | HeldRole::Timed { .. } => return PlaceRole::everywhere(role),
             HeldRole::Branch { branch, .. } => {
                 (String::new(), self.branch_of(tenant, branch, place, &format!("{key}.branch")))
             }
@@ -346,6 +367,6 @@ impl<'a> ContentReader<'a> {
         };
         let held = PlaceRole { role, company, branch };
         self.warn(place, key, warnings::place_role(&held, user, tenant, self.modules));
-        user.place_roles.insert(held);
+        held
     }
 }

@@ -2,14 +2,18 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::{
     content::{Branch, Content, Hashes, PlaceRole, Role, Tenant, User, UserId},
     reader::ContentReader,
     tables::*,
+    until::Until,
 };
-use crate::issuer::directory::{HAS_PLACE_ROLES, Result, Transaction, in_batches, row_keys::id_in};
+use crate::{
+    issuer::directory::{HAS_PLACE_ROLES, HAS_TIMED_ROLES, Result, Transaction, in_batches, row_keys::id_in},
+    token::signing::fingerprint,
+};
 
 /// The directory, or a part of it, as the database has it now.
 #[derive(Default)]
@@ -77,11 +81,24 @@ impl StoredDirectory {
             let tenant = Tenant { id, subdomain, active: active == "1", licences: json!([]), ..Tenant::default() };
             content.insert(tenant.id.clone(), tenant);
         }
+        let mut licences_hashes = HashMap::new();
         for [tenant, licences] in from.read(&LICENCES, "tenant_id ?", rows).await? {
+            licences_hashes.insert(tenant.clone(), fingerprint(&licences));
             content.entry(tenant).and_modify(|it| it.licences = serde_json::from_str(&licences).unwrap_or(json!([])));
         }
         for [tenant, module] in from.read(&MODULES, "tenant_id ?", rows).await? {
             content.entry(tenant).and_modify(|it| it.modules.extend(module.parse::<i64>()));
+        }
+        // An account with no right to this table can still change a tenant that has nothing in it.
+        if content.values().any(has_licence_with_until) || from.transaction.can_read(TIMED_MODULES.name).await? {
+            for row in from.read(&TIMED_MODULES, "tenant_id ?", rows).await? {
+                let [tenant, module, licences_hash, ends_at, written, has_ended] = row;
+                if licences_hashes.get(&tenant) == Some(&licences_hash)
+                    && let (Some(tenant), Ok(module)) = (content.get_mut(&tenant), module.parse())
+                {
+                    tenant.license(module, Some(Until::from_row(&ends_at, written, &has_ended)));
+                }
+            }
         }
         let mut owners = HashMap::new();
         for [id, tenant, name] in from.read(&COMPANIES, "tenant_id ?", rows).await? {
@@ -112,9 +129,11 @@ impl StoredDirectory {
 
     async fn read_users(&mut self, from: &mut Selection<'_>) -> Result<()> {
         let (mut users, mut with_place_roles) = (HashMap::new(), BTreeSet::new());
+        let mut with_timed_roles = BTreeSet::new();
         for row in from.read(&USERS, "id ?", &mut self.rows).await? {
             let [key, tenant, active, email, _, member, entity_id, entity_type, grants, identity] = row;
             with_place_roles.extend(grants.starts_with(HAS_PLACE_ROLES).then(|| key.clone()));
+            with_timed_roles.extend(grants.contains(HAS_TIMED_ROLES).then(|| key.clone()));
             let id = id_in(&key).to_owned();
             self.hashes.insert(UserId::new(&tenant, &id), Hashes::parse(&grants, identity));
             let user = User { id, active: active == "1", email, member, entity_id, entity_type, ..User::default() };
@@ -136,6 +155,15 @@ impl StoredDirectory {
                 })
             });
         }
+        if !with_timed_roles.is_empty() || from.transaction.can_read(TIMED_ROLES.name).await? {
+            for row in from.read(&TIMED_ROLES, "user_id ?", &mut self.rows).await? {
+                let [key, role, company, branch, ends_at, written, has_ended] = row;
+                if let Some((_, user)) = users.get_mut(&key).filter(|_| with_timed_roles.contains(&key)) {
+                    let held = PlaceRole { role, company: id_in(&company).into(), branch: id_in(&branch).into() };
+                    user.give(held, Some(Until::from_row(&ends_at, written, &has_ended)));
+                }
+            }
+        }
         for (tenant, user) in users.into_values() {
             // If the user's tenant was not read, or has no row, an empty and inactive tenant stands in for it.
             let tenant =
@@ -146,11 +174,27 @@ impl StoredDirectory {
     }
 }
 
+fn has_licence_with_until(tenant: &Tenant) -> bool {
+    tenant.licences.as_array().into_iter().flatten().any(|it| it.get("until").is_some_and(Value::is_string))
+}
+
 /// An older issuer's import, or an edit by SQL, writes modules without licences. If the stored licences do not give
-/// the stored modules, this replaces them with one licence that does.
+/// the stored modules, this replaces them with licences that do.
 fn mend_licences(tenant: &mut Tenant) {
-    if ContentReader::default().tenant(&json!({"licences": tenant.licences}), "").modules != tenant.modules {
-        let resources: Vec<_> = tenant.modules.iter().map(|id| json!({"id": id.to_string()})).collect();
-        tenant.licences = json!([{"type": "module", "payment": "completed", "resources": resources}]);
+    let for_good =
+        |it: &Tenant| Vec::from_iter(it.modules.iter().copied().filter(|id| !it.timed_modules.contains_key(id)));
+    let ends = |it: &Tenant| Vec::from_iter(it.timed_modules.iter().map(|(id, until)| (*id, until.ends_at)));
+    let licensed = ContentReader::default().tenant(&json!({"licences": tenant.licences}), "");
+    if for_good(&licensed) == for_good(tenant) && ends(&licensed) == ends(tenant) {
+        return;
     }
+    let resource = |id: &i64| json!({"id": id.to_string()});
+    let resources = Vec::from_iter(for_good(tenant).iter().map(resource));
+    let mut licences = vec![json!({"type": "module", "payment": "completed", "resources": resources})];
+    for (id, until) in &tenant.timed_modules {
+        licences.push(
+            json!({"type": "module", "payment": "completed", "resources": [resource(id)], "until": until.written}),
+        );
+    }
+    tenant.licences = licences.into();
 }

@@ -29,6 +29,13 @@ pub static USERS: Table<10> = table("authz_users", 1, [
 pub static USER_BRANCHES: Table<2> = table("authz_user_branches", 2, ["user_id", "branch_id"]);
 pub static USER_ROLES: Table<2> = table("authz_user_roles", 2, ["user_id", "role"]);
 pub static PLACE_ROLES: Table<4> = table("authz_user_place_roles", 4, ["user_id", "role", "company_id", "branch_id"]);
+pub static TIMED_MODULES: Table<6> =
+    table("authz_timed_modules", 2, ["tenant_id", "module", "licences_hash", "ends_at", "written", "has_ended"]);
+pub static TIMED_ROLES: Table<7> = table(
+    "authz_user_timed_roles",
+    4,
+    ["user_id", "role", "company_id", "branch_id", "ends_at", "written", "has_ended"],
+);
 /// An import adds and replaces passwords, and never removes one.
 pub static PASSWORDS: Table<3> = table("authz_passwords", 1, ["user_id", "hash", "imported"]);
 

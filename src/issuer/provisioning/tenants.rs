@@ -10,7 +10,7 @@ use super::{
     change::{Change, Item, ItemKind, NewPasswords},
     content::{Content, Tenant},
     stored::StoredDirectory,
-    tables::{BRANCHES, COMPANIES, PLACE_ROLES, USER_BRANCHES, USER_ROLES, USERS},
+    tables::{BRANCHES, COMPANIES, PLACE_ROLES, TIMED_ROLES, USER_BRANCHES, USER_ROLES, USERS},
 };
 use crate::{
     issuer::{
@@ -71,6 +71,7 @@ impl Editor {
             {
                 return Err(conflict(format!("The user {user} still holds {held}; change the user first.")));
             }
+            tenant.end_what_is_due(turn.transaction.now().await?);
             let change = Change::between(
                 before,
                 &[(id.clone(), tenant)].into(),
@@ -92,9 +93,11 @@ impl Editor {
             precondition.check(Some(before.content.get(&id).ok_or_else(|| not_found("tenant"))?.to_json()))?;
             // The tenant's revocation covers its users, so only their ids are read, for the audit log.
             let users = turn.transaction.column("SELECT id FROM authz_users WHERE tenant_id = $1", &[&id]).await?;
-            for table in
-                AccountTables::OF_USERS.into_iter().chain([USER_BRANCHES.name, USER_ROLES.name, PLACE_ROLES.name])
-            {
+            let mut held = vec![USER_BRANCHES.name, USER_ROLES.name, PLACE_ROLES.name];
+            if turn.transaction.can_read(TIMED_ROLES.name).await? {
+                held.push(TIMED_ROLES.name);
+            }
+            for table in AccountTables::OF_USERS.into_iter().chain(held) {
                 let sql =
                     format!("DELETE FROM {table} WHERE user_id IN (SELECT id FROM authz_users WHERE tenant_id = $1)");
                 turn.transaction.execute(&sql, &[&id]).await?;
@@ -152,8 +155,13 @@ async fn holders_of_what_differs(transaction: &mut Transaction, old: &Tenant, ne
             UNION ALL SELECT id, branch_id FROM authz_users JOIN authz_user_branches ON user_id = id WHERE tenant_id = $1";
         let by_place = "SELECT id, role, company_id, branch_id
             FROM authz_users JOIN authz_user_place_roles ON user_id = id WHERE tenant_id = $1";
-        let (held, by_place) =
+        let timed = "SELECT id, role, company_id, branch_id
+            FROM authz_users JOIN authz_user_timed_roles ON user_id = id WHERE tenant_id = $1";
+        let (held, mut by_place) =
             (transaction.rows::<2>(held, &[&new.id]).await?, transaction.rows::<4>(by_place, &[&new.id]).await?);
+        if transaction.can_read(TIMED_ROLES.name).await? {
+            by_place.extend(transaction.rows::<4>(timed, &[&new.id]).await?);
+        }
         let rows = held.iter().map(|it| it.as_slice()).chain(by_place.iter().map(|it| it.as_slice()));
         let holding = rows
             .filter_map(<[_]>::split_first)

@@ -91,6 +91,7 @@ impl Editor {
             // An import keeps a removed user's credentials, and that user may have been another tenant's.
             AccountTables::erase(&mut turn.transaction, who, &key).await?;
         }
+        tenant.end_what_is_due(turn.transaction.now().await?);
         let after = Content::from([(who.tenant.to_string(), tenant)]);
         let change = Change::between(before, &after, passwords, turn.logins, self.id_scope);
         self.commit(turn, &who.tenant, change).await?;

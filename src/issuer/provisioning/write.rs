@@ -18,7 +18,7 @@ use crate::issuer::{
     user::User,
 };
 
-const INTEGER_COLUMNS: [&str; 3] = ["active", "module", "is_default"];
+const INTEGER_COLUMNS: [&str; 5] = ["active", "module", "is_default", "ends_at", "has_ended"];
 
 /// Records which tenant holds each subdomain. For a subdomain that has passed to another tenant, it records when.
 pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {

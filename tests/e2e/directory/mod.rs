@@ -5,3 +5,4 @@ mod concurrent_changes;
 mod import_and_sources;
 mod import_reports;
 mod place_roles;
+mod until;

@@ -14,7 +14,7 @@ use std::collections::BTreeMap;
 use super::diff::{Diff, TenantDiff, UserDiff};
 use crate::{
     issuer::{
-        provisioning::content::UserId,
+        provisioning::{content::UserId, until::brought_forward},
         store::{Reach, Revocation},
         user::User,
     },
@@ -56,7 +56,7 @@ enum TenantChange {
     Removed,
     /// `active` changes, in either direction.
     Active,
-    /// A module is added or removed.
+    /// A module is added or removed, or is to end sooner.
     Modules,
 }
 
@@ -100,6 +100,10 @@ fn changes_to_user(user: &UserDiff, tenant: &TenantDiff) -> Vec<UserChange> {
     }
     if old.grant_claims(old_tenant) != new.grant_claims(new_tenant) {
         changes.push(UserChange::GrantClaims);
+    }
+    // A later `until`, or none in place of one, revokes nothing: the tokens that are out only expire too soon.
+    for held in brought_forward(&old.timed_roles, &new.timed_roles) {
+        changes.push(if held.is_everywhere() { UserChange::LoginClaims } else { UserChange::GrantClaims });
     }
     if user.password_is_replaced {
         changes.push(UserChange::Password);
@@ -153,6 +157,11 @@ pub(super) fn reach_for_user(user: &UserDiff, tenant: &TenantDiff, logins: Local
 fn reach_for_tenant(tenant: &TenantDiff, logins: LocalLogins) -> Option<Reach> {
     if let Some(change) = change_to_tenant(tenant) {
         return Some(change.revokes(logins));
+    }
+    if let (Some(old), Some(new)) = (tenant.old, tenant.new)
+        && brought_forward(&old.timed_modules, &new.timed_modules).next().is_some()
+    {
+        return Some(TenantChange::Modules.revokes(logins));
     }
     // Removed users do not count towards the limit. Only a revocation by name deletes a user's `erp:token:` record,
     // which other programs read, so a large removal alone must not turn into a revocation of the tenant. Where the tenant

@@ -77,7 +77,9 @@ impl Summary {
 
         let (old, new) = (tenant.old_or_empty(), tenant.new_or_empty());
         for module in old.modules.union(&new.modules) {
-            note(ItemKind::Module, &module.to_string(), compare(old.modules.get(module), new.modules.get(module)));
+            let [old, new] = [old, new]
+                .map(|it| it.modules.get(module).map(|id| it.timed_modules.get(id).map(|until| until.ends_at)));
+            note(ItemKind::Module, &module.to_string(), compare(old, new));
         }
         for company in pairs(&old.companies, &new.companies) {
             note(ItemKind::Company, company.id, compare(company.old, company.new));
