@@ -158,6 +158,13 @@ groups:
           summary: Redis's clock has stepped back by {{ $value | humanizeDuration }}
           description: Records may have expired early while it was fast. Check the time on Redis's machine.
 
+      - alert: ErpIssuerLogLinesDropped
+        expr: increase(erp_issuer_log_lines_dropped_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The issuer {{ $labels.instance }} drops log lines
+          description: The audit log has gaps. Check the disk, and whatever reads the issuer's standard error.
+
       - alert: ErpIssuerGone
         expr: absent(erp_issuer_feed_following)
         for: 2m

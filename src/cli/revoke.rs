@@ -10,7 +10,10 @@ use serde_json::{Value, json};
 use super::CommandOutput;
 use crate::{
     files,
-    issuer::outbound::{self, Outbound},
+    issuer::{
+        Actor,
+        outbound::{self, Outbound},
+    },
     settings::Secret,
 };
 
@@ -27,6 +30,9 @@ pub struct Arguments {
     /// With --jti, --session or --device: only the one from the provider or realm that has this `iss`
     #[arg(long, value_name = "ISS", conflicts_with_all = ["user", "tenant"])]
     provider: Option<String>,
+    /// Who asks, for the audit log
+    #[arg(long, value_name = "NAME", env = "ERP_ACTOR")]
+    actor: Option<Actor>,
     /// The issuer's internal port
     #[arg(long, value_name = "URL", env = "ERP_ISSUER_URL", default_value = "http://127.0.0.1:8082")]
     issuer: String,
@@ -70,7 +76,11 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     body.extend(arguments.provider.as_deref().map(|it| ("provider".into(), it.into())));
 
     let client = Outbound::load(None, &Secret::without_files).map_err(anyhow::Error::msg)?;
-    let answer = client.0.post(url).bearer_auth(secret).json(&body).timeout(TIMEOUT).send().await;
+    let mut request = client.0.post(url).bearer_auth(secret).json(&body).timeout(TIMEOUT);
+    if let Some(actor) = &arguments.actor {
+        request = request.header(Actor::HEADER, actor.as_str().as_bytes());
+    }
+    let answer = request.send().await;
     let answer = answer.map_err(|error| {
         anyhow!("cannot reach the issuer, so nothing is known to be revoked: {}", outbound::describe(error))
     })?;

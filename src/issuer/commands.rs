@@ -2,6 +2,7 @@
 
 use std::{
     io::IsTerminal,
+    panic::{AssertUnwindSafe, catch_unwind},
     path::{Path, PathBuf},
     process::ExitCode,
     sync::{Arc, OnceLock},
@@ -10,12 +11,14 @@ use std::{
 use anyhow::{Context, anyhow};
 use clap::{Args, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 use super::{
     accounts::{NewSecret, password, totp},
+    actor::Actor,
+    background,
     directory::{Database, Tenants},
     doctor, http,
+    log::{self, Program},
     provisioning::{COMMAND_WAIT, Editor, ImportOptions},
     services::Services,
     user::User,
@@ -59,6 +62,8 @@ enum Command {
         directory: PathBuf,
         #[command(flatten)]
         options: ImportOptions,
+        #[command(flatten)]
+        asker: Asker,
     },
     /// Encrypt the stored tenant keys and TOTP secrets with the first of `directory.encryption_keys`
     EncryptSecrets(Config),
@@ -85,6 +90,8 @@ enum Command {
         /// How long the old keys still verify [default: login.expiry]
         #[arg(long, value_name = "DURATION")]
         overlap: Option<Span>,
+        #[command(flatten)]
+        asker: Asker,
     },
 }
 
@@ -105,18 +112,42 @@ struct Account {
     /// The account's email, in any case
     #[arg(long)]
     email: String,
+    #[command(flatten)]
+    asker: Asker,
+}
+
+#[derive(Args)]
+struct Asker {
+    /// Who asks, for the audit log
+    #[arg(long, value_name = "NAME", env = "ERP_ACTOR")]
+    actor: Option<Actor>,
+}
+
+impl Command {
+    fn actor(&self) -> Option<Actor> {
+        match self {
+            Self::Import { asker, .. } | Self::RotateTenantKey { asker, .. } => asker.actor.clone(),
+            Self::SetPassword(account) | Self::SetTotp { account, .. } => account.asker.actor.clone(),
+            _ => None,
+        }
+    }
 }
 
 pub fn main() -> ExitCode {
     let command = Arguments::parse().command;
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| EnvFilter::new("warn,erp_authz=info,audit=info"));
-    tracing_subscriber::fmt()
-        .json()
-        .flatten_event(true)
-        .with_span_list(false)
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .init();
+    let program = if matches!(command, Command::Serve(_)) { Program::Server } else { Program::Command };
+    log::start(program);
+    // A panic's own line must be flushed too.
+    let status = catch_unwind(AssertUnwindSafe(|| run_and_report(command))).unwrap_or(ExitCode::FAILURE);
+    log::flush();
+    let dropped = log::DROPPED_LINES.get();
+    if program == Program::Command && dropped > 0 {
+        let _ = log::print(format!("warning: standard error did not take {dropped} lines, which may be audit lines"));
+    }
+    status
+}
+
+fn run_and_report(command: Command) -> ExitCode {
     let outcome = tokio::runtime::Runtime::new()
         .map_err(Into::into)
         .and_then(|runtime| runtime.block_on(run_to_the_end(command)));
@@ -124,7 +155,7 @@ pub fn main() -> ExitCode {
     // Some libraries' errors quote their own causes.
     let mut causes: Vec<_> = error.chain().map(ToString::to_string).collect();
     causes.dedup_by(|cause, outer| outer.ends_with(&*cause));
-    eprintln!("erp-issuer: {}", causes.join(": "));
+    log::tell(format!("erp-issuer: {}", causes.join(": ")));
     ExitCode::FAILURE
 }
 
@@ -136,7 +167,7 @@ async fn run_to_the_end(command: Command) -> anyhow::Result<()> {
         &command,
         Command::Doctor { .. } | Command::Import { options: ImportOptions { dry_run: true, .. }, .. }
     );
-    let outcome = run(command).await;
+    let outcome = Actor::scope(command.actor(), Box::pin(run(command))).await;
     if let Some(database) = OPENED.get().filter(|_| !is_dry) {
         database.checkpoint().await;
     }
@@ -148,22 +179,23 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Serve(config) => {
             let hangup = signal(SignalKind::hangup())?;
             let services = config.load()?;
-            tokio::spawn(services.http.secrets.clone().reload_on(hangup, config.config));
+            background::spawn("secrets", services.http.secrets.clone().reload_on(hangup, config.config));
             if let Some(tokens) = services.accounts.as_ref().map(|it| it.tokens.clone()) {
                 let activity = services.activity.clone();
-                tokio::spawn(async move {
-                    tokens.tenant_keys.as_ref()?.keep_fresh(&activity).await;
-                    Some(())
+                background::spawn("tenant keys", async move {
+                    if let Some(keys) = &tokens.tenant_keys {
+                        keys.keep_fresh(&activity).await;
+                    }
                 });
             }
             if let Some(editor) = services.editor.clone() {
                 let activity = services.activity.clone();
-                tokio::spawn(async move {
+                background::spawn("outbox", async move {
                     tokio::join!(
                         editor.outbox.keep_draining(&activity),
                         editor.follow_edits_by_sql(&activity),
                         editor.keep_ending(&activity)
-                    )
+                    );
                 });
             }
             http::serve(services).await
@@ -174,18 +206,19 @@ async fn run(command: Command) -> anyhow::Result<()> {
                 Ok(services) => doctor::Report::of(&services, token.as_deref()).await,
                 Err(error) => doctor::Report::of_unusable_configuration(&error),
             };
-            println!("{}", if json { report.json() } else { report.text() });
+            log::print(if json { report.json() } else { report.text() }).context("cannot print the report")?;
             anyhow::ensure!(report.faults() == 0, "faults found: {}", report.faults());
             Ok(())
         }
-        Command::Import { config, directory, options } => {
+        Command::Import { config, directory, options, .. } => {
             config.editor()?.import(&Document::read_untagged(&directory)?, &options).await
         }
         Command::EncryptSecrets(config) => {
             let tables = &config.editor()?.tables;
             tables.database.upgrade().await?;
             let found = tables.encrypt_secrets().await?;
-            println!("encrypted {} secrets; {} were under the first key already", found.outdated, found.current);
+            let (outdated, current) = (found.outdated, found.current);
+            let _ = log::print(format!("encrypted {outdated} secrets; {current} were under the first key already"));
             found.fault().map_or(Ok(()), |fault| Err(anyhow!("{fault}; they are left as they were")))
         }
         Command::SetPassword(account) => {
@@ -203,17 +236,20 @@ async fn run(command: Command) -> anyhow::Result<()> {
             let (secret, address) = new.unzip();
             set_secret(&editor, user, NewSecret::Totp(secret), "set_totp", address).await
         }
-        Command::RotateTenantKey { config, tenant, import, overlap } => {
+        Command::RotateTenantKey { config, tenant, import, overlap, .. } => {
             let services = config.load()?;
             let tokens = services.accounts.as_ref().map(|it| &it.tokens);
             let (tenant_keys, expiry) = tokens
                 .and_then(|it| Some((it.tenant_keys.as_ref()?, it.signer.expiry)))
                 .context("`login.per_tenant_keys` is not set")?;
-            let tenant = find_tenant(services.editor.as_ref().context(NEEDS_OWN_TABLES)?, &tenant).await?;
+            let editor = services.editor.as_ref().context(NEEDS_OWN_TABLES)?;
+            let tenant = find_tenant(editor, &tenant).await?;
             let secret = import.map_or_else(|| Ok(signing::generate(Algorithm::Hs512)?), |file| read_secret(&file))?;
             let overlap = overlap.map_or(expiry, |span| span.0.as_secs());
             tenant_keys.rotate(&tenant, &secret, overlap).await?;
-            println!("tenant {tenant} has a new key; its old keys verify for {overlap}s more");
+            editor.audit_new_key(&tenant, overlap);
+            tenant_keys.announce_rotation().await?;
+            let _ = log::print(format!("tenant {tenant} has a new key; its old keys verify for {overlap}s more"));
             Ok(())
         }
     }
@@ -249,8 +285,9 @@ async fn find_tenant(editor: &Editor, named: &str) -> anyhow::Result<Id> {
 /// Prints `told` once the secret is stored, whatever comes of the revocation.
 async fn set_secret(editor: &Editor, user: User, new: NewSecret, by: &str, told: Option<String>) -> anyhow::Result<()> {
     editor.set_secret(editor.take_turn(Some(&user.tenant), COMMAND_WAIT).await?, &user, &new, by).await?;
-    told.iter().for_each(|it| println!("{it}"));
     let sent = editor.outbox.drain(Some(&user.tenant)).await.and_then(|sent| sent.receipt.check());
+    let printed = told.map_or(Ok(()), log::print);
     sent.map_err(|refusal| anyhow!("{}", refusal.detail))
-        .context("the change is stored, but the user's logins have not been ended; run the command again")
+        .context("the change is stored, but the user's logins have not been ended; run the command again")?;
+    printed.context("the second factor is stored, but its address cannot be printed; run the command again")
 }

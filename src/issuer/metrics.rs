@@ -12,7 +12,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{store::StoreMetrics, user::User};
+use super::{actor::Actor, log, store::StoreMetrics, user::User};
 use crate::token::Id;
 
 /// Label values are route patterns and fixed words, never a caller's text.
@@ -60,6 +60,7 @@ impl Metrics {
         it.registry.register("failed_logins", "Logins refused", it.failed_logins.clone());
         it.registry.register("open_polls", "Filters waiting for changes", it.open_polls.clone());
         it.registry.register("feed_following", "1 while changes are being read from Redis", it.feed_following.clone());
+        it.registry.register("log_lines_dropped", "Log lines that were not written", log::DROPPED_LINES.clone());
         store.register(&mut it.registry);
         it
     }
@@ -80,7 +81,9 @@ impl Metrics {
     pub fn revoked(&self, revocation: &AuditedRevocation) {
         let AuditedRevocation { kind, id, tenant, provider, identity, by } = *revocation;
         self.revocations.get_or_create(&vec![("kind", kind.into())]).inc();
-        tracing::info!(target: "audit", event = "revoked", kind, id, tenant, provider, identity, by);
+        let actor = Actor::current();
+        let actor = actor.as_ref().map(Actor::as_str);
+        tracing::info!(target: "audit", event = "revoked", kind, id, tenant, provider, identity, by, actor);
     }
 
     /// The email is left out: people type passwords into that field.

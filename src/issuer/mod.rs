@@ -3,15 +3,20 @@
 //!
 //! Each module uses only those in the groups before it:
 //!
-//! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`, `user`, `activity`: settings and small tools.
+//! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`, `user`, `activity`, `actor`, `log`, `background`:
+//!    settings and small tools.
 //! 2. `store` (Redis), `directory` (grants), `providers` (identity providers), `metrics`: the outside world.
 //! 3. `caller`, `status`, `exchange`: the services that every deployment runs.
 //! 4. `accounts`: local login, API keys and tenant keys. It is optional.
 //! 5. `provisioning`: the import and the admin API, which write our own tables. It is optional too.
 //! 6. `services` builds all of these from the configuration, for `http`, `doctor` and `commands`.
 
+#![deny(clippy::print_stderr, clippy::print_stdout, reason = "these macros can block and panic; `log` does neither")]
+
 mod accounts;
 mod activity;
+mod actor;
+mod background;
 mod bearer_secrets;
 mod caller;
 mod commands;
@@ -21,6 +26,7 @@ mod doctor;
 mod exchange;
 mod finding;
 mod http;
+mod log;
 mod metrics;
 pub mod outbound;
 mod providers;
@@ -41,6 +47,7 @@ use crate::{
     token::signing::CryptoError,
 };
 
+pub use actor::Actor;
 pub use commands::main;
 pub use http::RouteGroup;
 pub use services::Services;

@@ -125,6 +125,11 @@ impl TenantKeys {
         let shared = others.iter().any(|key| key.secret.as_deref() == Ok(secret));
         anyhow::ensure!(!shared, "another tenant has this key");
         self.tables.add_tenant_key(tenant, secret, Some(unix_now() + overlap)).await?;
+        Ok(())
+    }
+
+    /// Tells running issuers of the key that [`Self::rotate`] stored.
+    pub async fn announce_rotation(&self) -> anyhow::Result<()> {
         let announced = self.store.announce(List::Tenants).await;
         announced.context("the key is stored, but running issuers were not told; they will find it within 5s")
     }

@@ -20,6 +20,16 @@ use crate::{
     token::Id,
 };
 
+/// How an endpoint that does not list tenants may answer a request that names none. Any other status is a failure.
+const NO_LISTING: [StatusCode; 6] = [
+    StatusCode::NO_CONTENT,
+    StatusCode::BAD_REQUEST,
+    StatusCode::NOT_FOUND,
+    StatusCode::METHOD_NOT_ALLOWED,
+    StatusCode::UNPROCESSABLE_ENTITY,
+    StatusCode::NOT_IMPLEMENTED,
+];
+
 pub struct GrantsEndpoint {
     url: Url,
     secret: Option<String>,
@@ -50,7 +60,8 @@ struct PlacePermission {
 
 #[derive(Deserialize)]
 struct Listing {
-    tenants: Vec<Membership>,
+    /// An endpoint that does not list tenants may answer with grants.
+    tenants: Option<Vec<Membership>>,
 }
 
 impl GrantsEndpoint {
@@ -77,10 +88,18 @@ impl GrantsEndpoint {
             .map_err(DirectoryError::Failed)
     }
 
-    /// Asks for the user with no tenant. Returns `None` unless the endpoint answers with a list of the user's tenants.
+    /// Asks for the user with no tenant. Returns `None` if the endpoint answers that it has no such list.
     pub async fn memberships(&self, user: &Id) -> Result<Option<Vec<Membership>>, DirectoryError> {
         let (status, body) = self.get(&[("user", user)]).await?;
-        Ok(serde_json::from_slice(&body).ok().filter(|_| status == StatusCode::OK).map(|it: Listing| it.tenants))
+        if NO_LISTING.contains(&status) {
+            return Ok(None);
+        }
+        if status != StatusCode::OK {
+            return Err(DirectoryError::ListingFailed(format!("the reply's status is {status}")));
+        }
+        let listing: Listing = settings::read(&serde_json::from_slice(&body).unwrap_or_default())
+            .map_err(|error| DirectoryError::ListingFailed(format!("the reply is wrong: {error}")))?;
+        Ok(listing.tenants)
     }
 
     pub async fn grants(&self, user: &User) -> Result<Grants, DirectoryError> {

@@ -16,6 +16,9 @@ pub enum DirectoryError {
     Crypto(#[from] CryptoError),
     #[error("{0}")]
     Failed(String),
+    /// An HTTP endpoint answered the request for a user's tenants with an error.
+    #[error("cannot list a user's tenants: {0}")]
+    ListingFailed(String),
     /// A mistake in the configuration, which waiting will not mend.
     #[error("{0}")]
     Misconfigured(String),

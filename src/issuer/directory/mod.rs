@@ -18,6 +18,7 @@ mod transaction;
 use std::{sync::Arc, time::Duration};
 
 use super::{
+    background,
     config::{DirectoryEntry, IdFormat, IdScope},
     outbound::Outbound,
     user::User,
@@ -105,7 +106,7 @@ impl Directory {
             Err(error) => {
                 let cause = error.to_string();
                 tracing::warn!(cause, "the directory is not ready; no token can be issued until it is");
-                tokio::spawn(self.clone().retry_until_ready(cause));
+                background::spawn("directory", self.clone().retry_until_ready(cause));
                 Ok(())
             }
         }

@@ -5,6 +5,7 @@ use crate::{
     issuer::{
         caller::Caller,
         directory::{DirectoryError, Membership},
+        user::User,
     },
     response::{Code, Refusal},
     token::Id,
@@ -19,7 +20,12 @@ impl Exchange {
         // A revoked token must learn nothing of its user's tenants.
         self.store.ensure_active(&caller.identity).await?;
         let required = || Refusal::new(Code::TenantRequired, "Name a tenant in X-Tenant, by its id or its subdomain.");
-        let tenant = match (self.directory.memberships(caller.user_id()).await?.as_deref(), named) {
+        let memberships = match self.directory.memberships(caller.user_id()).await {
+            // Some endpoints fail whenever they are asked with no tenant. A tenant's id needs no list.
+            Err(DirectoryError::ListingFailed(_)) if self.has_grants(caller.user_id(), named).await => None,
+            listed => listed?,
+        };
+        let tenant = match (memberships.as_deref(), named) {
             (Some([]), _) => return Err(DirectoryError::NoSuchUser.into()),
             (Some([only]), None) => only.id.clone(),
             (_, None) => return Err(required()),
@@ -29,6 +35,11 @@ impl Exchange {
         };
         caller.enter(tenant);
         Ok(caller)
+    }
+
+    async fn has_grants(&self, user: &Id, tenant: Option<&str>) -> bool {
+        let Some(tenant) = tenant.and_then(Id::new) else { return false };
+        self.directory.grants(&User { id: user.clone(), tenant }, None).await.is_ok()
     }
 
     /// The tenants for which this credential can be exchanged.

@@ -13,9 +13,11 @@ use axum::{
     response::Response,
 };
 use serde::de::DeserializeOwned;
+use utoipa::IntoParams;
 
 use crate::{
     issuer::{
+        actor::Actor,
         bearer_secrets::Accepted,
         caller::{Authenticator, Caller, CredentialKind, invalid_identity},
         config::IdFormat,
@@ -100,6 +102,26 @@ pub async fn require_secret(secrets: State<Accepted>, request: Request, next: Ne
         return Err(Refusal::new(Code::SecretInvalid, detail));
     }
     Ok(next.run(request).await)
+}
+
+/// Middleware that runs a request for the actor in its `X-Actor`. An empty header names nobody.
+pub async fn with_actor(request: Request, next: Next) -> Result<Response, Refusal> {
+    let wrong = |why: String| bad_request(format!("The header X-Actor is wrong: {why}."));
+    let actor = match single(request.headers(), Actor::HEADER)?.map(str::from_utf8) {
+        None | Some(Ok("")) => None,
+        Some(Ok(text)) => Some(text.parse::<Actor>().map_err(wrong)?),
+        Some(Err(_)) => return Err(wrong("expected UTF-8".into())),
+    };
+    Ok(Actor::scope(actor, next.run(request)).await)
+}
+
+#[derive(IntoParams)]
+#[into_params(parameter_in = Header)]
+#[expect(dead_code, reason = "it only describes the header that `with_actor` reads")]
+pub struct ActorHeader {
+    /// Who asked, as text for the audit log.
+    #[param(rename = "X-Actor", nullable = false, max_length = 256)]
+    actor: Option<String>,
 }
 
 /// A body within the port's limit.

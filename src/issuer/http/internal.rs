@@ -16,7 +16,7 @@ use utoipa::{
 };
 
 use super::{
-    extract::{ClientAddress, RawBody, bad_request},
+    extract::{ActorHeader, ClientAddress, RawBody, bad_request},
     warning,
 };
 use crate::{
@@ -120,6 +120,7 @@ impl ToSchema for IdOrName {
 
 /// Revokes tokens.
 #[utoipa::path(post, path = "/admin/v1/revocations", security(("admin" = [])), request_body = RevocationRequest,
+    params(ActorHeader),
     responses((status = 204, description = "Revoked",
         headers(("X-Authz-Warning" = Option<String>, description = "Why this may not have done what was meant")))))]
 pub async fn revoke(names: State<Arc<NameRevoker>>, body: RawBody) -> Result<impl IntoResponse, Refusal> {

@@ -22,7 +22,7 @@ use axum::{
     Extension, Router,
     extract::DefaultBodyLimit,
     http::{HeaderName, HeaderValue, StatusCode, header},
-    middleware::from_fn_with_state,
+    middleware::{from_fn, from_fn_with_state},
     response::{IntoResponse, Response},
     routing::{MethodRouter, delete, get, post},
 };
@@ -132,7 +132,8 @@ fn login_routes(accounts: &Arc<Accounts>, settings: &HttpSettings) -> Vec<(&'sta
 
 fn internal(services: &Services) -> Router {
     let filters_only = from_fn_with_state(services.http.secrets.internal.clone(), extract::require_secret);
-    let admins_only = from_fn_with_state(services.http.secrets.admin.clone(), extract::require_secret);
+    let admin_secret = from_fn_with_state(services.http.secrets.admin.clone(), extract::require_secret);
+    let admins_only = (admin_secret, from_fn(extract::with_actor));
     let (revoker, directory) = (services.revoker.clone(), services.directory.clone());
     let names = Arc::new(NameRevoker {
         revoker,

@@ -16,7 +16,7 @@ use tokio::{
     sync::Semaphore,
 };
 
-use crate::issuer::services::Services;
+use crate::issuer::{background, services::Services};
 
 /// The limit on each port. Further connections wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 30_000;
@@ -37,12 +37,9 @@ pub async fn serve(services: Services) -> anyhow::Result<()> {
 
     let (feed, store, providers) = (services.feed.clone(), services.store.clone(), services.providers.clone());
     let activity = services.activity.clone();
-    tokio::spawn(
-        async move { tokio::join!(feed.follow(&activity), store.monitor(&activity), providers.keep_keys_fresh()) },
-    );
-    services.store.history.demand_checks();
-    let (recovery, activity) = (services.recovery.clone(), services.activity.clone());
-    tokio::spawn(async move { tokio::join!(recovery.keep_checking(), recovery.keep_journal(&activity)) });
+    background::spawn("Redis and providers", async move {
+        tokio::join!(feed.follow(&activity), store.monitor(&activity), providers.keep_keys_fresh());
+    });
     let graceful = GracefulShutdown::new();
     let max_head = 2 * services.authenticator.max_token_size + (64 << 10);
     tokio::select! {

@@ -1,4 +1,4 @@
-//! What the admin API's calls share: entity tags, taking turns, the audit log, and revoking afterwards.
+//! What the admin API's calls share: entity tags, taking turns, and revoking afterwards.
 
 use std::{sync::Arc, time::Duration};
 
@@ -8,12 +8,13 @@ use tracing::Instrument;
 
 use super::{
     Editor,
-    change::{Change, Item, ItemAction},
+    change::Change,
     reader::{ContentReader, PasswordsAndWarnings},
     turn::Turn,
 };
 use crate::{
     issuer::{
+        actor::Actor,
         directory::DirectoryError,
         outage,
         store::{List, Receipt},
@@ -128,11 +129,6 @@ pub(super) fn checked(reader: ContentReader) -> Result<PasswordsAndWarnings, Ref
     })
 }
 
-pub(super) fn audit(tenant: &str, item: &Item, action: ItemAction) {
-    let (action, kind) = (action.as_str(), item.kind.as_str());
-    tracing::info!(target: "audit", event = "changed", action, kind, id = item.id, tenant, by = "admin");
-}
-
 impl Editor {
     /// Makes a change to one tenant, and sends its revocations. `prepare` runs before the turn is taken, and is for
     /// slow work such as hashing. `work` runs in the turn, and goes on even if the caller hangs up.
@@ -147,6 +143,7 @@ impl Editor {
     {
         let answer_by = Instant::now() + ANSWER_WITHIN;
         let start = async {
+            self.adopt_id_scope_in_background().await.map_err(not_started)?;
             let tenant_lock = self.queue.lock_tenant(tenant).await;
             let prepared = prepare.await?;
             let connection_permit = self.queue.connection_permit().await;
@@ -168,7 +165,7 @@ impl Editor {
             let value = outcome?;
             Ok((sent?, value))
         };
-        match timeout_at(answer_by, tokio::spawn(task.in_current_span())).await {
+        match timeout_at(answer_by, tokio::spawn(Actor::scope(Actor::current(), task).in_current_span())).await {
             Ok(Ok(outcome)) => outcome,
             Ok(Err(crashed)) => Err(outage("directory", crashed)),
             Err(_late) => Err(Refusal::unfinished_change(ChangeProgress::Running)),
@@ -188,11 +185,8 @@ impl Editor {
         Ok(receipt)
     }
 
-    pub(super) async fn commit(&self, turn: Turn, tenant: &str, change: Change) -> Result<(), Refusal> {
+    pub(super) async fn commit(&self, turn: Turn, change: Change) -> Result<(), Refusal> {
         turn.commit(&change, "admin", drop).await.map_err(unwritten)?;
-        for (item, action) in change.summary.iter() {
-            audit(tenant, item, *action);
-        }
         // The outbox announces a change that outdates a subdomain. This announces a new tenant, and may fail: issuers
         // find a new tenant within seconds anyway.
         if change.summary.touches_tenants() && !change.revoked.outdates_subdomain {

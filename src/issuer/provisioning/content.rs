@@ -73,6 +73,11 @@ impl Role {
     pub fn new(scope: &str, permissions: BTreeSet<String>) -> Self {
         Self { hash: fingerprint(&json!([scope, permissions]).to_string()), scope: scope.into(), permissions }
     }
+
+    /// The role without its name.
+    pub fn to_json(&self) -> Value {
+        json!({"scope": self.scope, "permissions": self.permissions})
+    }
 }
 
 impl Tenant {

@@ -3,7 +3,10 @@
 //! Tokens expire by then anyway. This is for what outlasts a token's `exp`: logins, open streams, and the filters'
 //! allowance for clock skew. An ending is a change like any other, so it happens once, however many issuers run.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
 
 use tokio::time::{sleep, timeout};
 
@@ -55,7 +58,7 @@ fn time_left(unix: u64) -> Duration {
 
 impl Editor {
     /// Runs for as long as the issuer does.
-    pub async fn keep_ending(&self, activity: &Activity) {
+    pub async fn keep_ending(self: &Arc<Self>, activity: &Activity) {
         let mut was_failing = false;
         loop {
             // A failure to read is not logged here: the requests that need the database report it.
@@ -96,7 +99,8 @@ impl Editor {
         Ok(schedule)
     }
 
-    async fn end_what_is_due(&self, tenant: &str) -> Result<()> {
+    async fn end_what_is_due(self: &Arc<Self>, tenant: &str) -> Result<()> {
+        self.adopt_id_scope_in_background().await?;
         let mut turn = self.take_turn(Some(tenant), MAX_WAIT).await?;
         let now = turn.transaction.now().await?;
         let users = turn.transaction.column(USERS_WITH_A_ROLE_DUE, &[tenant, &now.to_string()]).await?;

@@ -1,13 +1,20 @@
 //! Puts the tenant into every key of our own tables, before the first change with `id_scope: tenant`.
 
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::timeout;
+
 use super::{COMMAND_WAIT, Editor};
 use crate::issuer::{
     config::IdScope,
     directory::{
-        Result, Transaction,
+        DirectoryError, Result, Transaction,
         row_keys::{SEPARATOR, stored_scope},
     },
 };
+
+/// The time limit for an issuer's rewrite, so that a frozen connection does not hold up every change for good.
+const MAX_REWRITE: Duration = Duration::from_secs(1800);
 
 /// A table whose keys must get their tenant.
 struct KeyedTable {
@@ -64,12 +71,31 @@ pub(super) async fn adopt_second_factors(transaction: &mut Transaction) -> Resul
 }
 
 impl Editor {
-    /// Rewrites the keys, if `id_scope` is `tenant` and they have not been rewritten yet.
-    pub(super) async fn adopt_id_scope(&self) -> Result<()> {
+    async fn needs_rewrite(&self) -> Result<bool> {
         if self.id_scope == IdScope::Global {
+            return Ok(false);
+        }
+        Ok(stored_scope(&mut self.database.snapshot().await?).await? != IdScope::Tenant)
+    }
+
+    /// Waits for the rewrite, which goes on if the caller stops waiting: a large one takes longer than a request may.
+    pub(super) async fn adopt_id_scope_in_background(self: &Arc<Self>) -> Result<()> {
+        if !self.needs_rewrite().await? {
             return Ok(());
         }
-        if stored_scope(&mut self.database.snapshot().await?).await? == IdScope::Tenant {
+        let (editor, rewriting) = (self.clone(), self.rewriting.clone().lock_owned().await);
+        let rewrite = tokio::spawn(async move {
+            let _held = (rewriting, editor.queue.connection_permit().await);
+            let outcome = timeout(MAX_REWRITE, editor.adopt_id_scope()).await;
+            let outcome = outcome.unwrap_or_else(|late| Err(DirectoryError::Failed(late.to_string())));
+            outcome.inspect_err(|cause| tracing::warn!(%cause, "cannot rewrite the directory for `id_scope: tenant`"))
+        });
+        rewrite.await.map_err(|crashed| DirectoryError::Failed(crashed.to_string()))?
+    }
+
+    /// Rewrites the keys, if `id_scope` is `tenant` and they have not been rewritten yet.
+    pub(super) async fn adopt_id_scope(&self) -> Result<()> {
+        if !self.needs_rewrite().await? {
             return Ok(());
         }
         let mut turn = self.wait_for_turn(None, COMMAND_WAIT).await?;
@@ -78,9 +104,12 @@ impl Editor {
             // Another program rewrote the keys while this one waited for its turn.
             return Ok(());
         }
+        tracing::info!("rewriting the directory for `id_scope: tenant`; changes wait until that is done");
         for table in TABLES {
             turn.transaction.execute(&table.rewrite_sql(), &[&SEPARATOR.to_string()]).await?;
         }
-        turn.finish().await
+        turn.finish().await?;
+        tracing::info!("the directory is rewritten for `id_scope: tenant`");
+        Ok(())
     }
 }

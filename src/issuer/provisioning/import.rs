@@ -2,7 +2,6 @@
 
 use std::{
     collections::HashMap,
-    io::Write,
     time::{Duration, Instant},
 };
 
@@ -23,6 +22,7 @@ use crate::{
     issuer::{
         config::IdScope,
         directory::row_keys::{row_key, stored_scope},
+        log,
         store::{List, Reach},
         unix_now,
     },
@@ -58,7 +58,7 @@ fn progress(what: &'static str, total: usize) -> impl FnMut(usize) {
     move |count| {
         done += count;
         if done == total || told.elapsed() >= Duration::from_secs(1) {
-            eprintln!("{done} of {total} {what}");
+            log::tell(format!("{done} of {total} {what}"));
             told = Instant::now();
         }
     }
@@ -115,10 +115,11 @@ impl Editor {
         self.database.migrate().await?;
         let change = self.write_plan(plan, options).await.context("cannot write the directory; nothing was changed")?;
         for item in change.summary.items(ItemAction::Remove) {
-            eprintln!("removed {item}");
+            log::tell(format!("removed {item}"));
         }
         let revoked = self.publish(&change).await?;
-        println!("imported {tenants} tenants and {users} users; revoked the tokens of {revoked} users");
+        let _ =
+            log::print(format!("imported {tenants} tenants and {users} users; revoked the tokens of {revoked} users"));
         Ok(())
     }
 
@@ -164,7 +165,7 @@ impl Editor {
         if !change.revoked.outdates_subdomain
             && let Err(cause) = self.store.announce(List::Tenants).await
         {
-            eprintln!("note: running issuers were not told of the import: {cause}");
+            log::tell(format!("note: running issuers were not told of the import: {cause}"));
         }
         // The outbox may have held an earlier import's users too, or an issuer may have sent ours first.
         Ok(drained.users.max(change.revoked.users.len()))
@@ -178,7 +179,10 @@ impl Editor {
             anyhow!("{}\n{count} {word}; nothing was written", file.blame(0, faults))
         })?;
         if !checked.warnings.is_empty() {
-            file.blame(0, checked.warnings.clone()).to_string().lines().for_each(|line| eprintln!("warning: {line}"));
+            file.blame(0, checked.warnings.clone())
+                .to_string()
+                .lines()
+                .for_each(|line| log::tell(format!("warning: {line}")));
         }
         Ok((content, checked))
     }
@@ -220,5 +224,5 @@ fn print_plan(change: &Change) {
         change.revoked.users.len()
     ));
     // A failed write is ignored, since a reader such as `head` may have closed the pipe.
-    drop(writeln!(std::io::stdout(), "{}", lines.join("\n")));
+    let _ = log::print(lines.join("\n"));
 }

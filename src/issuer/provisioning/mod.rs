@@ -55,6 +55,8 @@ pub struct Editor {
     /// The modules' names, if context tokens are issued.
     modules: Option<Modules>,
     queue: turn::Queue,
+    /// Held while this issuer rewrites the keys for `id_scope: tenant`.
+    rewriting: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Editor {
@@ -69,7 +71,19 @@ impl Editor {
         let outbox = outbox::Outbox { database: database.clone(), revoker };
         let queue = turn::Queue::new(database.writers());
         let (id_format, id_scope, has_login) = (config.id_format, config.id_scope, config.login.is_some());
-        Self { tables, outbox, database, store, tenants, id_format, id_scope, has_login, modules, queue }
+        Self {
+            tables,
+            outbox,
+            database,
+            store,
+            tenants,
+            id_format,
+            id_scope,
+            has_login,
+            modules,
+            queue,
+            rewriting: Arc::default(),
+        }
     }
 
     fn reader(&self) -> reader::ContentReader<'_> {

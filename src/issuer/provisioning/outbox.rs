@@ -13,6 +13,7 @@ use super::{change::Change, pending};
 use crate::{
     issuer::{
         activity::Activity,
+        actor::Actor,
         config::IdScope,
         directory::{Database, DirectoryError, Transaction},
         finding::{Finding, Severity},
@@ -36,6 +37,9 @@ struct OutboxEntry {
     announces_tenants: bool,
     /// Who made the change, for the audit log.
     by: String,
+    /// Who asked for it. Older releases pass this over, and write none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    actor: Option<Actor>,
     /// The tenant that was changed, or `None` for an import.
     tenant: Option<String>,
     /// How many users lose their tokens. Only a change's first entry has the count; its others have 0.
@@ -102,6 +106,7 @@ impl Outbox {
                 revocations: batch.to_vec(),
                 announces_tenants: is_first && change.revoked.outdates_subdomain,
                 by: by.into(),
+                actor: Actor::current(),
                 tenant: tenant.map(Into::into),
                 users: if is_first { change.revoked.users.len() } else { 0 },
             };
@@ -126,7 +131,14 @@ impl Outbox {
         }
         for (number, revocations) in pending {
             let users = revocations.len();
-            let entry = OutboxEntry { revocations, announces_tenants: false, by: "import".into(), tenant: None, users };
+            let entry = OutboxEntry {
+                revocations,
+                announces_tenants: false,
+                by: "import".into(),
+                actor: None,
+                tenant: None,
+                users,
+            };
             waiting.push(WaitingEntry { key: EntryKey::Pending(number), entry });
         }
         Ok(waiting)
@@ -145,7 +157,9 @@ impl Outbox {
     async fn send_all(&self, waiting: &[WaitingEntry]) -> Result<Drained, Refusal> {
         let mut drained = Drained::default();
         for next in waiting {
-            drained.receipt = drained.receipt.and(self.send(next).await?);
+            // The audit log names who asked for the entry's change, and not whoever happens to send it.
+            let receipt = Actor::scope(next.entry.actor.clone(), self.send(next)).await?;
+            drained.receipt = drained.receipt.and(receipt);
             drained.users += next.entry.users;
         }
         Ok(drained)

@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use super::{
     Editor,
     admin::{Page, Precondition, Representation, Saved, checked, conflict, not_found, with_id},
-    change::{Change, Item, ItemKind, NewPasswords},
+    change::{Change, Item, ItemAction, ItemKind, NewPasswords},
     content::{Content, Tenant},
     stored::StoredDirectory,
     tables::{BRANCHES, COMPANIES, PLACE_ROLES, TIMED_ROLES, USER_BRANCHES, USER_ROLES, USERS},
@@ -79,7 +79,7 @@ impl Editor {
                 turn.logins,
                 editor.id_scope,
             );
-            editor.commit(turn, &id, change).await.map(|()| created)
+            editor.commit(turn, change).await.map(|()| created)
         });
         changed.await.map(|(receipt, created)| Saved { resource, created, warnings, receipt })
     }
@@ -108,10 +108,11 @@ impl Editor {
             let mut change =
                 Change::between(before, &Content::new(), &NewPasswords::new(), turn.logins, editor.id_scope);
             for key in users {
-                change.summary.note_removal(Item::new(ItemKind::User, &id, id_in(&key), editor.id_scope));
+                let user = Item::new(ItemKind::User, &id, id_in(&key), editor.id_scope);
+                change.summary.note_plain(user, &id, ItemAction::Remove);
             }
             change.revoked.end_api_keys_too();
-            editor.commit(turn, &id, change).await
+            editor.commit(turn, change).await
         });
         Ok(deleted.await?.0)
     }

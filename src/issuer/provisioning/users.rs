@@ -7,8 +7,8 @@ use tokio::task::spawn_blocking;
 
 use super::{
     Editor,
-    admin::{Page, Precondition, Representation, Saved, audit, checked, conflict, not_found, unwritten, with_id},
-    change::{Change, Item, ItemAction, ItemKind, NewPasswords},
+    admin::{Page, Precondition, Representation, Saved, checked, conflict, not_found, unwritten, with_id},
+    change::{Change, NewPasswords},
     content::{Content, Tenant, User},
     reader::PasswordsAndWarnings,
     stored::StoredDirectory,
@@ -94,7 +94,7 @@ impl Editor {
         tenant.end_what_is_due(turn.transaction.now().await?);
         let after = Content::from([(who.tenant.to_string(), tenant)]);
         let change = Change::between(before, &after, passwords, turn.logins, self.id_scope);
-        self.commit(turn, &who.tenant, change).await?;
+        self.commit(turn, change).await?;
         Ok(Saved { resource, created, warnings, receipt: Receipt::default() })
     }
 
@@ -113,7 +113,7 @@ impl Editor {
             let after = [(who.tenant.to_string(), after)].into();
             let mut change = Change::between(before, &after, &NewPasswords::new(), turn.logins, editor.id_scope);
             change.revoked.end_api_keys_too();
-            editor.commit(turn, &who.tenant, change).await
+            editor.commit(turn, change).await
         });
         Ok(deleted.await?.0)
     }
@@ -134,9 +134,7 @@ impl Editor {
         let reset = self.change(&tenant, hashed, move |editor, mut turn, new| async move {
             let user = take_user(&mut read(&mut turn.transaction, &who.tenant, &[editor.row_key(&who)]).await?.1)?;
             precondition.check(Some(user.to_json()))?;
-            editor.set_secret(turn, &who, &new, "admin").await.map_err(unwritten)?;
-            audit(&who.tenant, &Item { kind: ItemKind::Password, id: user.id }, ItemAction::Change);
-            Ok(())
+            editor.set_secret(turn, &who, &new, "admin").await.map_err(unwritten)
         });
         Ok(reset.await?.0)
     }

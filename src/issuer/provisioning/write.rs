@@ -1,8 +1,10 @@
 //! Writes a change, with its entry in the outbox, in one transaction.
 
+use serde_json::json;
+
 use super::{
     Editor,
-    change::{Change, HashedPassword, NewPasswords, Revoked},
+    change::{AuditLine, Change, HashedPassword, Item, ItemAction, ItemKind, NewPasswords, Revoked},
     content::UserId,
     id_scope::adopt_second_factors,
     outbox::Outbox,
@@ -53,8 +55,21 @@ impl Editor {
     /// Sets a user's password or second factor, and ends their logins and API keys.
     pub async fn set_secret(&self, mut turn: Turn, user: &User, new: &NewSecret, by: &str) -> Result<()> {
         self.tables.set_secret(&mut turn.transaction, user, &self.row_key(user), new).await?;
-        let change = Change { revoked: Revoked::after_new_secret(user), ..Change::default() };
+        let (kind, action) = match new {
+            NewSecret::PasswordHash(_) => (ItemKind::Password, ItemAction::Change),
+            NewSecret::Totp(Some(_)) => (ItemKind::Totp, ItemAction::Change),
+            NewSecret::Totp(None) => (ItemKind::Totp, ItemAction::Remove),
+        };
+        let mut change = Change { revoked: Revoked::after_new_secret(user), ..Change::default() };
+        change.summary.note_plain(Item::new(kind, &user.tenant, &user.id, self.id_scope), &user.tenant, action);
         turn.commit(&change, by, drop).await
+    }
+
+    /// Writes the audit line for a tenant's new signing key. Its old keys verify for `overlap` seconds more.
+    pub fn audit_new_key(&self, tenant: &str, overlap: u64) {
+        let item = Item::new(ItemKind::TenantKey, tenant, tenant, self.id_scope);
+        let line = AuditLine::new(item, tenant, ItemAction::Change);
+        line.with_fields(None, Some(json!({"overlap_seconds": overlap}))).write("rotate_tenant_key");
     }
 
     pub(super) fn row_key(&self, user: &User) -> String {
@@ -88,7 +103,9 @@ impl Turn {
             adopt_second_factors(&mut self.transaction).await?;
         }
         Outbox::add(&mut self.transaction, change, self.tenant.as_deref(), by).await?;
-        self.finish().await
+        self.finish().await?;
+        summary.audit(by);
+        Ok(())
     }
 
     async fn delete(&mut self, rows: &Rows, mut on_written: impl FnMut(usize)) -> Result<()> {

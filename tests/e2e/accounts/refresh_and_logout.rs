@@ -71,7 +71,7 @@ fn a_lost_redis_reply_during_a_refresh_does_not_end_the_login() {
         let next = if reply.status == 503 { renew(&token) } else { reply.is("200").field("refreshToken") };
         spent.push(std::mem::replace(&mut token, renew(&next)));
     }
-    assert_has(&stack.issuer().log(), "may stay good until the next one is used");
+    assert_has(&stack.issuer().whole_log(), "may stay good until the next one is used");
     refreshing(&spent[2]).gets_despite_outages("401 refresh_invalid");
     refreshing(&token).gets_despite_outages("401 refresh_invalid");
 }

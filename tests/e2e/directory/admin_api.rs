@@ -59,7 +59,7 @@ fn a_change_revokes_exactly_those_whose_grants_changed(plan: Plan) {
 }
 
 fn tenants_and_users_come_and_go(plan: Plan) {
-    let mut stack = plan.with_login().issuer(json!({"login": {"api_keys": true}})).start_issuers();
+    let stack = plan.with_login().issuer(json!({"login": {"api_keys": true}})).start_issuers();
     let (issuer, tenant, company, branch) = (stack.issuer(), guid(), guid(), guid());
     let (tenant_path, path) = (format!("/{tenant}"), user_path(&tenant, NEWCOMER));
     let body = json!({
@@ -123,11 +123,10 @@ fn tenants_and_users_come_and_go(plan: Plan) {
     login.gets("403 tenant_forbidden");
     assert_has(&issuer.import(&stack.plan.directory).err, "0 of 0 rows written");
 
-    let audit =
-        stack.issuers[0].process().records().into_iter().filter(|it| it["event"] == "changed" && it["kind"] == "user");
+    let audit = stack.issuer().records().into_iter().filter(|it| it["event"] == "changed" && it["kind"] == "user");
     let audit: Vec<_> = audit.map(|it| json!([it["action"], it["id"], it["tenant"]])).collect();
     assert_eq!(audit, ["add", "remove", "add", "remove"].map(|action| json!([action, NEWCOMER, tenant])));
-    assert!(!stack.issuer().log().contains("new@example.com"));
+    assert!(!stack.issuer().whole_log().contains("new@example.com"));
 }
 
 fn nothing_reaches_across_tenants(plan: Plan) {

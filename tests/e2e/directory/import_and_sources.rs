@@ -173,10 +173,10 @@ fn an_account_that_cannot_migrate_still_serves() {
     let plan = plan.issuer(json!({"directory": {"url": postgres.url("reader")}}));
     let mut stack = Plan { directory: Value::Null, ..plan }.start_issuers();
     stack.context(&stack.sign_in(MANAGER).identity, TRADING, RIYADH);
-    assert_has(&stack.issuer().log(), "cannot migrate the directory");
+    assert_has(&stack.issuer().whole_log(), "cannot migrate the directory");
     sql(&owner, "ALTER ROLE reader SET default_transaction_read_only = on");
     stack.issuers[0].start();
-    assert_has(&stack.issuer().log(), "cannot migrate the directory");
+    assert_has(&stack.issuer().whole_log(), "cannot migrate the directory");
 
     // It has no right to the tables that this makes, either.
     importer.import(&directory).ok();

@@ -66,7 +66,8 @@ fn an_import_that_another_change_overtakes_still_ends_as_its_file() {
 fn what_grants_nothing_gets_a_warning_with_its_line() {
     let plan = Plan::new();
     let quiet = Replica::new(&plan.folder, &plan.issuer).import(&plan.directory);
-    assert!(quiet.code == 0 && !quiet.err.contains("permission"), "{}", quiet.err);
+    let is_about_permissions = |line: &str| line.starts_with("warning") && line.contains("permission");
+    assert!(quiet.code == 0 && !quiet.err.lines().any(is_about_permissions), "{}", quiet.err);
     let plan = plan.with_context();
     let doubtful = shipped("envoy/examples/directory.yaml")
         .replace("payment: pending", "payment: paid")

@@ -1,6 +1,7 @@
 //! The directory of tenants and users: where grants are read from, and how they are changed.
 
 mod admin_api;
+mod audit;
 mod concurrent_changes;
 mod import_and_sources;
 mod import_reports;

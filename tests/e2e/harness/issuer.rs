@@ -1,6 +1,8 @@
 //! The real issuer.
 
-use super::{CHANGES, Call, Finished, Folder, Process, Value, call, command, free_port, json, merged, secret, until};
+use super::{
+    CHANGES, Call, Finished, Folder, Process, Value, call, command, free_port, guid, json, merged, secret, until,
+};
 
 pub const ISSUER: &str = env!("CARGO_BIN_EXE_erp-issuer");
 
@@ -51,6 +53,19 @@ impl Replica {
 
     pub fn log(&self) -> String {
         self.process.as_ref().map(Process::log).unwrap_or_default()
+    }
+
+    /// The log, once it has every line that was logged before this call. A thread of its own writes it.
+    pub fn whole_log(&self) -> String {
+        let marker = guid();
+        call(self.internal, "/healthz").with("x-request-id", &marker).gets("200");
+        until("the log has caught up", || self.log().contains(&marker));
+        self.log()
+    }
+
+    /// The lines of the whole log that are JSON.
+    pub fn records(&self) -> Vec<Value> {
+        self.whole_log().lines().filter_map(|line| serde_json::from_str(line).ok()).collect()
     }
 
     /// Runs one of its other commands.

@@ -7,3 +7,4 @@ mod observability;
 mod rate_limits;
 mod secrets;
 mod server;
+mod surroundings;

@@ -4,13 +4,13 @@ use crate::harness::*;
 
 #[test]
 fn the_issuer_audits_and_counts_issues_revocations_and_failed_logins() {
-    let mut stack = Plan::new().with_login().start_issuers();
+    let stack = Plan::new().with_login().start_issuers();
     let tokens = stack.exchange(&stack.log_in("clerk"));
     stack.logging_in("clerk").json(json!({"email": "clerk@example.com", "password": "wrong"})).gets("401 login_failed");
     stack.issuer().revoke(json!({"device": "a\"\n{\"event\":\"forged\"}"}));
     stack.call(format!("/{}", guid())).gets("404 not_found");
 
-    let records = stack.issuers[0].process().records();
+    let records = stack.issuer().records();
     let audit =
         records.iter().filter(|it| it["target"] == "audit").map(|it| json!([it["event"], it["kind"], it["user"]]));
     let expected = json!([
@@ -21,7 +21,8 @@ fn the_issuer_audits_and_counts_issues_revocations_and_failed_logins() {
     ]);
     assert_eq!(Value::from_iter(audit), expected);
     assert!(records.iter().any(|it| it["id"] == part(&tokens.grant, 1)["ver"]));
-    assert_eq!(records.len(), stack.issuer().log().lines().count(), "a line is not JSON");
+    let is_json = |line: &str| serde_json::from_str::<Value>(line).is_ok();
+    assert!(stack.issuer().whole_log().lines().all(is_json), "a line is not JSON");
     for sample in [
         r#"tokens_issued_total{kind="erp"}"#,
         r#"revocations_total{kind="device"}"#,

@@ -89,7 +89,7 @@ fn stored_secrets_are_encrypted_and_their_keys_rotate(plan: Plan) {
         me.gets("503 unavailable");
         stack.logging_in("manager").gets("503 unavailable");
         with_code(&stack, "clerk").gets("503 unavailable");
-        assert_has(&stack.issuer().log(), "not in `directory.encryption_keys`");
+        assert_has(&stack.issuer().whole_log(), "not in `directory.encryption_keys`");
         assert_has(&stack.issuer().run("doctor", &[], "").fails(1), "254 secrets cannot be read");
     }
     assert_has(&encrypt(&stack).fails(1), "put that key back");

@@ -36,7 +36,7 @@ fn an_error_about_the_token_is_401_and_any_other_is_503_and_logged() {
             assert!(!body.contains("erp-api") && !body.contains("keycloak"), "{body}");
         }
     }
-    assert_has(&stack.issuer().log(), "tokens.keycloak: the provider refuses the client");
+    assert_has(&stack.issuer().whole_log(), "tokens.keycloak: the provider refuses the client");
 }
 
 #[test]
@@ -53,11 +53,11 @@ fn a_reply_needs_no_exp_and_the_provider_is_still_asked_again() {
     let answers = status.json(json!({"queries": [{"remote": jwt}]})).gets("200").json();
     assert_eq!(answers["answers"][0]["claims"]["exp"], part(&jwt, 1)["exp"]);
 
-    assert!(!stack.issuer().log().contains("`iat`"));
+    assert!(!stack.issuer().whole_log().contains("`iat`"));
     ["exp", "iat", "nbf", "iss"].into_iter().for_each(|name| reply[name] = Value::Null);
     says(&reply);
     (0..2).for_each(|_| drop(stack.call("/any").bearer(&guid()).gets("200")));
-    assert_eq!(stack.issuer().log().matches("has no `iat`").count(), 1);
+    assert_eq!(stack.issuer().whole_log().matches("has no `iat`").count(), 1);
 
     for (exp, verdict) in [(json!(now() - 600), "401 identity_expired"), (json!("soon"), "401 identity_invalid")] {
         says(&active(provider, json!({"exp": exp})));

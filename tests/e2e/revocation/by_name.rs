@@ -35,7 +35,7 @@ fn a_user_or_tenant_is_revoked_by_any_name_and_an_unknown_one_is_warned_of(mut p
         let revoked = users.iter().zip(&tokens).filter(|(_, it)| stack.grant_status(&it.grant) == "revoked");
         assert_eq!(revoked.map(|(user, _)| *user).collect::<Vec<_>>(), expected, "{request}");
     }
-    assert!(!stack.issuer().log().contains("agent@example.com"));
+    assert!(!stack.issuer().whole_log().contains("agent@example.com"));
 
     let (clerk, url) = (sign_in(CLERK), format!("http://127.0.0.1:{}", stack.issuer().internal));
     let done = tool(&["revoke", "--issuer", &url, "--user", &format!("kc-{CLERK}"), "--identity"]);

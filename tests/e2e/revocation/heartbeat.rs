@@ -173,7 +173,7 @@ fn where_tracking_is_refused_answers_lapse_and_the_issuer_says_so() {
     stack.plan.redis.tell(&["DEL", &format!("erp:token:{MANAGER}")]);
     sleep(STALENESS);
     request.gets(REVOKED);
-    assert_eq!(stack.issuer().log().matches("Redis refuses client tracking").count(), 1);
+    assert_eq!(stack.issuer().whole_log().matches("Redis refuses client tracking").count(), 1);
     assert_has(&call(stack.issuer().internal, "/metrics").send().body, "\nerp_issuer_redis_tracking 0\n");
 }
 

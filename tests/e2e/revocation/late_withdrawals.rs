@@ -11,12 +11,12 @@ fn a_revocation_is_audited_and_ends_api_keys_while_the_database_is_down() {
     let postgres = Postgres::start();
     let settings =
         json!({"directory": {"url": postgres.url("postgres"), "timeout": "2s"}, "login": {"api_keys": true}});
-    let mut stack = Plan::new().with_login().issuer(settings).start_issuers();
+    let stack = Plan::new().with_login().issuer(settings).start_issuers();
     let create = stack.call("POST /api/auth/api-keys").bearer(&stack.log_in("clerk"));
     let key = create.json(json!({"name": "k", "roles": []})).gets("201").field("key");
     postgres.stop().ok();
     stack.issuer().admin(json!({"user": CLERK, "identity": true})).gets("503 unavailable");
-    let records = stack.issuers[0].process().records();
+    let records = stack.issuer().records();
     assert!(records.iter().any(|it| it["event"] == "revoked" && it["id"] == CLERK && it["identity"] == true));
     postgres.resume();
     stack.call("/api/auth/me").bearer(&key).soon_gets("498 identity_revoked");

@@ -160,7 +160,7 @@ fn a_long_read_of_the_feed_that_hangs_is_given_up_once_a_round_has_seen_more() {
     let cursor = call_cursor(stack.issuer());
     stack.issuer().revoke(json!({"session": "one"}));
     until("it is told", || since(stack.issuer(), &cursor)["topics"] != json!([]));
-    assert!(!stack.issuer().log().contains("cannot follow the feed"));
+    assert!(!stack.issuer().whole_log().contains("cannot follow the feed"));
 }
 
 #[test]

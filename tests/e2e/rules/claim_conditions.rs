@@ -74,7 +74,7 @@ fn a_claims_header_is_trusted_and_an_actor_is_in_both_logs() {
     stack.exchange(&token);
     stack.call("POST /api/erp/revoke-token").bearer(&token).gets("204");
     for event in ["\"issued\"", "\"revoked\""] {
-        assert_has(stack.issuer().log().lines().find(|it| it.contains(event)).unwrap(), r#""actor":"support""#);
+        assert_has(stack.issuer().whole_log().lines().find(|it| it.contains(event)).unwrap(), r#""actor":"support""#);
     }
 }
 

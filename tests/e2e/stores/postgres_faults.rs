@@ -105,7 +105,7 @@ fn tokens_of_tenant_keys_outlast_an_outage_unless_the_tenants_changed() {
     let lookup = lookup.json(json!({"queries": [{"remote": stack.log_in("clerk")}]}));
     let identity = || lookup.gets("200").json()["answers"][0]["identity"].clone();
     let stays_active_until_reads_fail = || {
-        let failures = || stack.issuer().log().matches(r#""dependency":"directory""#).count();
+        let failures = || stack.issuer().whole_log().matches(r#""dependency":"directory""#).count();
         let before = failures();
         until("the database has failed twice", || {
             let failed = failures() >= before + 2;

@@ -173,7 +173,7 @@ fn a_revocation_that_no_replica_confirms_gets_a_warning() {
         replica.process.kill();
         assert!(writes().iter().all(Option::is_some));
         assert_eq!(stack.issuer().metric("erp_issuer_unconfirmed_writes_total"), counted + 4);
-        assert_has(&stack.issuer().log(), "no Redis replica confirmed a revocation");
+        assert_has(&stack.issuer().whole_log(), "no Redis replica confirmed a revocation");
     }
 }
 

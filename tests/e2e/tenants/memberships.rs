@@ -133,7 +133,7 @@ fn in_a_schema_with_integer_ids_and_no_branches() {
     stack.issuers[0].start();
     stack.exchanging(&user_one(&stack, "7")).to(stack.issuer().public).gets("503 unavailable").says(advice);
     stack.exchanging(&stack.identity("2", json!({"subdomain_id": "7"}))).to(stack.issuer().public).gets("200");
-    assert_has(&stack.issuer().log(), advice);
+    assert_has(&stack.issuer().whole_log(), advice);
     assert_has(&stack.issuer().run("doctor", &[], "").out, advice);
 
     stack.issuers[0].configure(&stack.plan.folder, &merged(config, json!({"id_format": null})));

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{OpenApi, ToSchema};
 
-use super::extract::RawBody;
+use super::extract::{ActorHeader, RawBody};
 use crate::{
     issuer::{
         provisioning::{
@@ -81,7 +81,7 @@ pub async fn get_tenant(editor: Api, Ids([tenant]): Ids<1>) -> Result<Representa
 
 /// Creates or replaces a tenant, and revokes the tokens of the users whose grants change.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])),
-    params(("tenant" = String, Path), ConditionHeaders), request_body = Tenant,
+    params(("tenant" = String, Path), ConditionHeaders, ActorHeader), request_body = Tenant,
     responses(
         (status = 200, description = "Replaced", body = Tenant, headers(("ETag" = String))),
         (status = 201, description = "Created", body = Tenant, headers(("ETag" = String))),
@@ -97,7 +97,7 @@ pub async fn put_tenant(
 
 /// Deletes a tenant with its users and keys, and revokes their tokens.
 #[utoipa::path(delete, path = "/admin/v1/tenants/{tenant}", security(("admin" = [])),
-    params(("tenant" = String, Path), ConditionHeaders), responses((status = 204, description = "Deleted")))]
+    params(("tenant" = String, Path), ConditionHeaders, ActorHeader), responses((status = 204, description = "Deleted")))]
 pub async fn delete_tenant(editor: Api, Ids([tenant]): Ids<1>, precondition: Precondition) -> Done {
     editor.delete_tenant(tenant, precondition).await.map(|receipt| (receipt, StatusCode::NO_CONTENT))
 }
@@ -128,7 +128,7 @@ pub async fn get_user(editor: Api, Ids([tenant, user]): Ids<2>) -> Result<Repres
 
 /// Creates or replaces a user, and revokes their tokens if their grants change.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}/users/{user}", security(("admin" = [])),
-    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders), request_body = User,
+    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders, ActorHeader), request_body = User,
     responses(
         (status = 200, description = "Replaced", body = User, headers(("ETag" = String))),
         (status = 201, description = "Created", body = User, headers(("ETag" = String))),
@@ -144,7 +144,7 @@ pub async fn put_user(
 
 /// Deletes a user with their password, second factor and API keys, and revokes their tokens.
 #[utoipa::path(delete, path = "/admin/v1/tenants/{tenant}/users/{user}", security(("admin" = [])),
-    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders),
+    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders, ActorHeader),
     responses((status = 204, description = "Deleted")))]
 pub async fn delete_user(editor: Api, Ids([tenant, user]): Ids<2>, precondition: Precondition) -> Done {
     editor
@@ -162,7 +162,7 @@ struct NewPassword {
 
 /// Sets a user's password, and ends their logins and API keys.
 #[utoipa::path(put, path = "/admin/v1/tenants/{tenant}/users/{user}/password", security(("admin" = [])),
-    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders), request_body = NewPassword,
+    params(("tenant" = String, Path), ("user" = String, Path), ConditionHeaders, ActorHeader), request_body = NewPassword,
     responses((status = 204, description = "Set")))]
 pub async fn put_password(editor: Api, Ids([tenant, user]): Ids<2>, precondition: Precondition, body: RawBody) -> Done {
     editor

@@ -3,6 +3,7 @@
 //! [`Change::between`] takes three steps: [`diff`] compares the directory before and after, [`revoke`] decides whose
 //! tokens end, and [`summary`] describes both to the operator.
 
+mod audit;
 mod diff;
 mod revoke;
 mod summary;
@@ -17,6 +18,7 @@ use crate::issuer::config::IdScope;
 use diff::{Diff, Writes};
 use summary::Summary;
 
+pub use audit::AuditLine;
 pub use revoke::{LocalLogins, Revoked};
 pub use summary::{Item, ItemAction, ItemKind};
 

@@ -2,11 +2,17 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use serde_json::{Value, json};
+
 use super::{
-    diff::{Diff, TenantDiff, pairs},
+    audit::{AuditLine, branch_fields, tenant_fields, user_fields},
+    diff::{Diff, Pair, TenantDiff, pairs},
     revoke::{LocalLogins, reach_for_user},
 };
-use crate::{issuer::config::IdScope, settings::keywords};
+use crate::{
+    issuer::{config::IdScope, provisioning::content::Role},
+    settings::keywords,
+};
 
 keywords! {
     pub enum ItemAction { Add = "add", Change = "change", Remove = "remove", }
@@ -21,11 +27,13 @@ keywords! {
         Role = "role",
         User = "user",
         Password = "password",
+        Totp = "totp",
+        TenantKey = "tenant_key",
     }
 }
 
 /// One thing that a change adds, changes or removes. It is named by ids, and never by an email.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Item {
     pub kind: ItemKind,
     pub id: String,
@@ -35,9 +43,11 @@ impl Item {
     /// Names the item `TENANT/ID` where its id can repeat in another tenant, and otherwise by its id alone.
     pub fn new(kind: ItemKind, tenant: &str, id: &str, id_scope: IdScope) -> Self {
         let can_repeat = match kind {
-            ItemKind::Tenant => false,
+            ItemKind::Tenant | ItemKind::TenantKey => false,
             ItemKind::Module | ItemKind::Role => true,
-            ItemKind::Company | ItemKind::Branch | ItemKind::User | ItemKind::Password => id_scope == IdScope::Tenant,
+            ItemKind::Company | ItemKind::Branch | ItemKind::User | ItemKind::Password | ItemKind::Totp => {
+                id_scope == IdScope::Tenant
+            }
         };
         Self { kind, id: if can_repeat { format!("{tenant}/{id}") } else { id.into() } }
     }
@@ -50,68 +60,99 @@ impl fmt::Display for Item {
 }
 
 #[derive(Debug, Default)]
-pub struct Summary(BTreeMap<Item, ItemAction>);
+pub struct Summary {
+    items: BTreeMap<Item, ItemAction>,
+    /// An item that moves to another tenant has a line in each.
+    audit: Vec<AuditLine>,
+}
 
 impl Summary {
     pub(super) fn describe(diff: &Diff, logins: LocalLogins, id_scope: IdScope) -> Self {
         let mut summary = Self::default();
         for tenant in &diff.tenants {
-            summary.describe_tenant(tenant, logins, id_scope);
+            summary.describe_tenant(tenant, id_scope);
+            summary.describe_parts(tenant, id_scope);
+            summary.describe_users(tenant, logins, id_scope);
         }
         for (user, password) in diff.passwords {
             let action = if password.replaces_another { ItemAction::Change } else { ItemAction::Add };
-            summary.note(Item::new(ItemKind::Password, &user.tenant, &user.id, id_scope), action);
+            summary.note_plain(Item::new(ItemKind::Password, &user.tenant, &user.id, id_scope), &user.tenant, action);
         }
         summary
     }
 
-    fn describe_tenant(&mut self, tenant: &TenantDiff, logins: LocalLogins, id_scope: IdScope) {
-        let mut note = |kind: ItemKind, id: &str, action: Option<ItemAction>| {
-            if let Some(action) = action {
-                self.note(Item::new(kind, tenant.id, id, id_scope), action);
-            }
-        };
+    fn describe_tenant(&mut self, tenant: &TenantDiff, id_scope: IdScope) {
+        let item = Item::new(ItemKind::Tenant, tenant.id, tenant.id, id_scope);
         let old_row = tenant.old.map(|it| (&it.subdomain, it.active));
         let new_row = tenant.new.map(|it| (&it.subdomain, it.active));
-        note(ItemKind::Tenant, tenant.id, compare(old_row, new_row));
+        if let Some(action) = compare(old_row, new_row) {
+            self.note(item.clone(), action);
+        }
+        // The audit log shows a change of licences too, even one that leaves the modules as they are.
+        let (old, new) = (tenant.old.map(tenant_fields), tenant.new.map(tenant_fields));
+        if let Some(action) = compare(old.as_ref(), new.as_ref()) {
+            self.audit.push(AuditLine::new(item, tenant.id, action).with_fields(old, new));
+        }
+    }
 
+    fn describe_parts(&mut self, tenant: &TenantDiff, id_scope: IdScope) {
+        let item = |kind: ItemKind, id: &str| Item::new(kind, tenant.id, id, id_scope);
         let (old, new) = (tenant.old_or_empty(), tenant.new_or_empty());
         for module in old.modules.union(&new.modules) {
             let [old, new] = [old, new]
                 .map(|it| it.modules.get(module).map(|id| it.timed_modules.get(id).map(|until| until.ends_at)));
-            note(ItemKind::Module, &module.to_string(), compare(old, new));
+            if let Some(action) = compare(old, new) {
+                self.note_plain(item(ItemKind::Module, &module.to_string()), tenant.id, action);
+            }
         }
         for company in pairs(&old.companies, &new.companies) {
-            note(ItemKind::Company, company.id, compare(company.old, company.new));
+            self.note_pair(item(ItemKind::Company, company.id), tenant.id, company, |name| json!({"name": name}));
         }
         for branch in pairs(&old.branches, &new.branches) {
-            note(ItemKind::Branch, branch.id, compare(branch.old, branch.new));
+            self.note_pair(item(ItemKind::Branch, branch.id), tenant.id, branch, branch_fields);
         }
         for role in pairs(&old.roles, &new.roles) {
-            note(ItemKind::Role, role.id, compare(role.old, role.new));
+            self.note_pair(item(ItemKind::Role, role.id), tenant.id, role, Role::to_json);
         }
+    }
+
+    fn describe_users(&mut self, tenant: &TenantDiff, logins: LocalLogins, id_scope: IdScope) {
         for user in &tenant.users {
-            let action = match compare(user.old, user.new) {
+            let item = Item::new(ItemKind::User, tenant.id, &user.id.id, id_scope);
+            if user.old != user.new {
+                self.note_pair(item, tenant.id, Pair { id: &user.id.id, old: user.old, new: user.new }, user_fields);
+            } else if reach_for_user(user, tenant, logins).is_some() {
                 // The user's own entry is the same, but something that they hold changed, such as a role.
-                None if reach_for_user(user, tenant, logins).is_some() => Some(ItemAction::Change),
-                action => action,
-            };
-            note(ItemKind::User, &user.id.id, action);
+                self.note_plain(item, tenant.id, ItemAction::Change);
+            }
         }
+    }
+
+    /// Notes an item if it differs, with those of its `fields` that do.
+    fn note_pair<T: PartialEq>(&mut self, item: Item, tenant: &str, pair: Pair<T>, fields: fn(&T) -> Value) {
+        let Some(action) = compare(pair.old, pair.new) else { return };
+        self.note(item.clone(), action);
+        self.audit.push(AuditLine::new(item, tenant, action).with_fields(pair.old.map(fields), pair.new.map(fields)));
+    }
+
+    /// Notes an item that has no fields to show.
+    pub fn note_plain(&mut self, item: Item, tenant: &str, action: ItemAction) {
+        self.note(item.clone(), action);
+        self.audit.push(AuditLine::new(item, tenant, action));
     }
 
     /// An item that is noted twice has left one tenant and joined another, which counts as a change.
     fn note(&mut self, item: Item, action: ItemAction) {
-        self.0.entry(item).and_modify(|it| *it = ItemAction::Change).or_insert(action);
+        self.items.entry(item).and_modify(|it| *it = ItemAction::Change).or_insert(action);
     }
 
-    /// Notes an item as removed, whatever was noted of it before.
-    pub fn note_removal(&mut self, item: Item) {
-        self.0.insert(item, ItemAction::Remove);
+    /// Writes the audit lines of a change that is stored.
+    pub fn audit(&self, by: &str) {
+        self.audit.iter().for_each(|line| line.write(by));
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Item, &ItemAction)> {
-        self.0.iter()
+        self.items.iter()
     }
 
     pub fn items(&self, wanted: ItemAction) -> impl Iterator<Item = &Item> {
@@ -124,7 +165,7 @@ impl Summary {
 
     /// Whether a tenant is added or removed, or its subdomain or `active` changes.
     pub fn touches_tenants(&self) -> bool {
-        self.0.keys().any(|item| item.kind == ItemKind::Tenant)
+        self.items.keys().any(|item| item.kind == ItemKind::Tenant)
     }
 }
 

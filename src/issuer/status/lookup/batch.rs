@@ -9,7 +9,7 @@ use tokio::{
 
 use crate::{
     issuer::{
-        outage,
+        background, outage,
         store::{Key, List, Question, Snapshot, Store},
     },
     response::Refusal,
@@ -36,7 +36,7 @@ pub struct Batcher(mpsc::Sender<Queued>);
 impl Batcher {
     pub fn start(store: Arc<Store>) -> Self {
         let (sender, queue) = mpsc::channel(MAX_QUEUED);
-        tokio::spawn(gather(store, queue));
+        background::spawn("lookups", gather(store, queue));
         Self(sender)
     }
 
