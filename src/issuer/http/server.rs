@@ -40,6 +40,11 @@ pub async fn serve(services: Services) -> anyhow::Result<()> {
     background::spawn("Redis and providers", async move {
         tokio::join!(feed.follow(&activity), store.monitor(&activity), providers.keep_keys_fresh());
     });
+    services.store.history.demand_checks();
+    let (recovery, activity) = (services.recovery.clone(), services.activity.clone());
+    background::spawn("recovery", async move {
+        tokio::join!(recovery.keep_checking(), recovery.keep_journal(&activity));
+    });
     let graceful = GracefulShutdown::new();
     let max_head = 2 * services.authenticator.max_token_size + (64 << 10);
     tokio::select! {
