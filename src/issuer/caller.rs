@@ -148,7 +148,8 @@ impl Authenticator {
             }
         };
         if token.profile().subdomain.is_some() {
-            token.resolve_tenant(self.tenants.get().await?.named_by(&IdentityRef::of(&token), unix_now())?);
+            let tenant = self.tenants.named_by(&IdentityRef::of(&token)).await?;
+            token.resolve_tenant(&tenant);
         }
         Ok(Caller { is_tenant_bound: provider.verifier.is_tenant_bound(), ..Caller::new(token, claims, kind) })
     }

@@ -13,7 +13,7 @@ use clap::{Args, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    accounts::{NewSecret, password, totp},
+    accounts::{AccountTables, NewSecret, password, totp},
     actor::Actor,
     background,
     directory::{Database, Tenants},
@@ -228,13 +228,21 @@ async fn run(command: Command) -> anyhow::Result<()> {
                 false => read_secret(Path::new("-"))?,
             };
             password::check_new(&new).map_err(|why| anyhow!(why))?;
-            set_secret(&editor, user, NewSecret::PasswordHash(password::hash(&new)?), "set_password", None).await
+            set_secret(
+                &editor,
+                user,
+                &account.email,
+                NewSecret::PasswordHash(password::hash(&new)?),
+                "set_password",
+                None,
+            )
+            .await
         }
         Command::SetTotp { account, remove } => {
             let (editor, user) = account.find().await?;
             let new = (!remove).then(|| totp::generate(&account.email)).transpose()?;
             let (secret, address) = new.unzip();
-            set_secret(&editor, user, NewSecret::Totp(secret), "set_totp", address).await
+            set_secret(&editor, user, &account.email, NewSecret::Totp(secret), "set_totp", address).await
         }
         Command::RotateTenantKey { config, tenant, import, overlap, .. } => {
             let services = config.load()?;
@@ -283,8 +291,19 @@ async fn find_tenant(editor: &Editor, named: &str) -> anyhow::Result<Id> {
 }
 
 /// Prints `told` once the secret is stored, whatever comes of the revocation.
-async fn set_secret(editor: &Editor, user: User, new: NewSecret, by: &str, told: Option<String>) -> anyhow::Result<()> {
-    editor.set_secret(editor.take_turn(Some(&user.tenant), COMMAND_WAIT).await?, &user, &new, by).await?;
+async fn set_secret(
+    editor: &Editor,
+    user: User,
+    email: &str,
+    new: NewSecret,
+    by: &str,
+    told: Option<String>,
+) -> anyhow::Result<()> {
+    let mut turn = editor.take_turn(Some(&user.tenant), COMMAND_WAIT).await?;
+    // The id may have passed to someone else while the command waited for its input or its turn.
+    let holder = AccountTables::user_by_email_in(&mut turn.transaction, &user.tenant, email).await?;
+    anyhow::ensure!(holder.as_ref() == Some(&user), "this email's user has changed meanwhile; nothing was changed");
+    editor.set_secret(turn, &user, &new, by).await?;
     let sent = editor.outbox.drain(Some(&user.tenant)).await.and_then(|sent| sent.receipt.check());
     let printed = told.map_or(Ok(()), log::print);
     sent.map_err(|refusal| anyhow!("{}", refusal.detail))

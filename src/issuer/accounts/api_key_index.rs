@@ -10,14 +10,12 @@ use crate::{
     issuer::{
         directory::{CachedList, DirectoryError},
         store::{List, Store},
-        unix_now,
     },
     response::Refusal,
     token::Id,
 };
 
-/// Each read goes back this far before the last one. A key's `created_at` comes from another issuer's clock, and is
-/// a little earlier than its commit.
+/// Each read goes back this far before the last one. A key's `created_at` is a little earlier than its commit.
 const OVERLAP_SECONDS: u64 = 30;
 /// All keys are read at most this often, which finds rows that were restored from a backup and drops deleted ones.
 const ALL_EVERY_SECONDS: u64 = 60;
@@ -40,8 +38,8 @@ pub struct ApiKeyIndex {
 impl ApiKeyIndex {
     pub fn new(tables: Arc<AccountTables>, store: Arc<Store>) -> Self {
         let known = Arc::<RwLock<Known>>::default();
-        let (source, target) = (tables.clone(), known.clone());
-        let read = move || catch_up(source.clone(), target.clone());
+        let (source, clock, target) = (tables.clone(), store.clone(), known.clone());
+        let read = move || catch_up(source.clone(), clock.clone(), target.clone());
         Self { tables, known, catching_up: CachedList::new(List::ApiKeys, Some(read), store, None) }
     }
 
@@ -58,8 +56,14 @@ impl ApiKeyIndex {
     }
 }
 
-async fn catch_up(tables: Arc<AccountTables>, known: Arc<RwLock<Known>>) -> Result<(), DirectoryError> {
-    let (now, last) = (unix_now(), known.read().await);
+async fn catch_up(
+    tables: Arc<AccountTables>,
+    store: Arc<Store>,
+    known: Arc<RwLock<Known>>,
+) -> Result<(), DirectoryError> {
+    // Keys are dated by Redis's clock.
+    let now = store.time().await.map_err(|cause| DirectoryError::Failed(cause.to_string()))?;
+    let last = known.read().await;
     let since = if now.abs_diff(last.all_read_at) < ALL_EVERY_SECONDS { last.newest_read_at } else { 0 };
     drop(last);
     let ids = tables.api_key_ids(since.saturating_sub(OVERLAP_SECONDS)).await?;

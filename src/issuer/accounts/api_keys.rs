@@ -1,6 +1,6 @@
 //! API keys: long-lived identities with some of their owner's roles.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use futures_util::future::BoxFuture;
 use serde_json::json;
@@ -13,8 +13,9 @@ use crate::{
         directory::{Directory, DirectoryError},
         signer::add_claims,
         status::UserAction,
-        store::{API_KEY_ISSUER_SUFFIX, Holding, List, MICROS, Owner, Receipt, Revocation},
+        store::{API_KEY_ISSUER_SUFFIX, Holding, List, MICROS, Owner, Receipt, Revocation, Topic},
         unix_now,
+        user::User,
     },
     response::{Code, Refusal},
     token::{
@@ -43,11 +44,7 @@ impl Accounts {
         if roles.iter().any(|role| !held.contains(role)) {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
-        // A key is dated in whole seconds. One made just after a revocation is dated later, so that it is not revoked.
-        let owners = [Owner::user(&user.id), Owner::user_in_tenant(user), Owner::tenant(&user.tenant)];
-        let topics = owners.map(|owner| owner.topic(Holding::ApiKeys));
-        let revoked = self.exchange.store.marks(&topics).await?.latest(&topics)?;
-        let created_at = unix_now().max(revoked.map_or(0, |stamp| stamp / MICROS + 1));
+        let created_at = self.date_for_key(user).await?;
         let secret = format!("{API_KEY_PREFIX}{}", random_text::<32>()?);
         let key = ApiKey {
             id: Uuid::new_v4().into(),
@@ -69,6 +66,21 @@ impl Accounts {
         self.exchange.store.announce(List::ApiKeys).await?;
         self.exchange.metrics.issued("api_key", user, &key.id, owner.token.profile().actor.as_ref());
         Ok((key, secret))
+    }
+
+    /// A key's date must be after its owner's earlier revocations, and not after any later one. So it is from Redis's
+    /// clock, as theirs are.
+    async fn date_for_key(&self, user: &User) -> Result<u64, Refusal> {
+        let owners = [Owner::user(&user.id), Owner::user_in_tenant(user), Owner::tenant(&user.tenant)];
+        let mut topics = Vec::from(owners.map(|owner| owner.topic(Holding::ApiKeys)));
+        topics.push(Topic::Everyone);
+        let marks = self.exchange.store.marks(&topics).await?;
+        let Some(revoked) = marks.latest(&topics)? else { return Ok(marks.time) };
+        if revoked / MICROS == marks.time {
+            // The date has whole seconds, so the key waits for the next one to begin.
+            tokio::time::sleep(Duration::from_micros(MICROS - revoked % MICROS)).await;
+        }
+        Ok(marks.time.max(revoked / MICROS + 1))
     }
 
     pub async fn list_keys(&self, owner: &Caller) -> Result<Vec<ApiKey>, Refusal> {

@@ -58,6 +58,10 @@ impl Accounts {
         else {
             return Err(failed("credentials", known.as_ref().map(|it| &it.id), Some(&tenant)));
         };
+        // The email was looked up before the checkpoint, which therefore misses a change of it in between.
+        if self.tables.user_by_email(&tenant, &attempt.email).await?.as_ref() != Some(&user) {
+            return Err(failed("credentials", None, Some(&tenant)));
+        }
         let grants = match directory.grants(&user, None).await {
             Err(DirectoryError::NoSuchUser) => return Err(failed("inactive", Some(&user.id), Some(&tenant))),
             grants => grants?,

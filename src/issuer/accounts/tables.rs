@@ -71,6 +71,12 @@ pub struct TenantKey {
     pub retires_at: Option<u64>,
 }
 
+/// A tenant's old keys stop signing `now`, and verify for `overlap` more seconds.
+pub struct Retirement {
+    pub now: u64,
+    pub overlap: u64,
+}
+
 /// Reads a stored time, where zero stands for none.
 fn time(text: &str) -> Option<u64> {
     text.parse().ok().filter(|seconds| *seconds > 0)
@@ -83,13 +89,17 @@ impl AccountTables {
 
     /// Finds a tenant's user by email, in any letter case.
     pub async fn user_by_email(&self, tenant: &Id, email: &str) -> Result<Option<User>> {
+        Self::user_by_email_in(&mut self.database.snapshot().await?, tenant, email).await
+    }
+
+    pub async fn user_by_email_in(transaction: &mut Transaction, tenant: &Id, email: &str) -> Result<Option<User>> {
         let [given, visible] = folded(email);
         if visible.is_empty() || email.contains('\0') {
             return Ok(None);
         }
         let sql = "SELECT $1, $2, $3, id FROM authz_users WHERE tenant_id = $1 AND folded_email IN ($2, $3)
             ORDER BY folded_email = $2";
-        let row = self.database.snapshot().await?.rows_of(sql, &[tenant, &given, &visible]).await?.pop();
+        let row = transaction.rows_of(sql, &[tenant, &given, &visible]).await?.pop();
         row.map(|[key]| Ok(User { tenant: tenant.clone(), id: id(id_in(&key))? })).transpose()
     }
 
@@ -202,16 +212,15 @@ impl AccountTables {
             .collect()
     }
 
-    /// With `retire_others_at`, the tenant's other keys stop signing now, and stop verifying at that time.
-    pub async fn add_tenant_key(&self, tenant: &Id, secret: &str, retire_others_at: Option<u64>) -> Result<()> {
+    pub async fn add_tenant_key(&self, tenant: &Id, secret: &str, of_others: Option<Retirement>) -> Result<()> {
         let mut transaction = self.database.transaction().await?;
-        if let Some(at) = retire_others_at {
+        if let Some(Retirement { now, overlap }) = of_others {
             let sql = "UPDATE authz_tenant_keys SET retires_at = CAST($1 AS BIGINT)
                 WHERE tenant_id = $2 AND (retires_at = 0 OR retires_at > CAST($1 AS BIGINT))";
-            transaction.execute(sql, &[&at.to_string(), tenant]).await?;
+            transaction.execute(sql, &[&(now + overlap).to_string(), tenant]).await?;
             let retired =
                 "DELETE FROM authz_tenant_keys WHERE tenant_id = $2 AND retires_at BETWEEN 1 AND CAST($1 AS BIGINT)";
-            transaction.execute(retired, &[&crate::issuer::unix_now().to_string(), tenant]).await?;
+            transaction.execute(retired, &[&now.to_string(), tenant]).await?;
         }
         let key = Uuid::new_v4().to_string();
         let secret = self.keys.encrypt(secret, SecretRow::TenantKey { id: &key, tenant })?;

@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use anyhow::{Context, anyhow};
 use serde_json::Value;
 
-use super::tables::AccountTables;
+use super::tables::{AccountTables, Retirement};
 use crate::{
     issuer::{
         activity::Activity,
@@ -90,7 +90,13 @@ impl TenantKeys {
         let claimed =
             claimed.ok_or_else(|| invalid_identity(TokenError::claim("tenant_guid", "must equal `tenant`")))?;
         let ring = self.ring.get().await?;
-        let in_use = ring.keys_of(&claimed)?.iter().filter(|it| it.retires_at.is_none_or(|at| unix_now() < at));
+        let keys = ring.keys_of(&claimed)?;
+        let mut now = unix_now();
+        if keys.iter().any(|it| it.retires_at.is_some()) {
+            // A slow clock here must not keep a retired key in use.
+            now = now.max(self.store.time().await?);
+        }
+        let in_use = keys.iter().filter(|it| it.retires_at.is_none_or(|at| now < at));
         Ok(in_use.map(|it| it.key.verifying.clone()).collect())
     }
 
@@ -117,14 +123,16 @@ impl TenantKeys {
         VerifyingKey::from_secret(Algorithm::Hs512, None, secret).map_err(|why| anyhow!(why))?;
         let (own, others): (Vec<_>, Vec<_>) =
             self.tables.tenant_keys().await?.into_iter().partition(|it| it.tenant == *tenant);
+        // A leaked key must be replaceable while Redis is down.
+        let now = self.store.time().await.unwrap_or_else(|_| unix_now());
         // An old key that cannot be read would give the tenant 503 for the whole overlap.
-        let mut kept = own.iter().filter(|it| overlap > 0 && it.retires_at.is_none_or(|at| unix_now() < at));
+        let mut kept = own.iter().filter(|it| overlap > 0 && it.retires_at.is_none_or(|at| now < at));
         if let Some(cause) = kept.find_map(|it| it.secret.as_ref().err()) {
             anyhow::bail!("{cause}, or give the tenant's old keys up with `--overlap 0s`; nothing was changed");
         }
         let shared = others.iter().any(|key| key.secret.as_deref() == Ok(secret));
         anyhow::ensure!(!shared, "another tenant has this key");
-        self.tables.add_tenant_key(tenant, secret, Some(unix_now() + overlap)).await?;
+        self.tables.add_tenant_key(tenant, secret, Some(Retirement { now, overlap })).await?;
         Ok(())
     }
 

@@ -105,7 +105,7 @@ pub struct CachedList<T> {
     list: List,
     /// `None` unless the directory is our own tables: no other kind can list tenants.
     loader: Option<Loader<Arc<T>>>,
-    store: Arc<Store>,
+    pub(super) store: Arc<Store>,
     max_outage: Duration,
     loads: Mutex<Loads<Arc<T>>>,
 }

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 
 use super::{cache::CachedList, database::Database, error::Result, transaction::stored_id};
 use crate::{
-    issuer::unix_now,
     response::Refusal,
     status::protocol::{IdentityRef, MAX_LEAD_SECONDS},
     token::Id,
@@ -17,7 +16,7 @@ pub struct Tenant {
     pub id: Id,
     pub subdomain: String,
     pub active: bool,
-    /// When this tenant took its subdomain over from another tenant.
+    /// When this tenant took its subdomain over from another tenant. It is `u64::MAX` until the move is dated.
     took_over_at: Option<u64>,
 }
 
@@ -25,7 +24,7 @@ pub struct Tenant {
 pub struct Tenants {
     by_id: BTreeMap<Id, Tenant>,
     by_subdomain: BTreeMap<String, Id>,
-    /// Whether SQL or an older issuer gave a tenant a subdomain that `authz_subdomains` does not show yet.
+    /// Whether a tenant has a subdomain for which `authz_subdomains` does not show it as the holder yet.
     pub has_unrecorded_subdomain: bool,
 }
 
@@ -41,7 +40,8 @@ impl Tenants {
         };
         for [id, subdomain, active, holder, since] in snapshot.rows(sql, &[]).await? {
             tenants.has_unrecorded_subdomain |= holder != id;
-            let since = if holder == id || holder.is_empty() { since.parse().ok() } else { Some(unix_now()) };
+            // `since` is empty for a subdomain that nobody has held before.
+            let since = since.parse::<u64>().ok().map(|since| if holder == id { since } else { u64::MAX });
             let (id, took_over_at) = (stored_id(&id)?, since.filter(|it| *it > 0));
             tenants.by_subdomain.insert(subdomain.clone(), id.clone());
             tenants.by_id.insert(id.clone(), Tenant { id, subdomain, active: active == "1", took_over_at });
@@ -63,17 +63,23 @@ impl Tenants {
     pub fn active(&self, named: &str) -> Option<&Tenant> {
         self.tenant(named).filter(|tenant| tenant.active)
     }
+}
 
+impl TenantCache {
     /// Finds the active tenant whose subdomain a provider's token gives. Ids are not searched, so that a subdomain
     /// cannot pass for another tenant's id.
-    pub fn named_by(&self, token: &IdentityRef, now: u64) -> Result<&Id, Refusal> {
-        let tenant = token.subdomain.as_ref().and_then(|it| self.by_id.get(self.by_subdomain.get(&**it)?));
+    pub async fn named_by(&self, token: &IdentityRef) -> Result<Id, Refusal> {
+        let all = self.get().await?;
+        let tenant = token.subdomain.as_ref().and_then(|it| all.by_id.get(all.by_subdomain.get(&**it)?));
         // The token's entry may be bound to one tenant by id as well.
         let tenant = tenant.filter(|it| it.active && token.tenant.as_ref().is_none_or(|only| *only == it.id));
         let tenant = tenant.ok_or_else(Refusal::tenant_forbidden)?;
+        let Some(took_over_at) = tenant.took_over_at else { return Ok(tenant.id.clone()) };
         // A token from before the subdomain changed hands means the former holder. One of unknown age is refused too.
-        let issued = token.issued_at.or(token.issued_after).filter(|it| *it <= now.saturating_add(MAX_LEAD_SECONDS));
-        let is_stale = tenant.took_over_at.is_some_and(|at| issued.is_none_or(|issued| issued <= at));
-        if is_stale { Err(Refusal::identity_revoked()) } else { Ok(&tenant.id) }
+        let latest_believed = self.store.time().await?.saturating_add(MAX_LEAD_SECONDS);
+        match token.issued_at.or(token.issued_after) {
+            Some(issued) if took_over_at < issued && issued <= latest_believed => Ok(tenant.id.clone()),
+            _ => Err(Refusal::identity_revoked()),
+        }
     }
 }

@@ -190,6 +190,7 @@ impl Editor {
         // The outbox announces a change that outdates a subdomain. This announces a new tenant, and may fail: issuers
         // find a new tenant within seconds anyway.
         if change.summary.touches_tenants() && !change.revoked.outdates_subdomain {
+            self.outbox.date_subdomain_moves().await;
             let _ = self.store.announce(List::Tenants).await;
         }
         Ok(())

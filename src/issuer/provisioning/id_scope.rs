@@ -8,7 +8,7 @@ use super::{COMMAND_WAIT, Editor};
 use crate::issuer::{
     config::IdScope,
     directory::{
-        DirectoryError, Result, Transaction,
+        DirectoryError, Result,
         row_keys::{SEPARATOR, stored_scope},
     },
 };
@@ -55,19 +55,6 @@ impl KeyedTable {
         let assignments = Vec::from_iter(key_columns.iter().map(assign)).join(", ");
         format!("UPDATE {name} SET {assignments} WHERE {tenant} IS NOT NULL")
     }
-}
-
-/// Gives a returning user their second factor back.
-///
-/// An import keeps a removed user's second factor. If the keys were rewritten while the user was away, that row's key
-/// got no tenant. This finds each such row a user who has its id and no second factor, and gives it that user's key.
-pub(super) async fn adopt_second_factors(transaction: &mut Transaction) -> Result<()> {
-    let key = "(SELECT MIN(u.id) FROM authz_tenants t JOIN authz_users u ON u.id = t.id || $1 || authz_totp.user_id
-        WHERE NOT EXISTS (SELECT 1 FROM authz_totp own WHERE own.user_id = u.id))";
-    let sql = format!(
-        "UPDATE authz_totp SET user_id = {key} WHERE CASE WHEN user_id LIKE '%' || $1 || '%' THEN NULL ELSE {key} END IS NOT NULL"
-    );
-    transaction.execute(&sql, &[&SEPARATOR.to_string()]).await.map(drop)
 }
 
 impl Editor {

@@ -10,8 +10,9 @@ use clap::Args;
 
 use super::{
     Editor,
-    change::{Change, Item, ItemAction, ItemKind, LocalLogins, NewPasswords},
+    change::{Change, Item, ItemAction, ItemKind, LocalLogins, NewPasswords, Person},
     content::{Content, UserId},
+    leavers::Leavers,
     reader::{GivenPassword, PasswordsAndWarnings},
     stored::StoredDirectory,
     turn::count_of_changes,
@@ -72,17 +73,26 @@ struct Before {
     stored: StoredDirectory,
     /// By the key of the user's row.
     password_digests: HashMap<String, String>,
+    leavers: Leavers,
     id_scope: IdScope,
     logins: LocalLogins,
     now: u64,
 }
 
 impl Before {
-    fn hash_new_passwords(&self, given: &[GivenPassword]) -> anyhow::Result<NewPasswords> {
+    fn hash_new_passwords(&self, content: &Content, given: &[GivenPassword]) -> anyhow::Result<NewPasswords> {
         let mut report = progress("passwords checked", given.len());
-        let stored_digest =
-            |user: &UserId| self.password_digests.get(&row_key(self.id_scope, &user.tenant, &user.id)).cloned();
+        let stored_digest = |user: &UserId| self.password_digests.get(&self.key_of_password(user, content)?).cloned();
         Ok(new_passwords(given, stored_digest, || report(1))?)
+    }
+
+    /// Where the user's own password is stored. A newcomer has none, whatever is left under their id.
+    fn key_of_password(&self, user: &UserId, content: &Content) -> Option<String> {
+        if self.stored.content.get(&user.tenant).is_some_and(|tenant| tenant.users.contains_key(&user.id)) {
+            return Some(row_key(self.id_scope, &user.tenant, &user.id));
+        }
+        let email = content.get(&user.tenant)?.users.get(&user.id)?.email.clone();
+        self.leavers.key_of(&Person { user: user.clone(), email }).map(Into::into)
     }
 }
 
@@ -126,7 +136,7 @@ impl Editor {
     /// Does the slow work before the turn is taken, since on SQLite a turn holds up every other writer.
     async fn plan(&self, mut content: Content, given: &[GivenPassword]) -> anyhow::Result<ImportPlan> {
         let before = self.read_directory().await.context("cannot read the directory; nothing was changed")?;
-        let passwords = before.hash_new_passwords(given)?;
+        let passwords = before.hash_new_passwords(&content, given)?;
         content.values_mut().for_each(|tenant| tenant.end_what_is_due(before.now));
         let change = Change::between(before.stored, &content, &passwords, before.logins, self.id_scope);
         Ok(ImportPlan { change, based_on: before.changes, content, passwords })
@@ -160,6 +170,9 @@ impl Editor {
         };
         let drained = self.outbox.drain(None).await.map_err(unsent)?;
         drained.receipt.check().map_err(unsent)?;
+        if change.summary.touches_tenants() {
+            self.outbox.date_subdomain_moves().await;
+        }
         // The outbox has announced a change that outdates a subdomain. Any other announcement may fail, since issuers
         // read the tenants again within seconds anyway. So a first import needs no Redis.
         if !change.revoked.outdates_subdomain
@@ -202,6 +215,7 @@ impl Editor {
         if version >= 2 {
             let digests = snapshot.rows::<2>("SELECT user_id, imported FROM authz_passwords", &[]).await?;
             before.password_digests = digests.into_iter().map(|[key, digest]| (key, digest)).collect();
+            before.leavers = Leavers::read(&mut snapshot).await?;
             before.id_scope = stored_scope(&mut snapshot).await?;
             before.logins = self.local_logins(&mut snapshot).await?;
         }
@@ -212,7 +226,11 @@ impl Editor {
 fn print_plan(change: &Change) {
     let mut lines: Vec<_> = change.summary.iter().map(|(item, action)| format!("{action} {item}")).collect();
     for (user, loss) in &change.revoked.users {
-        let lost = if loss.reach == Reach::Grants { "tokens" } else { "tokens and logins" };
+        let lost = match loss.reach {
+            Reach::Grants => "tokens",
+            Reach::LocalLogins | Reach::SignIns => "tokens and logins",
+            Reach::ApiKeys | Reach::Identity => "tokens, logins and API keys",
+        };
         let user = Item::new(ItemKind::User, &user.tenant, &user.id, change.id_scope);
         lines.push(format!("revoke the {lost} of {user}"));
     }

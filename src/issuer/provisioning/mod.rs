@@ -10,10 +10,12 @@ mod endings;
 pub mod file;
 mod id_scope;
 mod import;
+mod leavers;
 mod outbox;
 mod pending;
 mod reader;
 mod stored;
+mod subdomains;
 mod tables;
 mod tenants;
 #[cfg(test)]
@@ -109,9 +111,7 @@ impl Editor {
             self.store.announce(List::Tenants).await?;
         }
         if tenants.has_unrecorded_subdomain {
-            let mut transaction = self.database.transaction().await?;
-            write::record_subdomains(&mut transaction).await?;
-            transaction.commit().await?;
+            subdomains::date_moves(&self.database, &self.store).await?;
         }
         Ok(SeenTenants { version, tenants })
     }

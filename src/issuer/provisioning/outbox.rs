@@ -9,7 +9,7 @@ use serde_json::json;
 use tokio::time::{sleep, timeout};
 use uuid::Uuid;
 
-use super::{change::Change, pending};
+use super::{change::Change, pending, subdomains};
 use crate::{
     issuer::{
         activity::Activity,
@@ -177,12 +177,22 @@ impl Outbox {
                 EntryKey::Pending(_) => self.revoker.revoke(batch, &entry.by).await?,
             });
         }
+        if entry.announces_tenants {
+            self.date_subdomain_moves().await;
+        }
         if receipt.refusal.is_none()
             && let Err(cause) = self.delete(key).await
         {
             tracing::warn!(%cause, "revocations were sent, and stay in the outbox for now");
         }
         Ok(receipt)
+    }
+
+    /// If this fails, a running issuer dates the moves within seconds.
+    pub(super) async fn date_subdomain_moves(&self) {
+        if let Err(refusal) = subdomains::date_moves(&self.database, &self.revoker.store).await {
+            tracing::warn!(cause = %refusal.detail, "tokens that name a moved subdomain are refused for now");
+        }
     }
 
     async fn delete(&self, key: &EntryKey) -> Result<u64, DirectoryError> {

@@ -38,6 +38,7 @@ pub static TIMED_ROLES: Table<7> = table(
 );
 /// An import adds and replaces passwords, and never removes one.
 pub static PASSWORDS: Table<3> = table("authz_passwords", 1, ["user_id", "hash", "imported"]);
+pub static REMOVED_USERS: Table<3> = table("authz_removed_users", 1, ["user_key", "tenant_id", "email_hash"]);
 
 /// One table's rows.
 #[derive(Debug, Clone, PartialEq)]

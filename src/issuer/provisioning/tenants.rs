@@ -9,6 +9,7 @@ use super::{
     admin::{Page, Precondition, Representation, Saved, checked, conflict, not_found, with_id},
     change::{Change, Item, ItemAction, ItemKind, NewPasswords},
     content::{Content, Tenant},
+    leavers::Leavers,
     stored::StoredDirectory,
     tables::{BRANCHES, COMPANIES, PLACE_ROLES, TIMED_ROLES, USER_BRANCHES, USER_ROLES, USERS},
 };
@@ -102,6 +103,7 @@ impl Editor {
                     format!("DELETE FROM {table} WHERE user_id IN (SELECT id FROM authz_users WHERE tenant_id = $1)");
                 turn.transaction.execute(&sql, &[&id]).await?;
             }
+            Leavers::erase_tenant(&mut turn.transaction, &id).await?;
             for table in [USERS.name, "authz_tenant_keys", "authz_api_keys"] {
                 turn.transaction.execute(&format!("DELETE FROM {table} WHERE tenant_id = $1"), &[&id]).await?;
             }

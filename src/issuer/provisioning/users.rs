@@ -10,6 +10,7 @@ use super::{
     admin::{Page, Precondition, Representation, Saved, checked, conflict, not_found, unwritten, with_id},
     change::{Change, NewPasswords},
     content::{Content, Tenant, User},
+    leavers::Leavers,
     reader::PasswordsAndWarnings,
     stored::StoredDirectory,
     turn::Turn,
@@ -88,8 +89,9 @@ impl Editor {
         let resource = Representation(user.to_json());
         let created = tenant.users.insert(who.id.to_string(), user).is_none();
         if created {
-            // An import keeps a removed user's credentials, and that user may have been another tenant's.
+            // The credentials of a user whom an import removed wait only for an import to bring that user back.
             AccountTables::erase(&mut turn.transaction, who, &key).await?;
+            Leavers::forget_holder(&mut turn.transaction, &who.tenant, &who.id, &key).await?;
         }
         tenant.end_what_is_due(turn.transaction.now().await?);
         let after = Content::from([(who.tenant.to_string(), tenant)]);

@@ -6,30 +6,20 @@ use super::{
     Editor,
     change::{AuditLine, Change, HashedPassword, Item, ItemAction, ItemKind, NewPasswords, Revoked},
     content::UserId,
-    id_scope::adopt_second_factors,
+    leavers::{Leavers, delete_api_keys},
     outbox::Outbox,
     reader::GivenPassword,
+    subdomains,
     tables::Rows,
     turn::Turn,
 };
 use crate::issuer::{
     accounts::{NewSecret, password},
-    config::IdScope,
-    directory::{MAX_PARAMETERS, Result, Transaction, row_keys::row_key},
-    unix_now,
+    directory::{MAX_PARAMETERS, Result, row_keys::row_key},
     user::User,
 };
 
 const INTEGER_COLUMNS: [&str; 5] = ["active", "module", "is_default", "ends_at", "has_ended"];
-
-/// Records which tenant holds each subdomain. For a subdomain that has passed to another tenant, it records when.
-pub async fn record_subdomains(transaction: &mut Transaction) -> Result<()> {
-    let sql = "INSERT INTO authz_subdomains
-        SELECT subdomain, MAX(id), 0 FROM authz_tenants t WHERE NOT EXISTS
-            (SELECT 1 FROM authz_subdomains WHERE subdomain = t.subdomain AND tenant_id = t.id) GROUP BY subdomain
-        ON CONFLICT (subdomain) DO UPDATE SET tenant_id = excluded.tenant_id, since = CAST($1 AS BIGINT)";
-    transaction.execute(sql, &[&unix_now().to_string()]).await.map(drop)
-}
 
 /// Hashes those of the `given` passwords that are new. Hashing is slow, so call this before taking a turn.
 ///
@@ -83,7 +73,7 @@ impl Turn {
         let Change { writes, summary, .. } = change;
         if summary.touches_tenants() {
             // Subdomains are recorded before the change too, in case SQL gave one to the tenant that now loses it.
-            record_subdomains(&mut self.transaction).await?;
+            subdomains::note_moves(&mut self.transaction).await?;
         }
         // A hash with a space in it already has an earlier basis, and keeps that one.
         let append_basis = "UPDATE authz_users SET grants_hash = grants_hash || $2
@@ -91,21 +81,36 @@ impl Turn {
         for (tenant, basis) in &writes.former_bases {
             self.transaction.execute(append_basis, &[tenant, &basis.to_suffix()]).await?;
         }
+        let is_import = self.tenant.is_none();
+        if is_import {
+            self.settle_leavers(change).await?;
+        }
+        delete_api_keys(&mut self.transaction, &change.turnover.with_new_password).await?;
         self.delete(&writes.removed, &mut on_written).await?;
         self.insert(&writes.added, "", &mut on_written).await?;
         let upsert = "ON CONFLICT (user_id) DO UPDATE SET hash = excluded.hash, imported = excluded.imported";
         self.insert(&writes.passwords, upsert, drop).await?;
         if summary.touches_tenants() {
-            record_subdomains(&mut self.transaction).await?;
+            subdomains::note_moves(&mut self.transaction).await?;
         }
-        let is_import = self.tenant.is_none();
-        if is_import && change.id_scope == IdScope::Tenant {
-            adopt_second_factors(&mut self.transaction).await?;
+        if is_import {
+            Leavers::forget_replaced(&mut self.transaction).await?;
         }
         Outbox::add(&mut self.transaction, change, self.tenant.as_deref(), by).await?;
         self.finish().await?;
         summary.audit(by);
         Ok(())
+    }
+
+    /// Records whom an import removes, and sees that those whom it adds get no one else's credentials.
+    async fn settle_leavers(&mut self, Change { turnover, id_scope, .. }: &Change) -> Result<()> {
+        if Leavers::are_recorded(&mut self.transaction).await? {
+            let upsert =
+                "ON CONFLICT (user_key) DO UPDATE SET tenant_id = excluded.tenant_id, email_hash = excluded.email_hash";
+            self.insert(&Leavers::rows_for(&turnover.removed, *id_scope), upsert, drop).await?;
+        }
+        let leavers = Leavers::read(&mut self.transaction).await?;
+        leavers.admit(&mut self.transaction, &turnover.added, *id_scope).await
     }
 
     async fn delete(&mut self, rows: &Rows, mut on_written: impl FnMut(usize)) -> Result<()> {

@@ -44,10 +44,7 @@ impl BackchannelLogout {
         let ended = match logout.ends {
             Ends::Subject(id) => Revocation::Subject { issuer, id },
             Ends::Session { id, subject } => {
-                // A logout spares the session's offline tokens, unless it says otherwise or they have been ended already.
-                let spares_offline_tokens =
-                    !logout.ends_offline_access && !store.has_ended_for_good(&issuer, &id).await?;
-                Revocation::Logout { issuer, session: id, subject, spares_offline_tokens }
+                Revocation::Logout { issuer, session: id, subject, spares_offline_tokens: !logout.ends_offline_access }
             }
         };
         self.revoker.revoke(&[ended, token], "backchannel_logout").await

@@ -4,6 +4,7 @@
 //! a *mark*: a stamp under the key of a [`Topic`], such as a user or a session. A token is revoked if one of
 //! its topics has a mark that is no older than the stamp taken before its grants were read.
 
+mod clock;
 mod connection;
 mod deployment;
 mod diagnosis;

@@ -275,7 +275,7 @@ impl<T: Copy> SimulatedIssuer<T> {
         let as_of = stamp(Duration::from_micros(version.parse().unwrap())).to_string();
         let record = json!({"version": version, "versions": [{"version": version, "as_of": as_of}]}).to_string();
         let mut values = Snapshot::default();
-        values.has_scopes = true;
+        (values.has_scopes, values.time) = (true, START + now.as_secs());
         for _ in 0..2 {
             for key in judge.keys_needed(question, &values) {
                 let (text, ttl) = match &key {

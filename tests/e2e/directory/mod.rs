@@ -3,6 +3,7 @@
 mod admin_api;
 mod audit;
 mod concurrent_changes;
+mod credentials;
 mod import_and_sources;
 mod import_reports;
 mod place_roles;

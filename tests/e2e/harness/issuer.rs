@@ -13,6 +13,8 @@ pub struct Replica {
     pub file: String,
     /// The `erp-issuer` to run.
     pub program: String,
+    /// More variables, for `serve` and the other commands.
+    pub environment: Vec<(&'static str, String)>,
     process: Option<Process>,
 }
 
@@ -23,6 +25,7 @@ impl Replica {
             internal: free_port(),
             file: String::new(),
             program: ISSUER.into(),
+            environment: Vec::new(),
             process: None,
         };
         replica.configure(folder, config);
@@ -42,6 +45,7 @@ impl Replica {
     pub fn start_until(&mut self, probe: &str) {
         self.process = None;
         let mut serve = command(&self.program, &["serve", "--config", &self.file]);
+        serve.envs(self.environment.clone());
         serve.env("RUST_LOG", "warn,erp_authz=debug,audit=info");
         let ready = || call(self.internal, probe).try_send().is_ok_and(|it| it.status == 200);
         self.process = Some(Process::start(serve).ready_when(ready));
@@ -70,7 +74,9 @@ impl Replica {
 
     /// Runs one of its other commands.
     pub fn run(&self, name: &str, arguments: &[&str], input: &str) -> Finished {
-        Finished::of(command(&self.program, &[&[name, "--config", &self.file], arguments].concat()), input)
+        let mut run = command(&self.program, &[&[name, "--config", &self.file], arguments].concat());
+        run.envs(self.environment.clone());
+        Finished::of(run, input)
     }
 
     pub fn import(&self, directory: &Value) -> Finished {

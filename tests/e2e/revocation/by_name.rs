@@ -35,7 +35,8 @@ fn a_user_or_tenant_is_revoked_by_any_name_and_an_unknown_one_is_warned_of(mut p
         let revoked = users.iter().zip(&tokens).filter(|(_, it)| stack.grant_status(&it.grant) == "revoked");
         assert_eq!(revoked.map(|(user, _)| *user).collect::<Vec<_>>(), expected, "{request}");
     }
-    assert!(!stack.issuer().whole_log().contains("agent@example.com"));
+    let log = stack.issuer().whole_log().to_lowercase();
+    assert!(log.contains(r#""id":"email:"#) && !log.contains("@example.com"));
 
     let (clerk, url) = (sign_in(CLERK), format!("http://127.0.0.1:{}", stack.issuer().internal));
     let done = tool(&["revoke", "--issuer", &url, "--user", &format!("kc-{CLERK}"), "--identity"]);
@@ -99,4 +100,54 @@ fn a_sub_is_revoked_in_each_tenants_realm() {
     stack.issuer().revoke(json!({"user": "kc-1", "identity": true}));
     revoked.gets(SIGNED_OUT);
     bystander.gets("200");
+}
+
+fn warning_of(stack: &Stack, revocation: Value) -> String {
+    let reply = stack.issuer().admin(revocation).gets("204");
+    reply.header("x-authz-warning").unwrap_or_default().split(':').next().unwrap().into()
+}
+
+#[test]
+fn an_email_is_revoked_in_its_own_tenant_where_users_pick_theirs() {
+    let settings = json!({"tokens": {"keycloak": {"tenant_by": "directory"}}, "login": {"api_keys": true}});
+    let mut plan = scoped(Plan::new().with_login()).issuer(settings);
+    plan.directory["tenants"][0]["users"][0]["email"] = json!("boss@north.test");
+    let stack = plan.start_issuers();
+    let [north, south] = [("north", "boss@north.test"), ("south", "admin@example.com")].map(|(tenant, email)| {
+        let body = json!({"email": email, "password": format!("{PASSWORD} {tenant}")});
+        let login = stack.call("POST /api/auth/login").with("x-tenant", tenant).json(body).gets("200");
+        let create = stack.call("POST /api/auth/api-keys").bearer(&login.field("accessToken"));
+        let key = create.json(json!({"name": "k", "roles": []})).gets("201").field("key");
+        let providers = stack.exchanging(&stack.identity("1", json!({}))).with("x-tenant", tenant);
+        [stack.exchanging(&login.field("accessToken")), providers, stack.exchanging(&key)]
+    });
+    assert_eq!(warning_of(&stack, json!({"user": "boss@north.test", "identity": true})), "confined");
+    assert_eq!(north.each_ref().map(|it| it.send().status), [498, 498, 401]);
+    assert_eq!(south.each_ref().map(|it| it.send().status), [200; 3]);
+
+    assert_eq!(warning_of(&stack, json!({"user": 1, "identity": true})), "ambiguous");
+    assert_eq!(south.each_ref().map(|it| it.send().status), [498, 498, 401]);
+}
+
+#[test]
+fn a_user_is_revoked_where_tokens_hold_the_subdomain_as_their_tenant() {
+    let rule = json!([{"name": "orders", "match": {"path": "/api/orders"}, "require": ["keycloak"]}]);
+    let mut plan = scoped(Plan::new()).rules(rule);
+    for tenant in plan.directory["tenants"].as_array_mut().unwrap() {
+        let user = |id| json!({"id": id, "email": format!("{id}@{}.test", text(&tenant["subdomain"]))});
+        tenant["users"] = json!([1, 2, 3].map(user));
+    }
+    let stack = plan.start();
+    for (user, revocation) in [
+        ("1", json!({"user": 1, "tenant": "north"})),
+        ("2", json!({"user": 2, "tenant": 7})),
+        ("3", json!({"user": "3@north.test"})),
+    ] {
+        let [north, south] = ["north", "south"]
+            .map(|it| stack.call("/api/orders").bearer(&stack.identity(user, json!({"subdomain_id": it}))));
+        north.gets("200");
+        assert_eq!(warning_of(&stack, merged(revocation, json!({"identity": true}))), "");
+        north.soon_gets(SIGNED_OUT);
+        south.gets("200");
+    }
 }

@@ -60,7 +60,7 @@ pub struct UserDiff<'a> {
     pub old_hashes: Option<&'a Hashes>,
     /// The hashes to store now. They are empty if the user is removed.
     pub new_hashes: Hashes,
-    pub password_is_replaced: bool,
+    pub has_new_password: bool,
 }
 
 /// What to write to the database. A row that changes is both in `removed` and in `added`.
@@ -125,9 +125,9 @@ impl<'a> TenantDiff<'a> {
                 None => None,
             };
             let new_hashes = user.new.map(|new| new.hashes(tenant.new_or_empty(), basis)).unwrap_or_default();
-            let password_is_replaced = passwords.get(&id).is_some_and(|it| it.replaces_another);
+            let has_new_password = passwords.contains_key(&id);
             let Pair { old, new, .. } = user;
-            tenant.users.push(UserDiff { id, old, new, old_hashes, new_hashes, password_is_replaced });
+            tenant.users.push(UserDiff { id, old, new, old_hashes, new_hashes, has_new_password });
         }
         tenant
     }

@@ -7,6 +7,7 @@ mod audit;
 mod diff;
 mod revoke;
 mod summary;
+mod turnover;
 
 use std::collections::BTreeMap;
 
@@ -21,6 +22,7 @@ use summary::Summary;
 pub use audit::AuditLine;
 pub use revoke::{LocalLogins, Revoked};
 pub use summary::{Item, ItemAction, ItemKind};
+pub use turnover::{Person, Turnover};
 
 /// A password that the change gives, and that no earlier change gave.
 #[derive(Clone)]
@@ -39,6 +41,7 @@ pub struct Change {
     pub writes: Writes,
     pub summary: Summary,
     pub revoked: Revoked,
+    pub turnover: Turnover,
     pub id_scope: IdScope,
 }
 
@@ -55,6 +58,7 @@ impl Change {
             writes: diff.writes(before.rows, id_scope),
             summary: Summary::describe(&diff, logins, id_scope),
             revoked: Revoked::decide(&diff, logins),
+            turnover: Turnover::of(&diff),
             id_scope,
         }
     }

@@ -5,7 +5,7 @@
 //! - `Grants`: ERP and context tokens. Their holder stays signed in, and can get new ones.
 //! - `LocalLogins`: local logins too.
 //! - `SignIns`: an identity provider's earlier tokens too, where `login` is set.
-//! - `ApiKeys`: API keys too. No difference in the rows ends these: see [`Revoked::end_api_keys_too`].
+//! - `ApiKeys`: API keys too. Only a new password ends these, and [`Revoked::end_api_keys_too`].
 //!
 //! Adding a user or a tenant revokes nothing. Nor does a difference that is not listed here, such as a branch's name.
 
@@ -42,7 +42,7 @@ enum UserChange {
     Removed,
     /// The user's `active`, `member`, `entity` or roles, or the permissions or scope of one of those roles.
     LoginClaims,
-    /// A password is replaced. A user's first password is not such a change.
+    /// The user is given a new password. It ends what [`Revoked::after_new_secret`] does.
     Password,
     Email,
     /// The user's branches, or the company or `default` of one of them. Also the user's roles for one company or
@@ -68,9 +68,9 @@ impl UserChange {
             (Self::Removed | Self::LoginClaims, Possible) => Some(Reach::SignIns),
             // The provider says who exists, so its tokens still pass a rule that takes an identity token alone.
             (Self::Removed | Self::LoginClaims, Impossible) => Some(Reach::Grants),
-            (Self::Password, Possible) => Some(Reach::SignIns),
+            (Self::Password, _) => Some(Reach::ApiKeys),
             (Self::Email, Possible) => Some(Reach::LocalLogins),
-            (Self::Password | Self::Email, Impossible) => None,
+            (Self::Email, Impossible) => None,
         }
     }
 }
@@ -105,7 +105,7 @@ fn changes_to_user(user: &UserDiff, tenant: &TenantDiff) -> Vec<UserChange> {
     for held in brought_forward(&old.timed_roles, &new.timed_roles) {
         changes.push(if held.is_everywhere() { UserChange::LoginClaims } else { UserChange::GrantClaims });
     }
-    if user.password_is_replaced {
+    if user.has_new_password {
         changes.push(UserChange::Password);
     }
     if old.email != new.email {
@@ -231,7 +231,7 @@ impl Revoked {
     }
 
     /// Widens every revocation to `Reach::ApiKeys`. The admin API does this when it deletes a user or a tenant.
-    /// An import does not, since it keeps the credentials of those whom it removes.
+    /// An import does not, since the credentials of those whom it removes wait for their return.
     pub fn end_api_keys_too(&mut self) {
         for reach in self.tenants.values_mut() {
             *reach = Reach::ApiKeys;

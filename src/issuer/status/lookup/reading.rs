@@ -7,7 +7,6 @@ use crate::{
         caller::{Authenticator, Caller, CredentialKind},
         directory::TenantCache,
         store::List,
-        unix_now,
     },
     response::{Code, Refusal},
     status::{
@@ -94,13 +93,13 @@ impl QueryReader {
     }
 
     async fn resolve_subdomain(&self, token: &IdentityRef, subdomain: &Id) -> Option<Identified> {
-        let tenants = self.tenants.get().await.ok()?;
         let mut answer = Answer::default();
-        let identity = match tenants.named_by(token, unix_now()) {
+        let identity = match self.tenants.named_by(token).await {
             Ok(tenant) => {
                 answer.tenant = Some(TenantStatus::Active(tenant.clone()));
-                Some(IdentityRef { tenant: Some(tenant.clone()), ..token.clone() })
+                Some(IdentityRef { tenant: Some(tenant), ..token.clone() })
             }
+            Err(refusal) if refusal.code == Code::Unavailable => return None,
             // The token is from before its subdomain moved to another tenant. A new token would pass, so the token is
             // refused and not the tenant. Released filters need a `tenant` in the answer, and never use it once the
             // identity is revoked. So the subdomain stands in for the id, which this token must not learn.

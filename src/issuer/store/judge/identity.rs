@@ -76,7 +76,8 @@ impl<'a> IdentityCheck<'a> {
         if self.was_issued_before_a_mark(&topics)? {
             return Ok(Some(self.why_cut_off()));
         }
-        let is_from_the_future = self.issued() / MICROS > now.saturating_add(MAX_LEAD_SECONDS);
+        // Marks are dated by Redis's clock, so that one counts. An issuer's fast clock would believe a later `iat`.
+        let is_from_the_future = self.issued() / MICROS > self.values.time.saturating_add(MAX_LEAD_SECONDS);
         if is_from_the_future && self.values.is_marked(&topics)? {
             return Ok(Some(Ended::Postdated));
         }

@@ -49,6 +49,7 @@ fn verdict(question: Question, revocations: &[Revocation], has_login: bool) -> V
             values.insert(key, text.as_deref(), None);
         }
     }
+    values.time = NOW;
     judge.judge(question, &values, NOW).expect("two reads give every key that is judged")
 }
 

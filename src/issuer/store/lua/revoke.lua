@@ -9,6 +9,18 @@ if spared and (not spared.as_of or revoked_since(spared.as_of, args.spared_login
   spared = nil
 end
 
+-- A browser's logout spares no offline token of a session that something else has ended.
+local logout = args.sparing_logout
+local ended = logout and read(logout.ended)
+if ended and (tonumber(ended) or math.huge) > (tonumber(read(logout.browser_logout) or '') or 0) then
+  for n, mark in ipairs(args.marks) do
+    if mark.key == logout.browser_logout then
+      table.remove(args.marks, n)
+      break
+    end
+  end
+end
+
 local seconds, withdrawals = mark_seconds(), {}
 for n, mark in ipairs(args.marks) do
   if mark.record then

@@ -3,17 +3,14 @@
 use serde_json::{Value, json};
 
 use super::{Marking, Revocation};
-use crate::{
-    issuer::{
-        store::{
-            Key, List, Store, StoreError, Topic, Withdrawal,
-            history::Written,
-            records::login_topics,
-            script::{ScriptCall, script},
-        },
-        unix_now,
+use crate::issuer::{
+    store::{
+        Key, List, Store, StoreError, Topic, Withdrawal,
+        history::Written,
+        records::login_topics,
+        script::{ScriptCall, script},
     },
-    token::Id,
+    unix_now,
 };
 
 /// How long the store remembers that an entry of the outbox was sent.
@@ -37,6 +34,7 @@ impl Store {
         let args = json!({
             "marks": Vec::from_iter(topics.iter().map(|topic| call.mark(topic))),
             "spared_login": revocations.iter().rev().find_map(|it| spared_login(&mut call, it)),
+            "sparing_logout": revocations.iter().find_map(|it| self.sparing_logout(&mut call, it)),
             "once": entry.map(|it| json!({"key": call.named(self.keys.sent(it)), "seconds": SENT_SECONDS})),
             "has_scopes": topics.iter().any(Topic::has_scope),
             "unrecorded": call.unrecorded(),
@@ -54,17 +52,15 @@ impl Store {
         Ok(self.write(&call.with(args)).await?.0)
     }
 
-    /// Whether a provider's session was ended by something other than a browser's logout.
-    pub async fn has_ended_for_good(&self, issuer: &str, session: &Id) -> Result<bool, StoreError> {
+    /// The two marks of a session whose logout would spare its offline tokens. The script decides whether it does, so
+    /// that no revocation of the session can come in between.
+    fn sparing_logout(&self, call: &mut ScriptCall, revocation: &Revocation) -> Option<Value> {
+        let Revocation::Logout { issuer, session, spares_offline_tokens: true, .. } = revocation else { return None };
         let provider = self.marking().provider_scope(issuer);
-        let ended = Topic::session(session).at_provider(provider);
-        let logged_out = Topic::browser_logout(session).at_provider(provider);
-        let marks = self.marks(&[ended.clone(), logged_out.clone()]).await?;
-        Ok(match (marks.mark(&ended)?, marks.mark(&logged_out)?) {
-            (None, _) => false,
-            (Some(_), None) => true,
-            (Some(ended), Some(logged_out)) => ended > logged_out,
-        })
+        Some(json!({
+            "ended": call.key(&Key::Mark(Topic::session(session).at_provider(provider))),
+            "browser_logout": call.key(&Key::Mark(Topic::browser_logout(session).at_provider(provider))),
+        }))
     }
 
     /// Has every issuer read a list again, and every filter drop the answers that rest on it.
