@@ -1,14 +1,18 @@
-//! Runs a history, and after each step holds every credential and stream against the model.
+//! Runs a history. After each step it holds every answer against the invariants, and then against the model.
 
 use std::{
+    collections::BTreeSet,
     sync::atomic::{AtomicU32, Ordering},
     time::{Duration, Instant},
 };
 
 use super::{
+    directory::Directory,
     driver::{Driver, Outcome},
+    invariants::{Auditor, Breach, PASSED_AGAIN, Taken},
     names::Names,
-    reference::{Answer, Kind, Life, Model},
+    reference::{Answer, Life, Model},
+    requests::{Answers, Got},
     steps::*,
     system::{BY_SUBDOMAIN, BYSTANDER, System},
 };
@@ -36,30 +40,48 @@ fn mismatch(kind: &'static str, may_mend: bool, detail: String) -> Checked {
     Err(Mismatch { kind, detail, may_mend })
 }
 
+impl From<Breach> for Mismatch {
+    fn from(Breach(kind, detail): Breach) -> Self {
+        Self { kind, detail, may_mend: false }
+    }
+}
+
 struct Run<'a> {
     driver: Driver<'a>,
     model: Model,
+    auditor: Auditor,
+    /// What each request got when it was last tried.
+    answers: Answers,
+    taken: History,
     patience: Duration,
+}
+
+/// What the last step's answers are held against.
+#[derive(Clone, Copy, PartialEq)]
+enum Judges {
+    Invariants,
+    InvariantsAndModel,
 }
 
 /// Gives the number of steps taken. `patience` bounds the wait for what is not promised at once.
 pub fn run(system: &mut System, history: &[(Id, Step)], patience: Duration) -> Result<usize, Fault> {
-    static RUNS: AtomicU32 = AtomicU32::new(0);
-    let (names, model) = (Names(RUNS.fetch_add(1, Ordering::Relaxed), system.ids), Model::new(system.ids));
-    system.unscope_ids();
-    system.configure(model.features);
-    system.stack.issuer().import(&names.import_file(&model.directory)).ok();
-    let (issued, streams) = Default::default();
-    let mut run = Run { driver: Driver { system, names, issued, streams, next_iat: 0, last_iat: 0 }, model, patience };
-    let mut taken = History::new();
-    for (id, step) in history {
-        let Some(answer) = run.model.answer(step) else { continue };
-        taken.push((*id, step.clone()));
-        if let Err(Mismatch { kind, detail, .. }) = run.step(*id, step, answer) {
-            return Err(Fault { history: taken, kind, detail });
-        }
-    }
-    Ok(taken.len())
+    Ok(Run::through(system, history, patience)?.taken.len())
+}
+
+/// Gives the directory before `step`, and the requests that pass after it, whether or not the model agrees.
+/// `None` if the step cannot be taken.
+pub fn passing_after(
+    system: &mut System,
+    earlier: &[(Id, Step)],
+    id: Id,
+    step: &Step,
+    patience: Duration,
+) -> Result<Option<(Directory, BTreeSet<Request>)>, Fault> {
+    let mut run = Run::through(system, earlier, patience)?;
+    let directory = run.model.directory.clone();
+    let was_taken = run.try_step(id, step, Judges::Invariants)?;
+    let passing = run.answers.iter().filter(|(_, got)| got.is_pass()).map(|(request, _)| *request);
+    Ok(was_taken.then(|| (directory, passing.collect())))
 }
 
 impl std::fmt::Display for Fault {
@@ -69,8 +91,33 @@ impl std::fmt::Display for Fault {
     }
 }
 
-impl Run<'_> {
-    fn step(&mut self, id: Id, step: &Step, answer: Answer) -> Checked {
+impl<'a> Run<'a> {
+    fn through(system: &'a mut System, history: &[(Id, Step)], patience: Duration) -> Result<Self, Fault> {
+        static RUNS: AtomicU32 = AtomicU32::new(0);
+        let (names, model) = (Names(RUNS.fetch_add(1, Ordering::Relaxed), system.ids), Model::new(system.ids));
+        system.unscope_ids();
+        system.configure(model.features);
+        system.stack.issuer().import(&names.import_file(&model.directory)).ok();
+        let (issued, streams, answers, taken) = Default::default();
+        let driver = Driver { system, names, issued, streams, next_iat: 0, last_iat: 0 };
+        let mut run = Self { driver, auditor: Auditor::new(&model.directory), model, answers, taken, patience };
+        for (id, step) in history {
+            run.try_step(*id, step, Judges::InvariantsAndModel)?;
+        }
+        Ok(run)
+    }
+
+    /// Gives whether the step could be taken.
+    fn try_step(&mut self, id: Id, step: &Step, judges: Judges) -> Result<bool, Fault> {
+        let Some(answer) = self.model.answer(step) else { return Ok(false) };
+        self.taken.push((id, step.clone()));
+        match self.step(id, step, answer, judges) {
+            Ok(()) => Ok(true),
+            Err(Mismatch { kind, detail, .. }) => Err(Fault { history: self.taken.clone(), kind, detail }),
+        }
+    }
+
+    fn step(&mut self, id: Id, step: &Step, answer: Answer, judges: Judges) -> Checked {
         let before = self.model.clone();
         // `iat` has whole seconds, so a token that follows a revocation is dated in the next second. The next
         // revocation must then wait for that second.
@@ -79,14 +126,35 @@ impl Run<'_> {
         until("the last token's second has come", || !is_dated || now() >= self.driver.last_iat);
 
         let witness = self.witness(&before, step);
-        let Outcome(succeeded, said) = self.driver.take(&before, id, step);
-        match (answer, succeeded) {
-            (Answer::Fails, Some(true)) => return mismatch("a step wrongly succeeded", false, said),
-            (Answer::Succeeds, Some(false)) | (_, None) => return mismatch("a step wrongly failed", false, said),
-            _ => self.model = before.clone(),
+        let Outcome { succeeded, said, warned } = self.driver.take(&before, id, step);
+        let Some(succeeded) = succeeded else { return mismatch("a step wrongly failed", false, said) };
+        let is_expected = answer != if succeeded { Answer::Fails } else { Answer::Succeeds };
+        if is_expected {
+            self.model = before.clone();
+            self.model.apply(id, step, succeeded);
         }
-        self.model.apply(id, step, succeeded == Some(true));
+        let after = self.model.directory.clone();
+        let taken = Taken { id, step, succeeded, warned, before: &before.directory, after: &after };
+        self.auditor.took(&taken)?;
+        if !is_expected {
+            return mismatch(if succeeded { "a step wrongly succeeded" } else { "a step wrongly failed" }, false, said);
+        }
 
+        self.wait_for_effect(step, witness.as_ref())?;
+        if is_dated {
+            self.driver.next_iat = now() + 1;
+        }
+        self.driver.system.catch_up();
+        let compared = match judges {
+            Judges::Invariants => self.patiently(false, Self::ask_all),
+            Judges::InvariantsAndModel => self.patiently(false, Self::compare),
+        };
+        // A broken invariant is the plainer fault, so it is reported first.
+        self.auditor.settled(&taken, &self.answers)?;
+        compared
+    }
+
+    fn wait_for_effect(&mut self, step: &Step, witness: Option<&Call>) -> Checked {
         match step {
             Step::AdminKilled(_) | Step::ImportWithoutRedis(_) => {
                 // With no restart, and no later change to help.
@@ -99,23 +167,28 @@ impl Run<'_> {
                 self.driver.system.nudge();
             }
             Step::Sql(_) | Step::Restore | Step::Configure(_) | Step::ScopeIds => {
-                self.patiently(true, |run| run.issuers_have_noticed(witness.as_ref()))?;
+                self.patiently(true, |run| run.issuers_have_noticed(witness))?;
                 self.driver.system.nudge();
+            }
+            Step::LoseRedis { .. } => {
+                // Nothing that was ended may pass even before the repair.
+                for id in self.auditor.ended_identities().into_iter().filter(|id| self.driver.is_exchanged(*id)) {
+                    self.auditor.passed(Request::identity(id))?;
+                }
+                self.driver.system.until_recovered();
             }
             _ => {}
         }
-        if is_dated {
-            self.driver.next_iat = now() + 1;
-        }
-        self.driver.system.catch_up();
-        self.patiently(false, Self::compare)
+        Ok(())
     }
 
-    /// Repeats a check while time may mend what it finds. With `is_late`, time may mend anything.
+    /// Repeats a check while time may mend what it finds. With `is_late`, time may mend all but an ended
+    /// credential's return.
     fn patiently(&mut self, is_late: bool, check: impl Fn(&mut Self) -> Checked) -> Checked {
         let began = Instant::now();
         loop {
             match check(self) {
+                Err(it) if it.kind == PASSED_AGAIN => return Err(it),
                 Err(it) if (is_late || it.may_mend) && began.elapsed() < self.patience => {}
                 checked => return checked,
             }
@@ -160,8 +233,24 @@ impl Run<'_> {
         if waiting.is_empty() { Ok(()) } else { mismatch("a revocation was never sent", true, waiting.concat()) }
     }
 
+    /// Tries every request, also those of which the model specifies nothing.
+    fn ask_all(&mut self) -> Checked {
+        self.answers = self.driver.ask_all(&self.model);
+        for (request, _) in self.answers.iter().filter(|(_, got)| got.is_pass()) {
+            self.auditor.passed(*request)?;
+        }
+        match self.answers.iter().find(|(_, got)| got.is_outage()) {
+            Some((request, got)) => mismatch("an outage did not end", true, format!("{request:?} got {got:?}")),
+            None => Ok(()),
+        }
+    }
+
     fn compare(&mut self) -> Checked {
-        self.requests().into_iter().try_for_each(|request| self.try_request(request))?;
+        self.ask_all()?;
+        let mut answers = Vec::from_iter(self.answers.clone());
+        // A fault is plainest in a request with one token.
+        answers.sort_by_key(|(request, _)| request.identity.and(request.grant).is_some());
+        answers.iter().try_for_each(|(request, got)| self.judge(*request, got))?;
         // A refresh token that is alive cannot be tried without spending it.
         for (id, login) in self.model.logins.iter().filter(|(_, it)| it.life == Life::Dead && self.model.features.login)
         {
@@ -180,43 +269,19 @@ impl Run<'_> {
         Ok(())
     }
 
-    /// Each credential alone. Each grant also for each branch, with its source and with its user's newest identity.
-    fn requests(&self) -> Vec<Request> {
-        let (credentials, mut requests) = (&self.model.credentials, Vec::new());
-        for (id, it) in credentials {
-            let (identity, grant) = if it.is_grant() { (None, Some(*id)) } else { (Some(*id), None) };
-            requests.push(Request { identity, grant, branch: None });
-            // Forty exchanges make forty tokens that are alike.
-            if it.is_grant() && *id < 1000 {
-                let newest = credentials.iter().rfind(|(_, other)| !other.is_grant() && other.user == it.user);
-                let named = Some(Branch::Main).filter(|_| it.kind == Kind::Erp);
-                requests.push(Request { identity: it.source, grant, branch: named });
-                requests.push(Request { identity: newest.map(|(id, _)| *id), grant, branch: Some(Branch::Annex) });
-            }
-        }
-        // A fault is plainest in a request with one token.
-        requests.sort_by_key(|it| it.identity.and(it.grant).is_some());
-        requests
-    }
-
-    fn try_request(&mut self, request: Request) -> Checked {
+    fn judge(&mut self, request: Request, got: &Got) -> Checked {
         let Some(verdict) = self.model.verdict(request) else { return Ok(()) };
-        let headers = self.driver.headers(&self.model, request).into_iter();
-        let reply =
-            headers.fold(self.driver.system.stack.call("/api/orders"), |call, (name, it)| call.with(name, it)).send();
-        let told = (reply.status == 200).then(|| self.driver.names.told(&reply));
-        let kind = match (&told, &verdict.pass) {
-            (Some(told), Some(expected)) if told == expected => return Ok(()),
-            (Some(_), Some(_)) => "the service was told wrong",
-            (Some(_), None) => "a wrong allow",
-            (None, _) if verdict.refusals.contains(&reply.status) => {
-                self.model.saw_refusal(request, reply.status);
+        let kind = match (got, &verdict.pass) {
+            (Got::Passed(told), Some(expected)) if told == expected => return Ok(()),
+            (Got::Passed(_), Some(_)) => "the service was told wrong",
+            (Got::Passed(_), None) => "a wrong allow",
+            (Got::Refused { status, .. }, _) if verdict.refusals.contains(status) => {
+                self.model.saw_refusal(request, *status);
                 return Ok(());
             }
-            (None, Some(_)) => "a wrong refusal",
-            (None, None) => "a refusal with the wrong status",
+            (Got::Refused { .. }, Some(_)) => "a wrong refusal",
+            (Got::Refused { .. }, None) => "a refusal with the wrong status",
         };
-        let got = told.map_or(reply.verdict(), |told| format!("200 with {told:?}"));
-        mismatch(kind, reply.status == 503, format!("{request:?} got {got}, and the model has {verdict:?}"))
+        mismatch(kind, false, format!("{request:?} got {got:?}, and the model has {verdict:?}"))
     }
 }

@@ -94,7 +94,7 @@ impl Dice {
 
     pub fn revocation(&mut self) -> Option<Revocation> {
         let ((tenant, id), identity) = (self.user(), self.chance(60));
-        Some(match self.rng.u32(..13) {
+        Some(match self.rng.u32(..14) {
             0..3 => Revocation::User { id, identity },
             3 => Revocation::Email { email: self.any(Email::ALL), identity },
             4..6 => Revocation::Tenant { name: self.name_of(tenant), identity },
@@ -102,6 +102,7 @@ impl Dice {
             7..9 => Revocation::Session(Session::Provider(self.any(Sid::ALL))),
             9 => Revocation::Session(Session::Login(self.pick(self.model.logins.clone().into_keys())?)),
             10 => Revocation::Device(self.any(Device::ALL)),
+            11 => Revocation::UserIn { id, tenant: self.name_of(tenant), identity },
             _ => Revocation::Jti(self.credential(|_| true)?),
         })
     }
@@ -109,7 +110,7 @@ impl Dice {
     fn any_edit(&mut self) -> Edit {
         let (user, on, role, module) = (self.user(), self.chance(50), self.any(Role::ALL), self.any(Module::ALL));
         let (tenant, subdomain, email) = (self.any(Tenant::ALL), self.any(Subdomain::ALL), self.any(Email::ALL));
-        match self.rng.u32(..32) {
+        match self.rng.u32(..36) {
             0..2 => Edit::Tenant(tenant, TenantEdit::Create(subdomain)),
             2 => Edit::Tenant(tenant, TenantEdit::Remove),
             3..9 => Edit::Tenant(tenant, TenantEdit::Rename(subdomain)),
@@ -125,6 +126,8 @@ impl Dice {
             24 => Edit::User(user, UserEdit::Password(self.any(Password::ALL))),
             25..27 => Edit::User(user, UserEdit::Role(role, on)),
             27..31 => Edit::User(user, UserEdit::Branch(self.any(Branch::ALL), on)),
+            31..33 => Edit::Tenant(user.0, TenantEdit::ModuleUntil(module, self.any(Until::ALL))),
+            33..35 => Edit::User(user, UserEdit::RoleUntil(role, self.any(Until::ALL))),
             _ => Edit::User(user, self.any(&[UserEdit::Entity(on), UserEdit::Member(on)])),
         }
     }
@@ -142,6 +145,11 @@ impl Dice {
             })
         });
         undoing.or_else(|| changes.next()).map_or(edits[0], |(edit, _)| edit)
+    }
+
+    /// By an import or the admin API.
+    pub fn either_way(&mut self, edit: Edit) -> Step {
+        if self.chance(60) { Step::Admin(edit) } else { Step::Import(vec![edit]) }
     }
 
     pub fn undoing_sql(&mut self) -> Option<Edit> {

@@ -9,7 +9,10 @@ use super::steps::*;
 pub struct TenantRow {
     pub subdomain: Subdomain,
     pub active: bool,
+    /// Those that are licensed now.
     pub modules: BTreeSet<Module>,
+    /// The licences that have an end, past or not.
+    pub module_ends: BTreeMap<Module, Until>,
     pub permissions: BTreeSet<(Role, Module)>,
     pub has_new_branch_names: bool,
 }
@@ -20,7 +23,10 @@ pub struct UserRow {
     pub email: Email,
     /// As the operator's file or PUT gives it.
     pub password: Password,
+    /// Those that the user holds now.
     pub roles: BTreeSet<Role>,
+    /// The roles that have an end, past or not.
+    pub role_ends: BTreeMap<Role, Until>,
     pub branches: BTreeSet<Branch>,
     pub has_entity: bool,
     pub has_member: bool,
@@ -38,7 +44,9 @@ pub struct Directory {
     pub ids: Ids,
     pub tenants: BTreeMap<Tenant, TenantRow>,
     pub users: BTreeMap<User, UserRow>,
-    /// These and the API keys outlast a user whom an import removes.
+    /// Those whom an import removed, and whose id nobody has got since, with their emails.
+    pub leavers: BTreeMap<User, Email>,
+    /// These and the API keys wait for the return of a user whom an import removes.
     pub accounts: BTreeMap<Person, Account>,
     pub keys: BTreeSet<Id>,
 }
@@ -56,6 +64,9 @@ impl Directory {
             Edit::Tenant(tenant, edit) => next.edit_tenant(tenant, edit),
             Edit::User(user, edit) => next.edit_user(user, edit),
         })?;
+        next.leavers.extend(self.users.iter().map(|(user, row)| (*user, row.email)));
+        let in_use = BTreeSet::from_iter(next.users.keys().map(|user| self.person(*user)));
+        next.leavers.retain(|user, _| !in_use.contains(&self.person(*user)));
         Some(next)
     }
 
@@ -64,7 +75,9 @@ impl Directory {
             (TenantEdit::Create(subdomain), None) => {
                 let modules = [Module::Sales].into();
                 let permissions = [(Role::Clerk, Module::Sales), (Role::Manager, Module::Hr)].into();
-                let row = TenantRow { subdomain, active: true, modules, permissions, has_new_branch_names: false };
+                let (module_ends, has_new_branch_names) = Default::default();
+                let row =
+                    TenantRow { subdomain, active: true, modules, module_ends, permissions, has_new_branch_names };
                 self.tenants.insert(tenant, row);
             }
             (TenantEdit::Create(_), Some(_)) | (_, None) => return None,
@@ -74,7 +87,14 @@ impl Directory {
             }
             (TenantEdit::Rename(subdomain), Some(row)) => row.subdomain = subdomain,
             (TenantEdit::Active(active), Some(row)) => row.active = active,
-            (TenantEdit::Module(module, on), Some(row)) => set(&mut row.modules, module, on),
+            (TenantEdit::Module(module, on), Some(row)) => {
+                set(&mut row.modules, module, on);
+                row.module_ends.remove(&module);
+            }
+            (TenantEdit::ModuleUntil(module, until), Some(row)) => {
+                set(&mut row.modules, module, until != Until::Past);
+                row.module_ends.insert(module, until);
+            }
             (TenantEdit::Permission(role, module, on), Some(row)) => set(&mut row.permissions, (role, module), on),
             (TenantEdit::RenameBranches, Some(row)) => row.has_new_branch_names ^= true,
         }
@@ -86,8 +106,8 @@ impl Directory {
         match (edit, self.users.get_mut(&user)) {
             (UserEdit::Create(email), None) => {
                 let (password, roles, branches) = (Password::First, [Role::Clerk].into(), [Branch::Main].into());
-                let row =
-                    UserRow { active: true, email, password, roles, branches, has_entity: false, has_member: false };
+                let (role_ends, has_entity, has_member) = Default::default();
+                let row = UserRow { active: true, email, password, roles, role_ends, branches, has_entity, has_member };
                 self.users.insert(user, row);
             }
             (UserEdit::Create(_), Some(_)) | (_, None) => return None,
@@ -100,12 +120,31 @@ impl Directory {
             (UserEdit::Active(active), Some(row)) => row.active = active,
             (UserEdit::Email(email), Some(row)) => row.email = email,
             (UserEdit::Password(password), Some(row)) => row.password = password,
-            (UserEdit::Role(role, on), Some(row)) => set(&mut row.roles, role, on),
+            (UserEdit::Role(role, on), Some(row)) => {
+                set(&mut row.roles, role, on);
+                row.role_ends.remove(&role);
+            }
+            (UserEdit::RoleUntil(role, until), Some(row)) => {
+                set(&mut row.roles, role, until != Until::Past);
+                row.role_ends.insert(role, until);
+            }
             (UserEdit::Branch(branch, on), Some(row)) => set(&mut row.branches, branch, on),
             (UserEdit::Entity(on), Some(row)) => row.has_entity = on,
             (UserEdit::Member(on), Some(row)) => row.has_member = on,
         }
         Some(())
+    }
+
+    /// Whether an edit is to a licence or a role that has an end.
+    pub fn has_end(&self, edit: Edit) -> bool {
+        match edit {
+            Edit::Tenant(tenant, TenantEdit::Module(module, _)) => {
+                self.tenants[&tenant].module_ends.contains_key(&module)
+            }
+            Edit::User(user, UserEdit::Role(role, _)) => self.users[&user].role_ends.contains_key(&role),
+            Edit::User(user, UserEdit::Remove) => !self.users[&user].role_ends.is_empty(),
+            _ => false,
+        }
     }
 
     pub fn person(&self, (tenant, id): User) -> Person {

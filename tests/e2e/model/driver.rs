@@ -6,7 +6,7 @@ use tokio::task::JoinHandle;
 
 use super::{
     names::{self, Names, encoded},
-    reference::{Kind, Model},
+    reference::Model,
     steps::*,
     system::{BY_SUBDOMAIN, SECOND_PROVIDER, System},
 };
@@ -32,20 +32,26 @@ pub struct Driver<'a> {
     pub last_iat: u64,
 }
 
-/// Whether a step succeeded, and what the product said. `None` is neither a success nor a proper refusal.
-pub struct Outcome(pub Option<bool>, pub String);
+pub struct Outcome {
+    /// `None` is neither a success nor a proper refusal.
+    pub succeeded: Option<bool>,
+    pub said: String,
+    pub warned: bool,
+}
 
-const DONE: Outcome = Outcome(Some(true), String::new());
+const DONE: Outcome = Outcome { succeeded: Some(true), said: String::new(), warned: false };
 
 impl From<&Reply> for Outcome {
     fn from(reply: &Reply) -> Self {
-        Self((reply.status < 500).then_some(reply.status < 300), reply.verdict())
+        let succeeded = (reply.status < 500).then_some(reply.status < 300);
+        Self { succeeded, said: reply.verdict(), warned: reply.header("x-authz-warning").is_some() }
     }
 }
 
 impl From<Finished> for Outcome {
     fn from(it: Finished) -> Self {
-        Self([0, 1].contains(&it.code).then_some(it.code == 0), format!("exit {}: {}", it.code, it.err.trim()))
+        let succeeded = [0, 1].contains(&it.code).then_some(it.code == 0);
+        Self { succeeded, said: format!("exit {}: {}", it.code, it.err.trim()), warned: false }
     }
 }
 
@@ -76,6 +82,8 @@ impl Driver<'_> {
             Step::Restore => return done(|| self.system.restore()),
             Step::Configure(features) => return done(|| self.system.configure(features)),
             Step::ScopeIds => return done(|| self.system.scope_ids()),
+            Step::SaveRedis => return done(|| self.system.stack.plan.redis.tell(&["SAVE"])),
+            Step::LoseRedis { loss, issuers_run } => return done(|| self.system.lose_redis(loss, issuers_run)),
             Step::Reset(user, reset) => {
                 let (tenant, email) = (names.tenant(user.0), names.email(model.directory.users[&user].email));
                 let run = |name, more: &[&str], input: &str| {
@@ -119,8 +127,9 @@ impl Driver<'_> {
             }
             Step::Exchange(token) => exchange(token),
             Step::Exchange40(token) => {
-                let failure =
-                    forty(id).map(|id| self.take(model, id, &Step::Exchange(token))).find(|it| it.0 != Some(true));
+                let failure = forty(id)
+                    .map(|id| self.take(model, id, &Step::Exchange(token)))
+                    .find(|it| it.succeeded != Some(true));
                 return failure.unwrap_or(DONE);
             }
             Step::Context(token, branch) => {
@@ -169,8 +178,8 @@ impl Driver<'_> {
         let names = self.names;
         match revocation {
             Revocation::User { id, identity } => json!({"user": names.user(id), "identity": identity}),
-            Revocation::UserIn { user, identity } => {
-                json!({"user": names.user(user.1), "tenant": names.tenant(user.0), "identity": identity})
+            Revocation::UserIn { id, tenant, identity } => {
+                json!({"user": names.user(id), "tenant": names.tenant_name(tenant), "identity": identity})
             }
             Revocation::Email { email, identity } => json!({"user": names.email(email), "identity": identity}),
             Revocation::Tenant { name, identity } => json!({"tenant": names.tenant_name(name), "identity": identity}),
@@ -212,18 +221,11 @@ impl Driver<'_> {
         request.json(json!({"refreshToken": self.issued[&token].refresh}))
     }
 
-    /// The host picks the rule.
-    pub fn headers(&self, model: &Model, request: Request) -> Vec<(&'static str, String)> {
-        let mut headers =
-            Vec::from_iter(request.identity.map(|id| ("authorization", format!("Bearer {}", self.issued[&id].token))));
-        let Some(grant) = request.grant else { return [headers, vec![("host", "identity".into())]].concat() };
-        let header = if model.credentials[&grant].kind == Kind::Erp { "x-erp-token" } else { "x-access-context" };
-        headers.push((header, self.issued[&grant].token.clone()));
-        headers.push(("host", request.identity.map_or("grant", |_| "both").into()));
-        headers.extend(
-            request.branch.map(|it| ("x-branch-id", encoded(&self.names.branch(model.caller(grant).unwrap().0, it)))),
-        );
-        headers
+    /// Whether either issuer takes an identity token or an API key. No filter's cache is in between.
+    pub fn is_exchanged(&self, id: Id) -> bool {
+        let exchange =
+            |issuer: &Replica| call(issuer.public, "POST /api/erp/access-token").bearer(&self.issued[&id].token);
+        self.system.stack.issuers.iter().any(|issuer| exchange(issuer).send().status == 200)
     }
 
     /// Over HTTP/2, where Envoy ends a stream with no delay.
@@ -239,7 +241,8 @@ impl Driver<'_> {
             let mut body = response.into_body();
             self.streams.insert(id, RUNTIME.spawn(async move { while let Some(Ok(_)) = body.data().await {} }));
         }
-        Outcome((!matches!(status, Ok(500..))).then_some(status == Ok(200)), format!("{status:?}"))
+        let succeeded = (!matches!(status, Ok(500..))).then_some(status == Ok(200));
+        Outcome { succeeded, said: format!("{status:?}"), warned: false }
     }
 }
 

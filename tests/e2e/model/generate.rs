@@ -2,8 +2,9 @@
 
 use super::{
     dice::Dice,
-    reference::{Answer, Credential, Kind, Life},
+    reference::{Answer, Credential, Kind, Life, Model},
     steps::*,
+    wordings::synonyms,
 };
 
 const LENGTH: Id = 40;
@@ -55,7 +56,20 @@ const CHANGING: &[(u32, Make)] = &[
     (8, |dice| Some(Step::Sql(dice.sql_edit()?))),
     (8, |dice| {
         let edit = dice.undoing_sql()?;
-        Some(if dice.chance(60) { Step::Admin(edit) } else { Step::Import(vec![edit]) })
+        Some(dice.either_way(edit))
+    }),
+    // An API key's owner leaves, or gets a new password.
+    (6, |dice| {
+        let key = dice.credential(|it| it.kind == Kind::Key)?;
+        let edits = [UserEdit::Remove, UserEdit::Password(dice.any(Password::ALL))];
+        let edit = Edit::User(dice.model.caller(key)?, dice.any(&edits));
+        Some(if dice.chance(70) { Step::Import(vec![edit]) } else { Step::Admin(edit) })
+    }),
+    // A leaver comes back, or another gets their id.
+    (12, |dice| {
+        let (user, email) = dice.pick(dice.model.directory.leavers.clone())?;
+        let email = if dice.chance(50) { email } else { dice.any(Email::ALL) };
+        Some(dice.either_way(Edit::User(user, UserEdit::Create(email))))
     }),
     // A tenant takes a subdomain that another has left.
     (10, |dice| {
@@ -67,6 +81,9 @@ const CHANGING: &[(u32, Make)] = &[
     }),
     (3, |_| Some(Step::Backup)),
     (4, |_| Some(Step::Restore)),
+    (6, |_| Some(Step::SaveRedis)),
+    (3, |dice| Some(Step::LoseRedis { loss: Loss::Emptied, issuers_run: dice.chance(60) })),
+    (9, |dice| Some(Step::LoseRedis { loss: Loss::BackToSnapshot, issuers_run: dice.chance(60) })),
     (5, |dice| {
         let is_on = dice.model.features.api_keys;
         Some(Step::Configure(Features { login: !is_on || dice.chance(50), api_keys: !is_on }))
@@ -101,6 +118,10 @@ const CHANGING: &[(u32, Make)] = &[
 
 const ISSUING_BY_TENANT: &[(u32, Make)] = &[
     (8, |dice| Some(Step::Mint(Claims { tenant: TenantName::Unnamed, postdated: false, ..dice.claims() }))),
+    (4, |dice| {
+        let tenant = TenantName::SubdomainAsId(dice.any(Subdomain::ALL));
+        Some(Step::Mint(Claims { tenant, postdated: false, ..dice.claims() }))
+    }),
     (24, |dice| {
         let by = dice.credential(|it| it.tenant == TenantName::Unnamed)?;
         let (tenant, branch) = (dice.any(Tenant::ALL), dice.any(Branch::ALL));
@@ -109,7 +130,11 @@ const ISSUING_BY_TENANT: &[(u32, Make)] = &[
 ];
 
 const CHANGING_BY_TENANT: &[(u32, Make)] = &[
-    (30, |dice| Some(Step::Revoke(Revocation::UserIn { user: dice.user(), identity: dice.chance(60) }))),
+    (30, |dice| {
+        let (tenant, id) = dice.user();
+        Some(Step::Revoke(Revocation::UserIn { id, tenant: dice.name_of(tenant), identity: dice.chance(60) }))
+    }),
+    (8, |dice| Some(Step::Revoke(Revocation::Email { email: dice.any(Email::ALL), identity: dice.chance(60) }))),
     (8, |dice| Some(Step::Revoke(Revocation::User { id: dice.user().1, identity: dice.chance(60) }))),
 ];
 
@@ -146,4 +171,17 @@ pub fn history(seed: u64, ids: Ids) -> History {
         history.push((id, step));
     }
     history
+}
+
+/// The history up to its last step that can be said in another way, for the third invariant.
+pub fn until_last_synonym(history: &[(Id, Step)], ids: Ids) -> &[(Id, Step)] {
+    let (mut model, mut end) = (Model::new(ids), 0);
+    // After an edit by SQL, an import has more to revoke than a PUT.
+    for (index, (id, step)) in history.iter().enumerate().take_while(|(_, it)| !matches!(it.1, Step::Sql(_))) {
+        if !synonyms(&model.directory, step).is_empty() {
+            end = index + 1;
+        }
+        model.apply(*id, step, model.answer(step) != Some(Answer::Fails));
+    }
+    &history[..end]
 }

@@ -1,22 +1,28 @@
 //! Generated histories of what operators, users and providers do, run on the real stack and held against a model.
 //!
-//! [`reference`] is the specification. A failure prints a short history, which `replay` runs again:
+//! [`reference`] is the specification. [`invariants`] and [`wordings`] check what must hold even if that is wrong.
+//! A failure prints a short history, which `replay` runs again:
 //!
 //! ```sh
 //! MODEL_HISTORY=history.json cargo test --test e2e model::replay -- --ignored
 //! ```
 //!
-//! Add `MODEL_IDS=ByTenant` or `MODEL_IDS=Midway` if the report names one of them.
+//! Add `MODEL_IDS=ByTenant` or `MODEL_IDS=Midway` if the report names one of them. `MODEL_ISSUER` names another
+//! `erp-issuer` to run, such as a release's.
 
 mod check;
 mod dice;
 mod directory;
 mod driver;
 mod generate;
+mod invariants;
 mod names;
 mod reference;
+mod requests;
+mod short_histories;
 mod steps;
 mod system;
+mod wordings;
 
 use std::{
     collections::HashSet,
@@ -24,7 +30,7 @@ use std::{
 };
 
 use check::Fault;
-use steps::{History, Ids};
+use steps::{History, Id, Ids, Step};
 use system::{Database, System};
 
 /// For a stored change to take effect, or a stream to end, on a busy machine.
@@ -33,17 +39,20 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const SHRINKING_PATIENCE: Duration = Duration::from_secs(7);
 const DATABASES: [Database; 2] = [Database::Sqlite, Database::Postgres];
 /// For each database. They were chosen for their variety, and a change to the generator gives them other histories.
-const SEEDS: [[u64; 4]; 2] = [[989, 602, 2691, 1365], [2472, 3958, 2350, 745]];
-const SEEDS_BY_TENANT: [u64; 2] = [1, 2];
-const SEED_MIDWAY: u64 = 1;
+const SEEDS: [[u64; 3]; 2] = [[219, 155, 175], [266, 153, 290]];
+const SEEDS_BY_TENANT: [u64; 2] = [75, 7];
+const SEED_MIDWAY: u64 = 11;
 const IDS: [Ids; 3] = [Ids::Global, Ids::ByTenant, Ids::Midway];
+
+/// [`check::run`] or [`wordings::run`].
+type Check = fn(&mut System, &[(Id, Step)], Duration) -> Result<usize, Fault>;
 
 fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|it| it.parse().unwrap_or_else(|_| panic!("{name} is not a number")))
 }
 
 /// Drops ever smaller runs of steps while the same kind of fault remains, for `MODEL_SHRINK_SECONDS` at most.
-fn shrink(system: &mut System, mut fault: Fault) -> Fault {
+fn shrink(system: &mut System, check: Check, mut fault: Fault) -> Fault {
     let deadline = Instant::now() + Duration::from_secs(setting("MODEL_SHRINK_SECONDS").unwrap_or(120));
     let mut size = fault.history.len();
     while size > 1 {
@@ -53,7 +62,7 @@ fn shrink(system: &mut System, mut fault: Fault) -> Fault {
         while end > 0 && Instant::now() < deadline {
             let start = end.saturating_sub(size);
             let shorter = [&fault.history[..start], &fault.history[end..]].concat();
-            let same = check::run(system, &shorter, SHRINKING_PATIENCE).err().filter(|it| it.kind == fault.kind);
+            let same = check(system, &shorter, SHRINKING_PATIENCE).err().filter(|it| it.kind == fault.kind);
             fault = same.unwrap_or(fault);
             end = start.min(fault.history.len() - 1);
         }
@@ -66,7 +75,17 @@ fn try_seed(system: &mut System, database: Database, seed: u64) -> Result<usize,
     let ids = system.ids;
     println!("seed {seed} on {database:?}, {ids:?}");
     let outcome = check::run(system, &generate::history(seed, ids), PATIENCE);
-    outcome.map_err(|fault| format!("seed {seed} on {database:?}, {ids:?}: {}", shrink(system, fault)))
+    outcome.map_err(|fault| format!("seed {seed} on {database:?}, {ids:?}: {}", shrink(system, check::run, fault)))
+}
+
+/// As [`try_seed`], and then it tries the other wordings of one step.
+fn try_seed_and_wordings(system: &mut System, database: Database, seed: u64) -> Result<usize, String> {
+    let (ids, steps) = (system.ids, try_seed(system, database, seed)?);
+    let history = generate::history(seed, ids);
+    match wordings::run(system, generate::until_last_synonym(&history, ids), PATIENCE) {
+        Ok(_) => Ok(steps),
+        Err(fault) => Err(format!("seed {seed} on {database:?}, {ids:?}: {}", shrink(system, wordings::run, fault))),
+    }
 }
 
 fn try_seeds(database: Database, ids: Ids, seeds: &[u64]) {
@@ -98,21 +117,6 @@ fn a_fixed_history_agrees_with_the_model_when_id_scope_is_turned_on() {
 }
 
 #[test]
-fn the_short_histories_that_a_soak_found_agree_with_the_model() {
-    let mut system = System::start(Database::Sqlite, Ids::ByTenant);
-    for history in [
-        r#"[[1, {"Login": [{"Id": "B"}, "Boss", "Second"]}], [2, {"Revoke": {"Email": {"email": "Info", "identity": true}}}]]"#,
-        r#"[[1, {"Revoke": {"Tenant": {"name": {"Subdomain": "East"}, "identity": true}}}]]"#,
-        r#"[[1, {"AdminKilled": {"User": [["B", "Cy"], {"Branch": ["Annex", true]}]}}],
-            [2, {"Mint": {"user": "Cy", "tenant": {"Id": "B"}, "sid": null, "device": null, "postdated": false}}],
-            [3, {"Exchange": 2}], [4, {"Import": [{"Tenant": ["A", {"Rename": "East"}]}]}]]"#,
-    ] {
-        let history: History = serde_json::from_str(history).unwrap();
-        assert_eq!(check::run(&mut system, &history, PATIENCE).unwrap_or_else(|it| panic!("{it}")), history.len());
-    }
-}
-
-#[test]
 fn the_fixed_histories_have_every_kind_of_step() {
     let steps = SEEDS.concat().into_iter().flat_map(|seed| generate::history(seed, Ids::Global));
     let steps = steps.chain(SEEDS_BY_TENANT.into_iter().flat_map(|seed| generate::history(seed, Ids::ByTenant)));
@@ -135,7 +139,8 @@ fn soak() {
             if outcomes.len() % 50 == 49 {
                 system = System::start(database, ids);
             }
-            outcomes.push(try_seed(&mut system, database, seed).inspect_err(|report| println!("{report}")));
+            outcomes
+                .push(try_seed_and_wordings(&mut system, database, seed).inspect_err(|report| println!("{report}")));
             if Instant::now() >= deadline {
                 break;
             }
@@ -160,8 +165,9 @@ fn replay() {
     let ids = std::env::var("MODEL_IDS").unwrap_or("Global".into());
     let ids = IDS.into_iter().find(|it| format!("{it:?}") == ids).expect("MODEL_IDS is Global, ByTenant or Midway");
     for database in DATABASES {
-        if let Err(fault) = check::run(&mut System::start(database, ids), &history, PATIENCE) {
-            panic!("on {database:?}: {fault}");
+        let mut system = System::start(database, ids);
+        for check in [check::run, wordings::run] {
+            check(&mut system, &history, PATIENCE).unwrap_or_else(|fault| panic!("on {database:?}: {fault}"));
         }
     }
 }

@@ -4,8 +4,8 @@ use std::{collections::BTreeSet, sync::LazyLock};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::{directory::Directory, reference::Told, steps::*};
-use crate::harness::{Reply, Value, json};
+use super::{directory::Directory, requests::Told, steps::*};
+use crate::harness::{Reply, Value, json, merged};
 
 /// Each run of a history has names of its own, so that one stack serves many.
 #[derive(Clone, Copy)]
@@ -25,6 +25,14 @@ fn module_id(module: Module) -> u8 {
     match module {
         Module::Hr => 2,
         Module::Sales => 5,
+    }
+}
+
+fn date(until: Until) -> &'static str {
+    match until {
+        Until::Past => "2020-01-31",
+        Until::Far => "2090-06-30T12:00:00+03:00",
+        Until::Farther => "2095-12-31",
     }
 }
 
@@ -59,7 +67,7 @@ impl Names {
     pub fn tenant_name(self, name: TenantName) -> String {
         match name {
             TenantName::Id(tenant) => self.tenant(tenant),
-            TenantName::Subdomain(subdomain) => self.text(subdomain),
+            TenantName::Subdomain(subdomain) | TenantName::SubdomainAsId(subdomain) => self.text(subdomain),
             TenantName::Unnamed => String::new(),
         }
     }
@@ -92,7 +100,12 @@ impl Names {
 
     pub fn tenant_json(self, directory: &Directory, tenant: Tenant) -> Value {
         let row = &directory.tenants[&tenant];
-        let resources = Value::from_iter(row.modules.iter().map(|it| json!({"id": module_id(*it).to_string()})));
+        let licence = |module: &Module| {
+            let resources = json!([{"id": module_id(*module).to_string()}]);
+            let always = json!({"type": "module", "payment": "completed", "resources": resources});
+            merged(always, json!({"until": row.module_ends.get(module).map(|it| date(*it))}))
+        };
+        let licensed = Module::ALL.iter().filter(|it| row.modules.contains(it) || row.module_ends.contains_key(it));
         let prefix = if row.has_new_branch_names { "New" } else { "Old" };
         let branch = |it: &Branch| json!({"id": self.branch(tenant, *it), "name": format!("{prefix} {it:?}")});
         let role = |role: &Role| {
@@ -101,7 +114,7 @@ impl Names {
         };
         json!({
             "id": self.tenant(tenant), "subdomain": self.text(row.subdomain), "active": row.active,
-            "licences": [{"type": "module", "payment": "completed", "resources": resources}],
+            "licences": Value::from_iter(licensed.map(licence)),
             "companies": [{"id": self.company(tenant), "name": "Trading", "branches": Value::from_iter(Branch::ALL.iter().map(branch))}],
             "roles": Value::from_iter(Role::ALL.iter().map(role)),
         })
@@ -111,13 +124,17 @@ impl Names {
         static HASHES: LazyLock<Vec<String>> =
             LazyLock::new(|| Password::ALL.iter().map(|it| bcrypt::hash(password(*it), 4).unwrap()).collect());
         let row = &directory.users[&user];
+        let role = |role: &Role| match row.role_ends.get(role) {
+            Some(until) => Some(json!({"role": word(role), "until": date(*until)})),
+            None => row.roles.contains(role).then(|| json!(word(role))),
+        };
         let always = json!({
             "id": self.user(user.1), "email": self.email(row.email), "active": row.active,
-            "password_hash": HASHES[row.password as usize], "roles": Value::from_iter(row.roles.iter().map(word)),
+            "password_hash": HASHES[row.password as usize], "roles": Value::from_iter(Role::ALL.iter().filter_map(role)),
             "branches": Value::from_iter(row.branches.iter().map(|it| self.branch(user.0, *it))),
         });
         let id = |kind, has: bool| has.then(|| self.guid(kind, user.1 as u8));
-        crate::harness::merged(always, json!({"entity": id('e', row.has_entity), "member": id('d', row.has_member)}))
+        merged(always, json!({"entity": id('e', row.has_entity), "member": id('d', row.has_member)}))
     }
 
     pub fn import_file(self, directory: &Directory) -> Value {
@@ -183,7 +200,11 @@ impl Names {
         let tenant =
             Tenant::ALL.iter().find(|it| headers["x-tenant-id"].as_str().map(decoded) == Some(self.tenant(**it)));
         let fields = [
-            ("tenant", "x-tenant-id", spell(Tenant::ALL, |it| self.tenant(it))),
+            (
+                "tenant",
+                "x-tenant-id",
+                [spell(Tenant::ALL, |it| self.tenant(it)), spell(Subdomain::ALL, |it| self.text(it))].concat(),
+            ),
             ("user", "x-user-id", spell(UserId::ALL, |it| self.user(it))),
             ("email", "x-user-email", spell(Email::ALL, |it| self.email(it))),
             ("roles", "x-roles", Vec::new()),

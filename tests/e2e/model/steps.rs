@@ -27,6 +27,8 @@ pools! {
     Branch: Main Annex;
     Sid: S1 S2 S3 S4;
     Device: Phone Till;
+    // In order of time. No history lasts until the second.
+    Until: Past Far Farther;
 }
 
 /// A name as the product is given it.
@@ -63,8 +65,16 @@ pub fn forty(step: Id) -> impl Iterator<Item = Id> {
 pub enum TenantName {
     Id(Tenant),
     Subdomain(Subdomain),
+    /// In a token whose entry takes the tenant claim for an id. It needs text ids.
+    SubdomainAsId(Subdomain),
     /// In the second provider's tokens, whose holders pick a tenant.
     Unnamed,
+}
+
+impl TenantName {
+    pub fn id(self) -> Option<Tenant> {
+        if let Self::Id(tenant) = self { Some(tenant) } else { None }
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -79,25 +89,36 @@ pub struct Features {
     pub api_keys: bool,
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Edit {
     Tenant(Tenant, TenantEdit),
     User(User, UserEdit),
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+impl Edit {
+    /// The tenants whose rows it changes.
+    pub fn tenants(self) -> Vec<Tenant> {
+        match self {
+            Self::User((from, _), UserEdit::Move(to)) => vec![from, to],
+            Self::Tenant(tenant, _) | Self::User((tenant, _), _) => vec![tenant],
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum TenantEdit {
     Create(Subdomain),
     Remove,
     Rename(Subdomain),
     Active(bool),
     Module(Module, bool),
+    ModuleUntil(Module, Until),
     /// Whether the role may read the module.
     Permission(Role, Module, bool),
     RenameBranches,
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum UserEdit {
     Create(Email),
     Remove,
@@ -106,12 +127,13 @@ pub enum UserEdit {
     Email(Email),
     Password(Password),
     Role(Role, bool),
+    RoleUntil(Role, Until),
     Branch(Branch, bool),
     Entity(bool),
     Member(bool),
 }
 
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Reset {
     ByApi(Password),
     ByCommand(Password),
@@ -119,10 +141,10 @@ pub enum Reset {
 }
 
 /// What an operator revokes.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Revocation {
     User { id: UserId, identity: bool },
-    UserIn { user: User, identity: bool },
+    UserIn { id: UserId, tenant: TenantName, identity: bool },
     Email { email: Email, identity: bool },
     Tenant { name: TenantName, identity: bool },
     Subject(UserId),
@@ -132,7 +154,7 @@ pub enum Revocation {
 }
 
 /// A provider's token. The provider vouches for whom it likes, whatever the directory says.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub struct Claims {
     pub user: UserId,
     pub tenant: TenantName,
@@ -143,16 +165,33 @@ pub struct Claims {
 }
 
 /// A request to the service, on the rule that requires just the tokens that it has.
-#[derive(Debug, Clone, Copy, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Request {
     pub identity: Option<Id>,
     pub grant: Option<Id>,
     pub branch: Option<Branch>,
 }
 
-pub const KINDS_OF_STEP: usize = 26;
+impl Request {
+    pub fn identity(id: Id) -> Self {
+        Self { identity: Some(id), grant: None, branch: None }
+    }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+    pub fn grant(id: Id) -> Self {
+        Self { identity: None, grant: Some(id), branch: None }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+pub enum Loss {
+    Emptied,
+    /// Redis starts again from what [`Step::SaveRedis`] saved.
+    BackToSnapshot,
+}
+
+pub const KINDS_OF_STEP: usize = 28;
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub enum Step {
     // An operator.
     /// The file is the directory as it is, with these edits.
@@ -171,6 +210,14 @@ pub enum Step {
     ScopeIds,
     Reset(User, Reset),
     Revoke(Revocation),
+
+    // Redis.
+    SaveRedis,
+    LoseRedis {
+        loss: Loss,
+        /// Otherwise both issuers stop before the loss, and start after it.
+        issuers_run: bool,
+    },
 
     // An identity provider.
     Mint(Claims),
@@ -205,4 +252,32 @@ pub enum Step {
     },
     RevokeOwnGrants(Id),
     OpenStream(Request),
+}
+
+impl Step {
+    /// The identity token or API key that a user presents, or whose refresh token they do.
+    pub fn bearer(&self) -> Option<Id> {
+        match *self {
+            Self::Refresh(by)
+            | Self::Logout(by)
+            | Self::ChangePassword { by, .. }
+            | Self::CreateKey(by, _)
+            | Self::DeleteKey { by, .. }
+            | Self::Exchange(by)
+            | Self::Exchange40(by)
+            | Self::Context(by, _)
+            | Self::Pick(by, ..)
+            | Self::RefreshContext { by, .. }
+            | Self::RevokeOwnGrants(by) => Some(by),
+            _ => None,
+        }
+    }
+
+    pub fn revokes_in_every_tenant(&self) -> bool {
+        match self {
+            Self::Revoke(Revocation::Tenant { .. } | Revocation::UserIn { .. } | Revocation::Email { .. }) => false,
+            Self::Revoke(_) | Self::BackchannelLogout { .. } => true,
+            _ => false,
+        }
+    }
 }

@@ -1,6 +1,6 @@
 //! The real stack that histories run on: Envoy, two issuers, Redis and a database.
 
-use super::steps::{Features, Ids};
+use super::steps::{Features, Ids, Loss};
 use crate::harness::*;
 
 /// The audience of the provider's tokens that name their tenant by subdomain.
@@ -132,6 +132,31 @@ impl System {
         self.link.switch_to(self.stack.plan.redis.port);
         self.stack.issuers[0].start();
         self.features = Some(features);
+    }
+
+    pub fn lose_redis(&mut self, loss: Loss, issuers_run: bool) {
+        let Stack { plan, issuers, .. } = &mut self.stack;
+        if !issuers_run {
+            issuers.iter_mut().for_each(|it| it.process().kill());
+        }
+        match loss {
+            Loss::Emptied => plan.redis.tell(&["FLUSHALL"]),
+            Loss::BackToSnapshot => plan.redis.restart(),
+        }
+        if !issuers_run {
+            // Without waiting for `/readyz`, so that the first requests come before any repair.
+            issuers.iter_mut().for_each(|it| it.start_until("/healthz"));
+        }
+    }
+
+    /// Waits until both issuers look tokens up, follow the feed and revoke again.
+    pub fn until_recovered(&self) {
+        for issuer in &self.stack.issuers {
+            let query = json!({"queries": [{"grant": {"erp": {"user": BYSTANDER, "version": 1}}}]});
+            issuer.protocol(&format!("POST {STATUS}")).json(query).soon_gets("200");
+            issuer.admin(json!({"session": guid()})).soon_gets("204");
+            issuer.until_heartbeat();
+        }
     }
 
     pub fn sql(&self, statements: &str) -> Vec<String> {

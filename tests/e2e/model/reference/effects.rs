@@ -38,6 +38,8 @@ impl Model {
             Step::Restore => self.restore(),
             Step::Configure(features) => self.features = features,
             Step::ScopeIds => self.scope_ids(),
+            Step::SaveRedis => self.save_redis(),
+            Step::LoseRedis { loss, .. } => self.lose_redis(loss),
             Step::Reset(user, reset) => {
                 let user = self.directory.person(user);
                 let account = self.directory.accounts.get_mut(&user).unwrap();
@@ -45,9 +47,7 @@ impl Model {
                     Reset::ByApi(password) | Reset::ByCommand(password) => account.password = password,
                     Reset::Totp(on) => account.has_totp = on,
                 }
-                self.end_logins(Tie::User(user), Dead);
-                self.strike(Tie::User(user), &[Kind::Key], Dead);
-                self.strike(Tie::User(user), &[Kind::Provider], Doubtful);
+                self.end_after_new_secret(Tie::User(user));
             }
             Step::Revoke(revocation) => self.revoke(revocation),
             Step::Mint(claims) => self.mint(id, claims),
@@ -95,23 +95,28 @@ impl Model {
         let kinds = |identity| if identity { EVERYTHING } else { GRANTS };
         match revocation {
             Revocation::User { id, identity } => self.strike(Tie::User((None, id)), kinds(identity), Dead),
-            Revocation::UserIn { user, identity } => {
-                self.strike(Tie::User(self.directory.person(user)), kinds(identity), Dead)
+            Revocation::UserIn { id, tenant, identity } => {
+                let user = (self.tenant_of(tenant).unwrap(), id);
+                self.strike(Tie::User((Some(user.0), id)), kinds(identity), Dead);
+                self.strike_under_subdomain(user.0, Some(id), kinds(identity));
+                // A global id means one person, whichever tenant a token names.
+                self.strike(Tie::User(self.directory.person(user)), kinds(identity), Doubtful);
             }
             Revocation::Email { email, identity } => {
                 for user in self.directory.users_with(email) {
-                    // Where tokens may name no tenant, an id means one person in all of them.
-                    let person = if self.has_guids { self.directory.person(user) } else { (None, user.1) };
-                    self.strike(Tie::User(person), kinds(identity), Dead);
+                    self.strike(Tie::User(self.directory.person(user)), kinds(identity), Dead);
+                    self.strike_under_subdomain(user.0, Some(user.1), kinds(identity));
                 }
             }
             Revocation::Tenant { name: name @ TenantName::Subdomain(unheld), identity }
                 if self.directory.tenant(name).is_none() =>
             {
-                self.strike(Tie::Subdomain(unheld), kinds(identity), Doubtful)
+                self.strike(Tie::Subdomain(unheld), kinds(identity), Doubtful);
+                self.strike(Tie::SubdomainAsId(unheld, None), kinds(identity), Dead);
             }
             Revocation::Tenant { name, identity } => {
                 self.strike(Tie::Tenant(self.tenant_of(name).unwrap()), kinds(identity), Dead);
+                self.strike_under_subdomain(self.tenant_of(name).unwrap(), None, kinds(identity));
                 let held = self.directory.tenant(name).map(|it| self.directory.tenants[&it].subdomain);
                 if let Some(subdomain) = held.filter(|_| identity) {
                     self.dispute(subdomain, false);
@@ -124,10 +129,28 @@ impl Model {
         }
     }
 
+    /// An operator who revokes in a tenant also means the tokens that hold its subdomain in place of its id.
+    fn strike_under_subdomain(&mut self, tenant: Tenant, user: Option<UserId>, kinds: &[Kind]) {
+        if let Some(subdomain) = self.directory.tenants.get(&tenant).map(|it| it.subdomain) {
+            self.strike(Tie::SubdomainAsId(subdomain, user), kinds, Dead);
+        }
+    }
+
     /// With `login` on, providers' tokens end too. API keys stay, but not the streams that they opened.
     fn end_logins(&mut self, tie: Tie, life: Life) {
         self.strike(tie, if self.features.login { ALL_BUT_KEYS } else { LOGINS_AND_GRANTS }, life);
         self.end_streams_of_keys(tie, life);
+        // Only an operator's revocation is promised to reach these.
+        for token in self.credentials.values_mut().filter(|it| matches!(it.tenant, TenantName::SubdomainAsId(_))) {
+            token.life = token.life.max(Doubtful);
+        }
+    }
+
+    /// Whoever knew the old password or second factor may have signed in, or made an API key.
+    fn end_after_new_secret(&mut self, user: Tie) {
+        self.end_logins(user, Dead);
+        self.strike(user, &[Kind::Key], Dead);
+        self.strike(user, &[Kind::Provider], Doubtful);
     }
 
     fn end_streams_of_keys(&mut self, tie: Tie, life: Life) {
@@ -149,31 +172,32 @@ impl Model {
         self.edited.clear();
     }
 
-    /// A DELETE also takes passwords and API keys, and a user whom a PUT creates inherits no password.
+    /// Credentials wait only from one import to another: a DELETE leaves none, and a PUT takes up none.
     fn admin(&mut self, edit: Edit) {
-        let (tenant, erased) = match edit {
+        let erased = match edit {
             Edit::Tenant(tenant, TenantEdit::Remove) => {
                 self.strike(Tie::Tenant(tenant), &[Kind::Key], Dead);
-                (None, self.directory.people_of(tenant))
+                UserId::ALL.iter().map(|id| (tenant, *id)).collect()
             }
-            Edit::User(user, UserEdit::Remove) => (Some(TenantName::Id(user.0)), vec![self.directory.person(user)]),
-            Edit::User(user, UserEdit::Create(_)) => (None, vec![self.directory.person(user)]),
-            _ => (None, Vec::new()),
+            Edit::User(user, UserEdit::Remove) => {
+                self.strike(Tie::User(self.directory.person(user)), &[Kind::Key], Dead);
+                vec![user]
+            }
+            Edit::User(user, UserEdit::Create(_)) => {
+                self.directory.leavers.remove(&user);
+                Vec::new()
+            }
+            _ => Vec::new(),
         };
-        self.directory.accounts.retain(|user, _| !erased.contains(user));
-        let theirs =
-            BTreeSet::from_iter(self.credentials.keys().copied().filter(|id| erased.contains(&self.person(*id))));
-        for (_, key) in self.credentials.iter_mut().filter(|(id, it)| it.kind == Kind::Key && theirs.contains(id)) {
-            // Nothing is promised of the keys that an import left behind under the same id.
-            key.life = key.life.max(if Some(key.tenant) == tenant { Dead } else { Unspecified });
-        }
         self.change(&[edit]);
+        self.directory.leavers.retain(|user, _| !erased.contains(user));
     }
 
     /// Revocations follow from the rows before and after, whoever wrote those before.
     fn change(&mut self, edits: &[Edit]) {
         let after = self.directory.with(edits).unwrap();
-        let Outdated { logins, emails, grants } = outdated(&self.directory, &after);
+        let Outdated { logins, emails, grants, passwords } = outdated(&self.directory, &after);
+        passwords.into_iter().for_each(|tie| self.end_after_new_secret(tie));
         for tie in logins {
             self.end_logins(tie, Dead);
             // A tenant's users may be revoked one by one, and so in whichever tenant a token names.
@@ -187,7 +211,8 @@ impl Model {
         }
         grants.into_iter().for_each(|tie| self.strike(tie, GRANTS, Dead));
         self.edited.clone().into_iter().for_each(|tie| self.end_logins(tie, Doubtful));
-        self.directory = after;
+        let before = std::mem::replace(&mut self.directory, after);
+        self.admit_new_users(&before);
         for (user, row) in &self.directory.users {
             let person = self.directory.person(*user);
             let new = Account { last_given: row.password, password: row.password, has_totp: false };
@@ -197,6 +222,23 @@ impl Model {
             }
         }
         self.note_holders();
+    }
+
+    /// A leaver's password and API keys wait for the same tenant, id and email. They never pass to another.
+    fn admit_new_users(&mut self, before: &Directory) {
+        for (user, row) in self.directory.users.clone().into_iter().filter(|(it, _)| !before.users.contains_key(it)) {
+            let person = self.directory.person(user);
+            if before.leavers.get(&user) != Some(&row.email) {
+                self.directory.accounts.remove(&person);
+            }
+            // The keys also go if their owner returns with a new password.
+            if self.directory.accounts.get(&person).is_none_or(|it| it.last_given != row.password) {
+                let credentials = &self.credentials;
+                let is_theirs =
+                    |key: &Id| (credentials[key].tenant, credentials[key].user) == (TenantName::Id(user.0), user.1);
+                self.directory.keys.retain(|key| !is_theirs(key));
+            }
+        }
     }
 
     /// It revokes nothing, but for a subdomain that changes hands.
@@ -210,6 +252,9 @@ impl Model {
             Edit::User(user, _) => drop(self.edited.insert(Tie::User(self.directory.person(user)))),
         }
         self.directory = self.directory.with(&[edit]).unwrap();
+        if let Edit::User(user, UserEdit::Remove) = edit {
+            self.directory.leavers.remove(&user);
+        }
         self.note_holders();
     }
 
@@ -232,13 +277,18 @@ impl Model {
             }
         }
         (self.directory, self.holders, self.edited) = (directory, holders, edited);
+        self.was_restored = true;
     }
 
     /// Each user keeps their account, and all that was revoked stays so. An ERP token may need a new exchange.
     fn scope_ids(&mut self) {
-        let Directory { ids, users, accounts, .. } = &mut self.directory;
-        *accounts = users.keys().map(|it| ((Some(it.0), it.1), accounts[&(None, it.1)].clone())).collect();
-        (*ids, self.backup) = (Ids::ByTenant, None);
+        let Directory { ids, users, leavers, accounts, .. } = &mut self.directory;
+        *accounts = users
+            .keys()
+            .chain(leavers.keys())
+            .map(|it| ((Some(it.0), it.1), accounts[&(None, it.1)].clone()))
+            .collect();
+        (*ids, self.backup, self.snapshot) = (Ids::ByTenant, None, None);
         for token in self.credentials.values_mut().filter(|it| it.kind == Kind::Erp) {
             token.life = token.life.max(Unspecified);
         }
@@ -261,6 +311,9 @@ impl Model {
         if let TenantName::Subdomain(subdomain) = tenant {
             token.ties.insert(Tie::Subdomain(subdomain));
             token.is_disputed = self.disputed.contains(&subdomain);
+        }
+        if let TenantName::SubdomainAsId(subdomain) = tenant {
+            token.ties.extend([None, Some(user)].map(|user| Tie::SubdomainAsId(subdomain, user)));
         }
         for (tie, life) in &self.marks {
             if self.reaches(*tie, &token) {

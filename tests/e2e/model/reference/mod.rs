@@ -4,6 +4,7 @@
 //! [`verdicts`] what a request or a step must then get.
 
 mod effects;
+mod losses;
 mod outdated;
 mod verdicts;
 
@@ -11,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 pub use verdicts::Answer;
 
-use super::{directory::Directory, steps::*};
+use super::{directory::Directory, requests::Told, steps::*};
 
 /// A credential only ever moves down this list.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,6 +20,7 @@ pub enum Life {
     Alive,
     /// The issuer may have revoked it. Once it is seen dead, it is dead.
     Doubtful,
+    /// The model says nothing of it. The invariants still hold it to what it got before.
     Unspecified,
     Dead,
 }
@@ -45,6 +47,8 @@ enum Tie {
     User(Person),
     Tenant(Tenant),
     Subdomain(Subdomain),
+    /// The tokens with [`TenantName::SubdomainAsId`], of one user or of all.
+    SubdomainAsId(Subdomain, Option<UserId>),
     Session(Session),
     Device(Device),
     /// A provider's `sub`.
@@ -55,9 +59,6 @@ enum Tie {
     /// A `sub`, for tokens that have no session.
     Sessionless(UserId),
 }
-
-/// The trusted headers, each as a set of words.
-pub type Told = BTreeMap<&'static str, BTreeSet<String>>;
 
 #[derive(Clone)]
 pub struct Credential {
@@ -113,6 +114,9 @@ pub struct Model {
     /// The users and tenants whose rows SQL has edited since the last import.
     edited: BTreeSet<Tie>,
     backup: Option<Backup>,
+    /// A restore takes the database's record of withdrawals back too.
+    was_restored: bool,
+    snapshot: Option<losses::Snapshot>,
 }
 
 impl Model {
@@ -130,6 +134,8 @@ impl Model {
             disputed: BTreeSet::new(),
             edited: BTreeSet::new(),
             backup: None,
+            was_restored: false,
+            snapshot: None,
         };
         let mut edits = vec![
             Edit::Tenant(Tenant::A, TenantEdit::Create(Subdomain::North)),
@@ -185,7 +191,7 @@ impl Model {
         match name {
             TenantName::Id(tenant) => Some(tenant),
             TenantName::Subdomain(subdomain) => self.last_holder(subdomain),
-            TenantName::Unnamed => None,
+            TenantName::SubdomainAsId(_) | TenantName::Unnamed => None,
         }
     }
 

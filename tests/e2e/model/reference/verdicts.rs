@@ -85,10 +85,13 @@ impl Model {
             Kind::Key => &[401, 403, 498],
         };
         let user = self.caller(id).filter(|_| it.tenant != TenantName::Unnamed);
-        if user.is_none() && it.tenant != TenantName::Unnamed {
+        if user.is_none() && matches!(it.tenant, TenantName::Subdomain(_)) {
             return Some(Verdict::refused(&[403]));
         }
         let mut told = it.carries.clone();
+        if let TenantName::SubdomainAsId(subdomain) = it.tenant {
+            told.insert("tenant", words([subdomain]));
+        }
         if let (Kind::Key, Some(user)) = (it.kind, user) {
             let works = self.features.api_keys && self.directory.keys.contains(&id);
             let Some(owner) = self.directory.active_user(user).filter(|_| works) else {
@@ -153,6 +156,10 @@ impl Model {
         let login = |id| is(id, Kind::Login).and(bearer(id));
         let row = |id| directory.active_user(self.caller(id)?);
         let changed = |edits: &[Edit]| directory.with(edits).filter(|it| it.is_valid() && it != directory);
+        // Such a token is for services that know tenants by subdomain, and not for the issuer's own endpoints.
+        if let Some(TenantName::SubdomainAsId(_)) = step.bearer().and_then(names_tenant).map(|it| it.tenant) {
+            return None;
+        }
         Some(match *step {
             Step::Import(ref edits) => yes.only_if(directory.with(edits)?.is_valid()),
             Step::ImportWithoutRedis(ref edits) => {
@@ -162,12 +169,19 @@ impl Model {
                 Answer::Either.only_if(outdated(directory, &after) == Default::default() && !renames)
             }
             Step::Admin(edit) => yes.only_if(directory.with(&[edit])?.is_valid()),
-            Step::AdminKilled(edit) | Step::Sql(edit) => changed(&[edit]).and(Some(yes))?,
+            Step::AdminKilled(edit) => changed(&[edit]).and(Some(yes))?,
+            Step::Sql(edit) => changed(&[edit]).filter(|_| !directory.has_end(edit)).and(Some(yes))?,
+            // Nothing is promised once the database and Redis have both lost a withdrawal.
+            Step::LoseRedis { .. } if self.was_restored => return None,
+            Step::LoseRedis { loss: Loss::BackToSnapshot, .. } => self.snapshot.as_ref().and(Some(yes))?,
+            Step::SaveRedis | Step::LoseRedis { .. } => yes,
             Step::Backup | Step::Mint(_) | Step::BackchannelLogout { .. } => yes,
             Step::Restore => self.backup.as_ref().and(Some(yes))?,
             Step::Configure(features) => (features != self.features).then_some(yes)?,
             Step::ScopeIds => (directory.ids == Ids::Midway).then_some(yes)?,
-            Step::Revoke(Revocation::UserIn { .. }) => (directory.ids == Ids::ByTenant).then_some(yes)?,
+            Step::Revoke(Revocation::UserIn { tenant, .. }) => {
+                tenant.id().or(directory.tenant(tenant)).and(Some(yes))?
+            }
             Step::Reset(user, _) => directory.users.get(&user).and(Some(yes))?,
             Step::Revoke(Revocation::Tenant { name: name @ TenantName::Subdomain(_), .. }) => {
                 // Where ids are text, a name that no tenant has may be an id.

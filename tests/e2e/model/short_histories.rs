@@ -1,0 +1,126 @@
+//! Short histories that once showed a fault, or that generated ones reach too seldom.
+
+use super::{
+    PATIENCE, check,
+    steps::{History, Ids},
+    system::{Database, System},
+    wordings,
+};
+
+/// Ann of tenant A gets a login (1), an API key (2), an ERP token (3) and a provider's token (4).
+const ANN_SIGNS_IN: &str = r#"
+    {"Login": [{"Id": "A"}, "Info", "First"]}, {"CreateKey": [1, ["Clerk"]]}, {"Exchange": 1},
+    {"Mint": {"user": "Ann", "tenant": {"Subdomain": "North"}, "sid": "S1", "device": null, "postdated": false}}"#;
+
+/// What is withdrawn after Redis has saved, and what is issued after that.
+const WITHDRAWALS: &str = r#"
+    {"Login": [{"Id": "A"}, "Boss", "First"]}, {"Login": [{"Id": "B"}, "Info", "First"]}, {"CreateKey": [6, ["Clerk"]]},
+    {"Mint": {"user": "Bob", "tenant": {"Id": "A"}, "sid": null, "device": null, "postdated": false}}, {"Exchange": 7},
+    "SaveRedis",
+    {"Reset": [["A", "Ann"], {"ByApi": "Second"}]}, {"Admin": {"User": [["A", "Bob"], "Remove"]}}, {"Refresh": 6},
+    {"Mint": {"user": "Ann", "tenant": {"Id": "A"}, "sid": null, "device": null, "postdated": false}}, {"Exchange": 14}"#;
+
+const LOSSES: [&str; 4] = [
+    r#"{"LoseRedis": {"loss": "BackToSnapshot", "issuers_run": true}}, {"Refresh": 6}, {"Refresh": 1}"#,
+    r#"{"LoseRedis": {"loss": "BackToSnapshot", "issuers_run": false}}, {"Refresh": 6}"#,
+    r#"{"LoseRedis": {"loss": "Emptied", "issuers_run": true}}, {"Exchange": 14}"#,
+    r#"{"LoseRedis": {"loss": "Emptied", "issuers_run": false}}, {"Exchange": 7}"#,
+];
+
+/// Ann chooses her own password and leaves. She comes back, leaves again, and another gets her id.
+const LEAVER: &str = r#"
+    {"ChangePassword": {"by": 1, "old": "First", "new": "Second"}},
+    {"Import": [{"User": [["A", "Ann"], "Remove"]}]}, {"Import": [{"User": [["A", "Ann"], {"Create": "Info"}]}]},
+    {"Login": [{"Id": "A"}, "Info", "Second"]},
+    {"Import": [{"User": [["A", "Ann"], "Remove"]}]}, {"Import": [{"User": [["A", "Ann"], {"Create": "Help"}]}]},
+    {"Login": [{"Id": "A"}, "Help", "Second"]}, {"Login": [{"Id": "A"}, "Help", "First"]}"#;
+
+const ENDS: &str = r#"
+    {"Admin": {"Tenant": ["A", {"ModuleUntil": ["Sales", "Far"]}]}}, {"Exchange": 1},
+    {"Import": [{"Tenant": ["A", {"ModuleUntil": ["Sales", "Farther"]}]}]},
+    {"Import": [{"Tenant": ["A", {"ModuleUntil": ["Sales", "Past"]}]}]}, {"Exchange": 1},
+    {"Import": [{"User": [["A", "Ann"], {"RoleUntil": ["Clerk", "Far"]}]}]}, {"Login": [{"Id": "A"}, "Info", "First"]},
+    {"Admin": {"User": [["A", "Ann"], {"RoleUntil": ["Clerk", "Farther"]}]}},
+    {"Admin": {"User": [["A", "Ann"], {"RoleUntil": ["Clerk", "Past"]}]}}, {"Login": [{"Id": "A"}, "Info", "First"]},
+    {"Context": [14, "Main"]}"#;
+
+/// Bob of tenant B has the email, and Bob of tenant A only the same id. The second provider knows one Bob.
+const NAMESAKE: &str = r#"
+    {"Login": [{"Id": "A"}, "Boss", "First"]}, {"CreateKey": [1, ["Clerk"]]}, {"Login": [{"Id": "B"}, "Help", "First"]},
+    {"Mint": {"user": "Bob", "tenant": "Unnamed", "sid": null, "device": null, "postdated": false}},
+    {"Pick": [4, {"Id": "A"}, null]}, {"Pick": [4, {"Id": "B"}, null]},
+    {"Revoke": {"Email": {"email": "Help", "identity": true}}}"#;
+
+const FOUND_BY_SOAKS: [&str; 3] = [
+    r#"{"Login": [{"Id": "B"}, "Boss", "Second"]}, {"Revoke": {"Email": {"email": "Info", "identity": true}}}"#,
+    r#"{"Revoke": {"Tenant": {"name": {"Subdomain": "East"}, "identity": true}}}"#,
+    r#"{"AdminKilled": {"User": [["B", "Cy"], {"Branch": ["Annex", true]}]}},
+       {"Mint": {"user": "Cy", "tenant": {"Id": "B"}, "sid": null, "device": null, "postdated": false}},
+       {"Exchange": 2}, {"Import": [{"Tenant": ["A", {"Rename": "East"}]}]}"#,
+];
+
+/// Joins lists of steps, and numbers the steps from 1.
+fn history(parts: &[&str]) -> History {
+    (1..).zip(serde_json::from_str::<Vec<_>>(&format!("[{}]", parts.join(","))).unwrap()).collect()
+}
+
+#[track_caller]
+fn holds(system: &mut System, parts: &[&str]) {
+    let history = history(parts);
+    assert_eq!(check::run(system, &history, PATIENCE).unwrap_or_else(|fault| panic!("{fault}")), history.len());
+}
+
+#[track_caller]
+fn agrees_with_synonyms(system: &mut System, parts: &[&str], synonyms: usize) {
+    assert_eq!(wordings::run(system, &history(parts), PATIENCE).unwrap_or_else(|fault| panic!("{fault}")), synonyms);
+}
+
+#[test]
+fn nothing_withdrawn_returns_when_redis_goes_back() {
+    let mut system = System::start(Database::Sqlite, Ids::Global);
+    LOSSES[..2].iter().for_each(|loss| holds(&mut system, &[ANN_SIGNS_IN, WITHDRAWALS, loss]));
+}
+
+#[test]
+fn nothing_withdrawn_returns_when_redis_is_emptied() {
+    let mut system = System::start(Database::Postgres, Ids::ByTenant);
+    LOSSES[2..].iter().for_each(|loss| holds(&mut system, &[ANN_SIGNS_IN, WITHDRAWALS, loss]));
+}
+
+#[test]
+fn a_leavers_credentials_wait_for_their_return_and_never_pass_to_another() {
+    holds(&mut System::start(Database::Sqlite, Ids::Global), &[ANN_SIGNS_IN, LEAVER]);
+}
+
+#[test]
+fn an_until_revokes_when_it_is_shortened_and_is_a_removal_once_past() {
+    holds(&mut System::start(Database::Sqlite, Ids::Global), &[ANN_SIGNS_IN, ENDS]);
+}
+
+#[test]
+fn revoking_by_email_spares_the_same_id_in_another_tenant() {
+    holds(&mut System::start(Database::Sqlite, Ids::ByTenant), &[NAMESAKE]);
+}
+
+#[test]
+fn every_way_to_set_a_password_ends_the_same_credentials() {
+    let reset = r#"{"Reset": [["A", "Ann"], {"ByApi": "Third"}]}"#;
+    agrees_with_synonyms(&mut System::start(Database::Sqlite, Ids::Global), &[ANN_SIGNS_IN, reset], 3);
+}
+
+#[test]
+fn a_user_is_revoked_alike_in_a_tenant_named_by_id_or_by_subdomain() {
+    let steps = r#"
+        {"Mint": {"user": "Ann", "tenant": {"SubdomainAsId": "North"}, "sid": null, "device": null, "postdated": false}},
+        {"Mint": {"user": "Ann", "tenant": {"SubdomainAsId": "South"}, "sid": null, "device": null, "postdated": false}},
+        {"Revoke": {"UserIn": {"id": "Ann", "tenant": {"Subdomain": "North"}, "identity": true}}}"#;
+    let mut system = System::start(Database::Sqlite, Ids::ByTenant);
+    holds(&mut system, &[ANN_SIGNS_IN, steps]);
+    agrees_with_synonyms(&mut system, &[ANN_SIGNS_IN, steps], 1);
+}
+
+#[test]
+fn the_histories_that_soaks_found_agree_with_the_model() {
+    let mut system = System::start(Database::Sqlite, Ids::ByTenant);
+    FOUND_BY_SOAKS.iter().for_each(|history| holds(&mut system, &[history]));
+}
