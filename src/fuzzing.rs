@@ -56,7 +56,7 @@ pub fn decide_with(engine: &mut Engine, request: &Request, answer: Option<Answer
         match engine.decide(request, &fetched, NOW) {
             Ok(decision) => return decision,
             Err(Need::Keys(address)) => drop(engine.tokens.update_keys(&address, NOW.steady, Err(FetchError::Failed))),
-            Err(Need::Status(query)) => fetched.receive_answer(&query, answer.clone()),
+            Err(Need::Status(query)) => fetched.receive_answer(&query, answer.clone(), None),
             Err(Need::Limit(_)) => fetched.limit = Some(CallOutcome::Failed),
         }
     }

@@ -163,7 +163,7 @@ async fn decide_on_headers(engine: &mut Engine, request: &Request<'_>, callouts:
             Err(Need::Keys(address)) => {
                 engine.tokens.update_keys(&address, now.steady, callouts.keys(&address).await);
             }
-            Err(Need::Status(query)) => fetched.receive_answer(&query, callouts.status(&policy, &query).await),
+            Err(Need::Status(query)) => fetched.receive_answer(&query, callouts.status(&policy, &query).await, None),
             Err(Need::Limit(_)) => fetched.limit = Some(callouts.limit().into()),
         }
     }
@@ -200,7 +200,7 @@ fn header_changes(policy: &Policy, decision: &Decision, request: &Request) -> Ve
 impl DryRunResult {
     /// 200 stands for whatever the service answers.
     pub fn status(&self) -> u16 {
-        self.decision.refusal().map_or(200, |refusal| refusal.code.status())
+        self.decision.refusal().map_or(200, |refusal| refusal.status)
     }
 
     pub fn refresh(&self) -> bool {

@@ -108,7 +108,9 @@ impl LiveIssuer {
 
     async fn status(&self, policy: &Policy, query: &Query) -> Result<Answer, Failure> {
         let request = self.client.0.post(self.status_url.clone()).header("authorization", &policy.issuer.authorization);
-        let body = outbound::fetch(request.json(&StatusRequest { queries: vec![query.clone()], cursor: None })).await?;
+        let body =
+            outbound::fetch(request.json(&StatusRequest { queries: vec![query.clone()], ..StatusRequest::default() }))
+                .await?;
         let response = serde_json::from_slice::<StatusResponse>(&body).map_err(|_| "the reply is not the issuer's")?;
         response.answers.into_iter().flatten().next().ok_or_else(|| "the issuer cannot tell".into())
     }
@@ -292,7 +294,7 @@ fn causes(
 
 fn describe_verdict(decision: &Decision) -> String {
     let Err(refusal) = &decision.verdict else { return "allowed".into() };
-    let reply = format!("{} {}: {}", refusal.code.status(), decision.code(), refusal.detail);
+    let reply = format!("{} {}: {}", refusal.status, decision.code(), refusal.detail);
     match decision.refusal() {
         Some(_) => format!("refused with {reply}"),
         None => format!("passes in shadow mode; would be {reply}"),

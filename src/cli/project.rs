@@ -84,6 +84,7 @@ impl Project {
             RouteGroup::Login => issuer.login.is_some(),
             RouteGroup::Context => issuer.context_token.is_some(),
             RouteGroup::Tenants => issuer.context_token.is_some() || issuer.erp_token.is_some(),
+            RouteGroup::Grants => self.policy.rules.iter().any(|rule| rule.takes_directory_grant()),
             RouteGroup::Jwks => self.issuer_has_private_key(),
         };
         RouteGroup::ALL.into_iter().filter(is_routed).map(|group| group.prefix(issuer.login.as_ref())).collect()

@@ -73,7 +73,7 @@ impl Vm {
     pub fn on_reply(&mut self, root: u32, callout: u32, body_size: usize) {
         let Some((attempt, _)) = self.callouts.remove(&callout) else { return };
         let body = || hostcalls::get_buffer(BufferType::HttpCallResponseBody, 0, body_size).ok().flatten();
-        let failure = CallFailure::of(&abi::header_map(MapType::HttpCallResponseHeaders), body_size);
+        let failure = CallFailure::of(attempt.kind, &abi::header_map(MapType::HttpCallResponseHeaders), body_size);
         let (reply, now) = (failure.map_or_else(|| Ok(body().unwrap_or_default()), Err), self.now());
         self.send(|worker, actions| worker.on_reply(attempt, reply, now, actions));
         self.advance(root);

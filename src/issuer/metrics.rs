@@ -12,7 +12,7 @@ use prometheus_client::{
     registry::Registry,
 };
 
-use super::{actor::Actor, log, store::StoreMetrics, user::User};
+use super::{actor::Actor, grants::ReadingMetrics, log, store::StoreMetrics, user::User};
 use crate::token::Id;
 
 /// Label values are route patterns and fixed words, never a caller's text.
@@ -39,6 +39,7 @@ pub struct Metrics {
     /// These two are set from the feed just before each scrape.
     pub open_polls: Gauge,
     pub feed_following: Gauge,
+    pub readings: ReadingMetrics,
 }
 
 impl Metrics {
@@ -52,6 +53,7 @@ impl Metrics {
             failed_logins: Family::default(),
             open_polls: Gauge::default(),
             feed_following: Gauge::default(),
+            readings: ReadingMetrics::default(),
         };
         it.registry.register("requests", "Requests answered", it.requests.clone());
         it.registry.register("request_seconds", "Time to answer", it.durations.clone());
@@ -62,6 +64,7 @@ impl Metrics {
         it.registry.register("feed_following", "1 while changes are being read from Redis", it.feed_following.clone());
         it.registry.register("log_lines_dropped", "Log lines that were not written", log::DROPPED_LINES.clone());
         store.register(&mut it.registry);
+        it.readings.register(&mut it.registry);
         it
     }
 

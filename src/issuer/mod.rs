@@ -6,7 +6,7 @@
 //! 1. `config`, `outbound`, `signer`, `bearer_secrets`, `finding`, `user`, `activity`, `actor`, `log`, `background`:
 //!    settings and small tools.
 //! 2. `store` (Redis), `directory` (grants), `providers` (identity providers), `metrics`: the outside world.
-//! 3. `caller`, `status`, `exchange`: the services that every deployment runs.
+//! 3. `caller`, `grants`, `status`, `exchange`: the services that every deployment runs.
 //! 4. `accounts`: local login, API keys and tenant keys. It is optional.
 //! 5. `provisioning`: the import and the admin API, which write our own tables. It is optional too.
 //! 6. `services` builds all of these from the configuration, for `http`, `doctor` and `commands`.
@@ -25,6 +25,7 @@ mod directory;
 mod doctor;
 mod exchange;
 mod finding;
+mod grants;
 mod http;
 mod log;
 mod metrics;

@@ -12,6 +12,7 @@ use super::{
     config::IssuerConfig,
     directory::{Directory, TenantCache, Tenants},
     exchange::Exchange,
+    grants::GrantReader,
     metrics::Metrics,
     outbound::Outbound,
     providers::Providers,
@@ -146,6 +147,7 @@ impl Services {
         });
         let feed = Arc::new(Feed::new(store.clone()));
         let lookup = Arc::new(StatusLookup {
+            grants: directory.clone().map(|directory| GrantReader::new(directory, metrics.readings.clone())),
             store: store.clone(),
             reader: QueryReader { authenticator: authenticator.clone(), tenants: tenants.clone() },
             subdomains: SubdomainFinder { tenants: tenants.clone(), directory: directory.clone() },

@@ -6,7 +6,7 @@ use super::{Credential, JwksAddress, Permit, Request, Rule, rule::Mode};
 use crate::{
     response::Refusal,
     status::{
-        TokenStatus,
+        DirectoryGrant, TokenStatus,
         protocol::{LimitRequest, LimitResponse, Query},
     },
     token::Id,
@@ -47,12 +47,14 @@ impl<T> From<Option<T>> for CallOutcome<T> {
 pub struct Fetched {
     pub arrived: Duration,
     pub status: Option<(Query, CallOutcome<Rc<TokenStatus>>)>,
+    /// Keeps the grant that `status` offers alive until the request is decided, even if the cache drops it.
+    pub(super) grant: Option<Arc<DirectoryGrant>>,
     pub limit: Option<CallOutcome<LimitResponse>>,
 }
 
 impl Fetched {
     pub fn nothing(now: Now) -> Self {
-        Self { arrived: now.steady, status: None, limit: None }
+        Self { arrived: now.steady, status: None, grant: None, limit: None }
     }
 
     /// Takes the outcome of a lookup that was waited for. If the lookup began before this request arrived, a
@@ -60,6 +62,9 @@ impl Fetched {
     pub fn receive_status(&mut self, query: &Query, outcome: &CallOutcome<Rc<TokenStatus>>) {
         if !matches!(outcome, CallOutcome::Answered(status) if status.asked_at < self.arrived) {
             self.status = Some((query.clone(), outcome.clone()));
+            if let CallOutcome::Answered(status) = outcome {
+                self.grant = status.offered_grant().and_then(|it| it.content_at(status.asked_at));
+            }
         }
     }
 }

@@ -7,8 +7,8 @@
 //! The steps have a folder each: `choice` picks the `rule`, `tokens` finds and verifies tokens, `authorize` checks
 //! them against the rule, `trusted_headers` tells the service who is calling, and `body` checks the body.
 //!
-//! A request has up to two tokens: an identity token, and a grant. A grant is an ERP or a context token, and
-//! messages to clients call it the access token.
+//! A request has up to two tokens: an identity token, and a grant. A grant is an ERP or a context token.
+//! Under `grants: directory` it has only the first, and the issuer's answer brings the grant.
 
 mod authorize;
 mod body;
@@ -53,6 +53,8 @@ pub struct Policy {
     /// Settings that load, but may not be what was meant.
     pub warnings: Vec<ConfigError>,
     pub access_log: bool,
+    /// The status of `identity_revoked`.
+    pub revoked_status: u16,
     pub rsa: config::RsaVerifier,
     pub limits: config::Limits,
     pub cors: Cors,

@@ -4,7 +4,7 @@ use proptest::{collection::vec, option, prelude::*, sample::select, test_runner:
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::tokens::field::encode;
+use crate::token::header_text::encode;
 use crate::{
     bytes::same,
     fuzzing::{self, decide_with, engine, request, sample_config, sign},

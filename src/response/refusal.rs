@@ -34,10 +34,12 @@ pub enum Code {
     BodyTooLarge,
     RateLimited,
     Unavailable,
-    // Only the issuer uses the codes from here on.
     TenantRequired,
     UserForbidden,
     GrantsTooLarge,
+    /// Only an open stream ends with this.
+    GrantChanged,
+    // Only the issuer uses the codes from here on.
     LoginFailed,
     TotpRequired,
     RefreshInvalid,
@@ -57,11 +59,11 @@ impl Code {
             Self::IdentityInvalid => (401, "identity_invalid", "Identity token invalid"),
             Self::IdentityExpired => (401, "identity_expired", "Identity token expired"),
             Self::IdentityRevoked => (498, "identity_revoked", "Identity token revoked"),
-            Self::TokenMissing => (401, "token_missing", "Access token missing"),
-            Self::TokenInvalid => (401, "token_invalid", "Access token invalid"),
-            Self::TokenExpired => (401, "token_expired", "Access token expired"),
+            Self::TokenMissing => (401, "token_missing", "ERP token missing"),
+            Self::TokenInvalid => (401, "token_invalid", "ERP token invalid"),
+            Self::TokenExpired => (401, "token_expired", "ERP token expired"),
             Self::TokenMismatch => (401, "token_mismatch", "Tokens do not belong together"),
-            Self::TokenRevoked => (401, "token_revoked", "Access token revoked"),
+            Self::TokenRevoked => (401, "token_revoked", "ERP token revoked"),
             Self::BranchForbidden => (403, "branch_forbidden", "Branch not granted"),
             Self::BranchRequired => (403, "branch_required", "Branch required"),
             Self::ModuleForbidden => (403, "module_forbidden", "Module not licensed"),
@@ -78,7 +80,8 @@ impl Code {
             Self::Unavailable => (503, "unavailable", "Authorization unavailable"),
             Self::TenantRequired => (400, "tenant_required", "Tenant required"),
             Self::UserForbidden => (403, "user_forbidden", "User unknown or inactive"),
-            Self::GrantsTooLarge => (422, "too_large", "Token would be too large"),
+            Self::GrantsTooLarge => (422, "too_large", "Grant too large"),
+            Self::GrantChanged => (403, "grant_changed", "Grant changed"),
             Self::LoginFailed => (401, "login_failed", "Login failed"),
             Self::TotpRequired => (401, "totp_required", "One-time code required"),
             Self::RefreshInvalid => (401, "refresh_invalid", "Refresh token invalid"),
@@ -119,8 +122,19 @@ impl Code {
 pub enum TokenRole {
     /// Says who the caller is.
     Identity,
-    /// An ERP or context token: says what the caller may do.
-    Access,
+    /// These two say what the caller may do.
+    Erp,
+    Context,
+}
+
+impl TokenRole {
+    fn name(self) -> &'static str {
+        match self {
+            Self::Identity => "identity",
+            Self::Erp => "ERP",
+            Self::Context => "context",
+        }
+    }
 }
 
 /// How far a change through the admin API got before it was refused. The caller reads it in `X-Authz-Change`.
@@ -147,6 +161,8 @@ impl Deref for Refusal {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Problem {
     pub code: Code,
+    /// The code's own, unless `revoked_status` has replaced it.
+    pub status: u16,
     pub detail: Cow<'static, str>,
     pub refresh: bool,
     /// Seconds until the client may try again.
@@ -161,6 +177,7 @@ impl Refusal {
         let retry_after = (code == Code::Unavailable).then_some(1);
         Self(Box::new(Problem {
             code,
+            status: code.status(),
             detail: detail.into(),
             refresh: code.refreshable(),
             retry_after,
@@ -172,6 +189,11 @@ impl Refusal {
     /// Overrides whether the caller is told to refresh, which otherwise follows from the code.
     pub fn with_refresh(mut self, refresh: bool) -> Self {
         self.0.refresh = refresh;
+        self
+    }
+
+    pub fn with_status(mut self, status: u16) -> Self {
+        self.0.status = status;
         self
     }
 
@@ -205,15 +227,26 @@ impl Refusal {
     }
 
     pub fn token_revoked() -> Self {
-        Self::new(Code::TokenRevoked, "The access token was revoked, or the issuer does not know it.")
+        Self::new(Code::TokenRevoked, "The ERP or context token was revoked, or the issuer does not know it.")
     }
 
     pub fn token_mismatch() -> Self {
-        Self::new(Code::TokenMismatch, "The access token is for another user or tenant than the identity token.")
+        Self::new(
+            Code::TokenMismatch,
+            "The ERP or context token is for another user or tenant than the identity token.",
+        )
     }
 
     pub fn tenant_forbidden() -> Self {
         Self::new(Code::TenantForbidden, "The tenant is missing, unknown or inactive.")
+    }
+
+    pub fn tenant_required() -> Self {
+        Self::new(Code::TenantRequired, "Name a tenant in X-Tenant, by its id or its subdomain.")
+    }
+
+    pub fn user_forbidden() -> Self {
+        Self::new(Code::UserForbidden, "The user is unknown or inactive, or belongs to another tenant.")
     }
 
     pub fn too_many_realms() -> Self {
@@ -223,7 +256,8 @@ impl Refusal {
     pub fn missing(role: TokenRole) -> Self {
         match role {
             TokenRole::Identity => Self::new(Code::IdentityMissing, "The request has no identity token."),
-            TokenRole::Access => Self::new(Code::TokenMissing, "The request has no access token."),
+            TokenRole::Erp => Self::new(Code::TokenMissing, "The request has no ERP token."),
+            TokenRole::Context => Self::new(Code::TokenMissing, "The request has no context token."),
         }
     }
 
@@ -239,17 +273,11 @@ impl Refusal {
         let code = match (error, role) {
             (TokenError::TooLarge { .. }, _) => Code::TokenTooLarge,
             (TokenError::Expired { .. }, TokenRole::Identity) => Code::IdentityExpired,
-            (TokenError::Expired { .. }, TokenRole::Access) => Code::TokenExpired,
+            (TokenError::Expired { .. }, TokenRole::Erp | TokenRole::Context) => Code::TokenExpired,
             (_, TokenRole::Identity) => Code::IdentityInvalid,
-            (_, TokenRole::Access) => Code::TokenInvalid,
+            (_, TokenRole::Erp | TokenRole::Context) => Code::TokenInvalid,
         };
-        Self::new(
-            code,
-            format!(
-                "The {} token is refused: {error}.",
-                if role == TokenRole::Identity { "identity" } else { "access" }
-            ),
-        )
+        Self::new(code, format!("The {} token is refused: {error}.", role.name()))
     }
 
     /// The response's headers, except `content-type`, which depends on the protocol.
@@ -260,7 +288,7 @@ impl Refusal {
         };
         let mut headers = vec![("cache-control", "no-store".into()), (REFUSAL_HEADER, self.code.as_str().into())];
         headers.extend(
-            matches!(self.code.status(), 401 | 498)
+            matches!(self.status, 401 | 498)
                 .then(|| ("www-authenticate", self.challenge.as_deref().unwrap_or(challenge).into())),
         );
         headers.extend(self.refresh.then(|| (REFRESH_HEADER, "true".into())));
@@ -270,7 +298,7 @@ impl Refusal {
 
     /// An RFC 9457 problem.
     pub fn body(&self) -> String {
-        let (status, code, title) = self.code.row();
-        serde_json::json!({"status": status, "title": title, "detail": self.detail, "code": code}).to_string()
+        let (_, code, title) = self.code.row();
+        serde_json::json!({"status": self.status, "title": title, "detail": self.detail, "code": code}).to_string()
     }
 }

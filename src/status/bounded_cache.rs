@@ -49,10 +49,14 @@ impl<K: Hash + Eq + Clone, V> BoundedCache<K, V> {
         self.entries.demote(key);
     }
 
+    pub fn remove(&mut self, key: &K) {
+        self.used -= self.entries.pop(key).map_or(0, |(_, weight)| weight);
+    }
+
     pub fn retain(&mut self, keep: impl Fn(&V) -> bool) {
         let unwanted = self.entries.iter().filter(|(_, (value, _))| !keep(value));
         for key in Vec::from_iter(unwanted.map(|(key, _)| key.clone())) {
-            self.used -= self.entries.pop(&key).map_or(0, |(_, weight)| weight);
+            self.remove(&key);
         }
     }
 

@@ -5,6 +5,8 @@
 //! - It is known to have been true less than `max_staleness` ago. That age counts from when the worker asked, and
 //!   heartbeats restart it (see `heard`). Once a lookup of the same query has failed, `grace` is added to the limit.
 //!
+//! One with a grant from the directory also needs that grant to be younger than `max_age`, which nothing extends.
+//!
 //! Otherwise the issuer is asked. A voided or aged answer stays in the cache, where it can still justify a refusal.
 
 use std::{
@@ -16,7 +18,8 @@ use std::{
 use foldhash::{HashMap, fast::RandomState};
 
 use super::{
-    BoundedCache, backoff,
+    BoundedCache, GrantCache, backoff,
+    grant_renewals::GrantRenewals,
     heard::Heard,
     known_revoked::KnownRevoked,
     protocol::{Changes, Query, TenantStatus},
@@ -59,6 +62,8 @@ struct CachedAnswer {
     failures: u32,
     /// No background refresh starts before this time. It is [`NEVER`] while one is under way.
     no_refresh_before: Duration,
+    /// The answer's grant is in use, and is among the [`GrantRenewals`].
+    is_renewal_planned: bool,
 }
 
 impl CachedAnswer {
@@ -80,6 +85,8 @@ pub struct StatusCache {
     by_session: HashMap<u64, Weak<TokenStatus>>,
     hasher: RandomState,
     revoked: KnownRevoked,
+    pub grants: GrantCache,
+    renewals: GrantRenewals,
     heard: Heard,
     /// No answer is due for a refresh before this time, so no tick needs to look through them.
     first_refresh: Duration,
@@ -92,6 +99,8 @@ impl StatusCache {
             by_session: HashMap::default(),
             hasher: RandomState::default(),
             revoked: KnownRevoked::new(0),
+            grants: GrantCache::new(),
+            renewals: GrantRenewals::default(),
             heard: Heard::default(),
             first_refresh: NEVER,
         };
@@ -101,7 +110,12 @@ impl StatusCache {
 
     /// Returns a cache that knows what this one does, and shares nothing with it from now on.
     pub fn fork(&mut self, budget: usize) -> Self {
-        let mut fork = Self { revoked: self.revoked.clone(), heard: self.heard.clone(), ..Self::new(budget) };
+        let mut fork = Self {
+            revoked: self.revoked.clone(),
+            heard: self.heard.clone(),
+            grants: self.grants.clone(),
+            ..Self::new(budget)
+        };
         let oldest_first = Vec::from_iter(self.entries.newest_first()).into_iter().rev();
         for (_, entry) in oldest_first {
             // A status records how far it was checked against its feed, so two caches cannot share one.
@@ -133,7 +147,30 @@ impl StatusCache {
         let Ok(true_at) = self.heard.true_at(&entry.status) else { return None };
         self.first_refresh = self.first_refresh.min(entry.refresh_at(true_at));
         let age = now.saturating_sub(true_at);
-        if age < entry.max_age() { Some(entry.status.clone()) } else { None }
+        if age >= entry.max_age() || entry.status.directory.as_ref().is_some_and(|it| !it.is_current(now)) {
+            return None;
+        }
+        let status = entry.status.clone();
+        if !entry.is_renewal_planned
+            && let Some(offered) = status.offered_grant()
+        {
+            self.plan_renewal(query, offered.renew_at);
+        }
+        Some(status)
+    }
+
+    /// Has the cached grant for `query` asked about again at `at`, however long its user pauses until then.
+    fn plan_renewal(&mut self, query: &Query, at: Duration) {
+        let answers = self.entries.len();
+        if let Some(entry) = self.entries.get(query) {
+            entry.is_renewal_planned = true;
+            self.renewals.add(at, &entry.status, answers);
+        }
+    }
+
+    /// When the next grant that is in use must be asked about again.
+    pub fn next_renewal(&self) -> Option<Duration> {
+        self.renewals.next_due()
     }
 
     /// Caches an answer to `query` if its identity token can inherit one from an earlier token of its session.
@@ -173,9 +210,19 @@ impl StatusCache {
         if self.refuses_something_made_up(status) || names_tenant_in_odd_case(status) {
             return;
         }
-        let is_overtaken = self.last(&status.query).is_some_and(|last| last.asked_at > status.asked_at);
-        if !is_overtaken {
-            self.insert(status.clone(), staleness);
+        let last = self.entries.get(&status.query);
+        if last.as_ref().is_some_and(|last| last.status.asked_at > status.asked_at) {
+            return;
+        }
+        let was_renewal_planned = last.is_some_and(|last| last.is_renewal_planned);
+        self.insert(status.clone(), staleness);
+        if let Some(offered) = status.offered_grant().filter(|it| it.is_being_renewed && was_renewal_planned) {
+            // This is still the earlier reading, so the renewal that was asked for has yet to come.
+            self.plan_renewal(&status.query, offered.renew_at);
+        }
+        if status.directory.as_ref().is_some_and(|it| it.is_refusal()) {
+            // A stranger with a valid token can make up tenants, and must push out no real user's answer.
+            self.entries.demote(&status.query);
         }
     }
 
@@ -187,8 +234,14 @@ impl StatusCache {
 
     fn insert(&mut self, status: Rc<TokenStatus>, staleness: Staleness) {
         self.index_by_session(&status);
-        let mut entry =
-            CachedAnswer { status, used_at: Duration::ZERO, staleness, failures: 0, no_refresh_before: Duration::ZERO };
+        let mut entry = CachedAnswer {
+            status,
+            used_at: Duration::ZERO,
+            staleness,
+            failures: 0,
+            no_refresh_before: Duration::ZERO,
+            is_renewal_planned: false,
+        };
         if let Some(replaced) = self.entries.get(&entry.status.query) {
             entry.used_at = replaced.used_at;
             entry.staleness = replaced.staleness;
@@ -214,13 +267,26 @@ impl StatusCache {
     pub fn note_failure(&mut self, query: &Query, now: Duration) {
         if let Some(entry) = self.entries.get(query) {
             entry.failures = entry.failures.saturating_add(1);
-            entry.no_refresh_before = Staleness::retry_at(entry.failures, now);
-            self.first_refresh = self.first_refresh.min(entry.no_refresh_before);
+            let at = Staleness::retry_at(entry.failures, now);
+            self.refresh_again(query, at);
+        }
+    }
+
+    /// Notes that a refresh brought no answer, so that the next may start at `at`.
+    pub fn refresh_again(&mut self, query: &Query, at: Duration) {
+        let Some(entry) = self.entries.get(query) else { return };
+        entry.no_refresh_before = at;
+        self.first_refresh = self.first_refresh.min(at);
+        let is_still_of_use = self.heard.true_at(&entry.status).is_ok()
+            && entry.status.offered_grant().is_some_and(|it| it.renew_at <= at && at < it.good_until);
+        if entry.is_renewal_planned && is_still_of_use {
+            self.plan_renewal(query, at);
         }
     }
 
     /// Calls `ask` for each answer that is in use and will soon be too old. `ask` returns whether it started a lookup.
     pub fn refresh(&mut self, now: Duration, mut ask: impl FnMut(&Query) -> bool) {
+        self.renewals.ask_due(now, &mut ask);
         if now < self.first_refresh {
             return;
         }
@@ -284,12 +350,13 @@ impl StatusCache {
     }
 }
 
-/// Whether an anonymous caller spelt a subdomain like `nOrTh`. A subdomain has thousands of such spellings, which must
+/// Whether a caller spelt a subdomain like `nOrTh`. A subdomain has thousands of such spellings, which must
 /// not push real answers out. `north`, `North` and `NORTH` are cached, and so is a tenant's exact id.
 fn names_tenant_in_odd_case(status: &TokenStatus) -> bool {
-    let Some(named) = &status.query.tenant else { return false };
+    let Some(named) = status.query.named_tenant() else { return false };
     let has_inner_capital = named.bytes().skip(1).any(|byte| byte.is_ascii_uppercase());
     let has_small_letter = named.bytes().any(|byte| byte.is_ascii_lowercase());
-    let is_exact_id = matches!(&status.tenant, Some(TenantStatus::Active(id)) if id == named);
+    let is_exact_id = matches!(&status.tenant, Some(TenantStatus::Active(id)) if id == named)
+        || status.grant_tenant.as_ref() == Some(named);
     has_inner_capital && has_small_letter && !is_exact_id
 }

@@ -1,13 +1,20 @@
 //! Version 1 of the filter-issuer protocol. Filters and issuers upgrade apart, so both ignore
 //! fields they do not know, and a released field never changes its meaning.
 
+mod directory;
+
 use std::{
+    collections::{BTreeMap, BTreeSet},
     fmt,
     hash::{Hash, Hasher},
     sync::Arc,
 };
 
+pub use directory::{DirectoryAnswer, DirectoryQuery, DirectoryRefusal, GrantContent, GrantDigest};
+#[cfg(not(target_family = "wasm"))]
+pub use directory::{GrantOffer, GrantedCompany, MAX_BRANCHES, MAX_GRANT_BYTES};
 use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
 
 use super::{Hashed, RevokedIds};
 use crate::token::{Claims, Id, Verified};
@@ -23,18 +30,27 @@ pub const POLL_SECONDS: u64 = 20;
 /// An `iat` that is further ahead than this cannot show that its token is later than a revocation.
 pub const MAX_LEAD_SECONDS: u64 = 60;
 
-#[derive(Serialize, Deserialize)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct StatusRequest {
     pub queries: Vec<Query>,
     /// The worker's place in the feed. A store that is behind it gives no answer a `lifetime`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cursor: Option<String>,
+    /// Grants that the worker holds, and that these queries were last offered.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub known_grants: BTreeSet<GrantDigest>,
+    /// Grants that these queries were last offered, and that the worker lacks. A large grant is sent only on request.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub wanted_grants: BTreeSet<GrantDigest>,
 }
 
 #[derive(Serialize, Deserialize)]
 pub struct StatusResponse {
     /// One answer for each query, in the same order. It is null if the query could not be answered.
     pub answers: Vec<Option<Answer>>,
+    /// The [`GrantContent`] of some of the grants that the answers offer.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub grants: BTreeMap<GrantDigest, Box<RawValue>>,
 }
 
 /// Everything that the filter asks the issuer about one request.
@@ -56,6 +72,9 @@ pub struct Query {
     /// Asks for [`Answer::subdomain`].
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub wants_subdomain: bool,
+    /// Asks for [`Answer::directory`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub directory: Option<Arc<DirectoryQuery>>,
 }
 
 /// Lets the issuer tell a grant that was revoked from one whose record has merely expired.
@@ -80,8 +99,8 @@ impl Hash for Query {
         state.write_u64(
             self.identity.as_ref().map_or(0, Hashed::digest) ^ self.grant.as_ref().map_or(0, Hashed::digest),
         );
-        if self.remote.is_some() || self.tenant.is_some() {
-            (&self.remote, &self.tenant).hash(state);
+        if self.remote.is_some() || self.named_tenant().is_some() {
+            (&self.remote, self.named_tenant()).hash(state);
         }
     }
 }
@@ -103,11 +122,16 @@ impl Query {
         self.remote.is_none() && self.tenant.is_none()
     }
 
+    /// The tenant that the request named outside any token.
+    pub fn named_tenant(&self) -> Option<&Id> {
+        self.tenant.as_ref().or_else(|| self.directory.as_ref()?.tenant.as_ref())
+    }
+
     /// Roughly the heap bytes held.
     pub fn weight(&self) -> usize {
         let identity = self.identity.as_ref().map_or(0, |it| it.weight());
         let grant = self.grant.as_ref().map_or(0, |it| it.weight());
-        let texts = [self.remote.as_deref(), self.tenant.as_deref()];
+        let texts = [self.remote.as_deref(), self.named_tenant().map(|it| &**it)];
         identity + grant + texts.into_iter().flatten().map(|text| text.len() + 16).sum::<usize>()
     }
 }
@@ -251,7 +275,10 @@ pub struct Answer {
     pub claims: Option<Claims>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grant: Option<GrantStatus>,
-    /// The tenant for which the ERP or context token was issued.
+    /// The caller's grant from the directory. An issuer from before 0.4 leaves it out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub directory: Option<DirectoryAnswer>,
+    /// The tenant for which the ERP or context token was issued, or the directory's grant was read.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub grant_tenant: Option<Id>,
     /// The session, device and subject whose revocation also revokes the grant. A stream sends these back in its
@@ -284,6 +311,11 @@ impl Answer {
         (!asks_identity || self.identity.is_some())
             && (!asks_grant || self.grant.is_some())
             && (!asks_tenant || self.tenant.is_some())
+            && match &self.directory {
+                None => query.directory.is_none(),
+                Some(DirectoryAnswer::Granted(_)) => self.grant_tenant.is_some(),
+                Some(_) => true,
+            }
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::{
     heard::Heard,
-    protocol::{GrantRef, MAX_LEAD_SECONDS, Query},
+    protocol::{DirectoryQuery, GrantRef, MAX_LEAD_SECONDS, Query},
     token_id_topic,
     token_status::{TokenStatus, TopicHash},
 };
@@ -25,6 +25,8 @@ pub struct SessionKey<'a> {
     offline: bool,
     wants_subdomain: bool,
     grant: Option<&'a GrantRef>,
+    /// It names the tenant of a token that has none, so a grant in one tenant is never inherited in another.
+    directory: Option<&'a DirectoryQuery>,
 }
 
 impl<'a> SessionKey<'a> {
@@ -42,6 +44,7 @@ impl<'a> SessionKey<'a> {
             offline: token.offline,
             wants_subdomain: query.wants_subdomain,
             grant: query.grant.as_deref(),
+            directory: query.directory.as_deref(),
         })
     }
 }

@@ -4,7 +4,10 @@ use std::{cell::Cell, hash::BuildHasher, sync::Arc, time::Duration};
 
 use foldhash::fast::FixedState;
 
-use super::protocol::{Answer, GrantStatus, IdentityStatus, Query, TenantStatus};
+use super::{
+    DirectoryStatus, OfferedGrant,
+    protocol::{Answer, GrantStatus, IdentityStatus, Query, TenantStatus},
+};
 use crate::token::Id;
 
 /// A topic's hash. If two topics collide, the only cost is a needless lookup.
@@ -32,6 +35,8 @@ pub struct TokenStatus {
     pub identity: Option<IdentityStatus>,
     pub identity_detail: Option<Box<str>>,
     pub grant: Option<GrantStatus>,
+    /// Boxed, so that the answers about ERP tokens stay small.
+    pub directory: Option<Box<DirectoryStatus>>,
     pub grant_tenant: Option<Id>,
     pub grant_ties: Box<[String]>,
     pub tenant: Option<TenantStatus>,
@@ -60,6 +65,7 @@ impl TokenStatus {
             identity_detail,
             claims,
             grant,
+            directory,
             grant_tenant,
             grant_ties,
             tenant,
@@ -68,8 +74,13 @@ impl TokenStatus {
             lifetime,
             read_at,
         } = answer;
+        let directory = match directory.filter(|_| query.directory.is_some()) {
+            Some(answer) => Some(Box::new(DirectoryStatus::new(answer, asked_at)?)),
+            None => None,
+        };
         let mut status = Self {
             query,
+            directory,
             identity,
             identity_detail: identity_detail.map(|detail| format!("{detail:.300}").into()),
             grant,
@@ -96,6 +107,20 @@ impl TokenStatus {
         self.identity.is_some_and(|it| it != IdentityStatus::Active)
             || self.grant == Some(GrantStatus::Revoked)
             || self.tenant == Some(TenantStatus::Forbidden)
+            || self.directory.as_ref().is_some_and(|it| it.is_refusal())
+    }
+
+    /// The grant from the directory that this answer offers.
+    pub fn offered_grant(&self) -> Option<&OfferedGrant> {
+        match self.directory.as_deref()? {
+            DirectoryStatus::Granted(offered) => Some(offered),
+            _ => None,
+        }
+    }
+
+    /// Whether the issuer must be asked again for the grant.
+    pub fn is_pending(&self) -> bool {
+        matches!(self.directory.as_deref(), Some(DirectoryStatus::Pending))
     }
 
     /// Roughly the heap bytes held.
@@ -103,6 +128,7 @@ impl TokenStatus {
         let texts = self.identity_detail.as_ref().map_or(0, |it| it.len())
             + self.claims.as_ref().map_or(0, |it| it.len())
             + self.grant_ties.iter().map(|it| it.len() + 40).sum::<usize>()
+            + self.directory.as_ref().map_or(0, |_| size_of::<DirectoryStatus>() + 64)
             + self.grant_tenant.as_ref().map_or(0, Id::weight)
             + self.subdomain.as_ref().map_or(0, |it| it.len() + 16);
         size_of::<Self>() + size_of_val(&*self.topics) + texts + self.query.weight()

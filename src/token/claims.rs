@@ -69,6 +69,8 @@ pub struct Profile {
     pub device: Option<Id>,
     pub email: Option<String>,
     pub permissions: Vec<String>,
+    /// The entry names the claim that holds `permissions`, so the operator means them to count.
+    pub has_mapped_permissions: bool,
     pub roles: Vec<String>,
     /// Ids as text. A context token's code that names no known module is carried as it is.
     pub modules: Vec<String>,
@@ -131,6 +133,7 @@ impl Profile {
             device: one_id(Claim::Device)?.filter(|it| parse_guid(it).is_none_or(|guid| !guid.is_nil())),
             email: one(Claim::Email)?,
             permissions: all(Claim::Permissions)?,
+            has_mapped_permissions: paths.contains_key(&Claim::Permissions),
             roles: all(Claim::Roles)?,
             modules: Vec::new(),
             member: one_id(Claim::Member)?,

@@ -75,7 +75,7 @@ impl Grant {
         Ok(grant)
     }
 
-    fn add_branch(&mut self, BranchRef { company, branch }: BranchRef, default: bool) -> Result<(), TokenError> {
+    pub fn add_branch(&mut self, BranchRef { company, branch }: BranchRef, default: bool) -> Result<(), TokenError> {
         self.has_text_ids |= !company.is_guid() || !branch.is_guid();
         // A company's branches share one copy of its id.
         let company =

@@ -6,6 +6,7 @@ mod claims;
 mod entry;
 mod error;
 mod grant;
+pub mod header_text;
 mod id;
 pub mod jwks;
 mod jws;

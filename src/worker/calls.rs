@@ -19,11 +19,9 @@ use crate::{
     token::{jwks, split_uri},
 };
 
-const MAX_REPLY_BYTES: usize = 2 << 20;
-
 keywords! {
     /// The kind of a call, as metrics and logs name it.
-    pub enum CallKind { Jwks = "jwks", Status = "status", Limit = "limit", Feed = "feed", }
+    pub enum CallKind { Jwks = "jwks", Status = "status", Grants = "grants", Limit = "limit", Feed = "feed", }
 }
 
 /// What a call is for.
@@ -34,10 +32,18 @@ pub enum CallPurpose {
     Poll,
 }
 
+impl CallKind {
+    /// A reply with grants has at most 1 MB of them, and then one more of up to 8 MB.
+    pub fn max_reply_megabytes(self) -> usize {
+        if self == Self::Grants { 12 } else { 2 }
+    }
+}
+
 impl CallPurpose {
     pub fn kind(&self) -> CallKind {
         match self {
             Self::Keys(_) => CallKind::Jwks,
+            Self::Status(queries) if queries.iter().any(|it| it.directory.is_some()) => CallKind::Grants,
             Self::Status(_) => CallKind::Status,
             Self::Limit(_) => CallKind::Limit,
             Self::Poll => CallKind::Feed,
@@ -60,6 +66,8 @@ pub enum Awaited {
 pub enum Lane {
     Keys,
     Unverified,
+    /// Callers with a valid token, of whom the worker has yet to learn whether the directory knows them.
+    Newcomers,
     Verified,
 }
 
@@ -174,12 +182,12 @@ impl CallFailure {
     }
 
     /// Judges a reply by its headers and the size of its body.
-    pub fn of(headers: &HeaderMap, body_size: usize) -> Option<Self> {
-        let reply = Request::new(headers.pairs(), None);
+    pub fn of(kind: CallKind, headers: &HeaderMap, body_size: usize) -> Option<Self> {
+        let (reply, limit) = (Request::new(headers.pairs(), None), kind.max_reply_megabytes());
         // Envoy adds this header to whatever it has from a server, and not to the errors that it makes itself.
         let from_server = reply.first("x-envoy-upstream-service-time").is_some();
         Some(match reply.first(":status").and_then(|it| str::from_utf8(it).ok()?.parse().ok()) {
-            Some(200) if body_size > MAX_REPLY_BYTES => Self::Rejected("the reply is larger than 2 MB".into()),
+            Some(200) if body_size > limit << 20 => Self::Rejected(format!("the reply is larger than {limit} MB")),
             Some(200) if body_size == 0 => Self::Rejected("the reply is empty".into()),
             Some(200) => return None,
             Some(404) => Self::NotFound,

@@ -79,14 +79,15 @@ impl Fetcher {
     }
 
     pub fn lane(&mut self, policy: &Policy, need: &Need) -> (Upstream, Lane) {
-        let verified = match need {
+        let lane = match need {
             Need::Keys(address) => return (address.upstream(), Lane::Keys),
             Need::Status(query) => {
-                self.issuers.get_mut(&policy.issuer.upstream).is_some_and(|it| it.statuses.is_hard_to_make_up(query))
+                self.issuers.get_mut(&policy.issuer.upstream).map_or(Lane::Unverified, |issuer| issuer.lane(query))
             }
-            Need::Limit(limit) => limit.user.is_some(),
+            Need::Limit(limit) if limit.user.is_some() => Lane::Verified,
+            Need::Limit(_) => Lane::Unverified,
         };
-        (policy.issuer.upstream, if verified { Lane::Verified } else { Lane::Unverified })
+        (policy.issuer.upstream, lane)
     }
 
     /// Asks for what a request needs, and says what it must wait for. `None` if too much is under way.
@@ -100,7 +101,7 @@ impl Fetcher {
     ) -> Option<Awaited> {
         let service = &pending.head.policy.issuer;
         let issuer = self.issuers.get_mut(&service.upstream)?;
-        let share = if lane == Lane::Unverified { 2 } else { 1 };
+        let share = if matches!(lane, Lane::Unverified | Lane::Newcomers) { 2 } else { 1 };
         let has_room = self.retries.open(service.upstream) < MAX_CALLOUTS / share
             && issuer.lookups.bytes() < MAX_QUERY_BYTES / share;
         let request_id = pending.head.request().id();
@@ -140,9 +141,9 @@ impl Fetcher {
     }
 
     /// Returns how long the fetcher can go without a tick.
-    pub fn rest(&self) -> Duration {
+    pub fn rest(&self, now: Duration) -> Duration {
         let longest = if self.retries.has_only_polls() { Duration::MAX } else { Duration::ZERO };
-        self.issuers.values().map(IssuerClient::rest).fold(longest, Duration::min)
+        self.issuers.values().map(|issuer| issuer.rest(now)).fold(longest, Duration::min)
     }
 
     /// Runs what is due by the clock. Returns the calls that were given up because Envoy never reported their end.
@@ -197,6 +198,9 @@ impl Fetcher {
             }
             CallPurpose::Status(queries) => {
                 let response = report.note(IssuerClient::parse_answers(reply, queries.len()));
+                if let Some(response) = &response {
+                    report.failure = IssuerClient::lack_of_grants(&queries, response);
+                }
                 let outcomes = issuer.map(|issuer| issuer.finish_lookup(queries, response, began, now));
                 CallResult::Statuses(request.upstream, outcomes.unwrap_or_default())
             }

@@ -5,16 +5,17 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 use fastrand::Rng;
 
 use super::{
-    calls::{CallFailure, CallPurpose, CallReply, HttpRequest, parse},
+    calls::{CallFailure, CallPurpose, CallReply, HttpRequest, Lane, parse},
     lookups::{Batch, Lookups},
     retries::{Hedge, Retries},
 };
 use crate::{
     policy::{CallOutcome, IssuerService, Policy},
     status::{
-        FeedPoller, StatusCache, TokenStatus,
-        protocol::{Changes, POLL_SECONDS, Poll, Query, StatusRequest, StatusResponse},
+        BoundedCache, FeedPoller, StatusCache, TokenStatus,
+        protocol::{Changes, DirectoryAnswer, POLL_SECONDS, Poll, Query, StatusRequest, StatusResponse},
     },
+    token::Id,
 };
 
 /// The bytes of queries that may be under way at once. Background refreshes and unverified callers may take half.
@@ -23,11 +24,16 @@ const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 /// A poll that is this late is taken to be stuck on a frozen issuer.
 const OVERDUE: Duration = Duration::from_millis(400);
 
+/// The bytes for remembering whom the directory has refused.
+const STRANGER_BYTES: usize = 1 << 20;
+
 pub struct IssuerClient {
     /// The settings of the first configuration that used this issuer. Later ones differ only in their staleness.
     service: Arc<IssuerService>,
     pub statuses: StatusCache,
     pub lookups: Lookups,
+    /// The users whose last answer was the directory's refusal.
+    strangers: BoundedCache<Id, ()>,
     /// Starts with the first lookup, so that idle workers and Envoy's main thread hold no poll.
     pub feed: Option<FeedPoller>,
     /// How long the issuer may hold a poll. `None` if no configuration has a use for heartbeats.
@@ -36,7 +42,14 @@ pub struct IssuerClient {
 
 impl IssuerClient {
     pub fn new(service: Arc<IssuerService>) -> Self {
-        Self { service, statuses: StatusCache::new(0), lookups: Lookups::default(), feed: None, wait: None }
+        Self {
+            service,
+            statuses: StatusCache::new(0),
+            lookups: Lookups::default(),
+            strangers: BoundedCache::new(STRANGER_BYTES),
+            feed: None,
+            wait: None,
+        }
     }
 
     /// Returns a copy of this client for a policy that reaches the same issuer with another timeout. The copy keeps
@@ -55,10 +68,30 @@ impl IssuerClient {
     /// Suits the cache and the heartbeats to the most demanding of the policies that use this issuer.
     pub fn configure<'a>(&mut self, policies: impl Iterator<Item = &'a Policy> + Clone) {
         self.statuses.set_budget(policies.clone().map(|it| it.limits.status_cache.0).max().unwrap_or(0));
+        self.statuses.grants.set_budget(policies.clone().map(|it| it.limits.grant_cache.0).max().unwrap_or(0));
         let shortest = policies.map(|it| it.issuer.staleness.max).filter(|max| !max.is_zero()).min();
         // The wait is a quarter of `max_staleness`, so that one heartbeat can be lost before any answer is due for a
         // refresh.
         self.wait = shortest.map(|max| (max / 4).clamp(SHORTEST_WAIT, Duration::from_secs(POLL_SECONDS)));
+    }
+
+    /// The lane in which a request waits for the answer to `query`.
+    pub fn lane(&mut self, query: &Query) -> Lane {
+        if !self.statuses.is_hard_to_make_up(query) {
+            return Lane::Unverified;
+        }
+        if query.directory.is_none() {
+            return Lane::Verified;
+        }
+        // A valid token shows only that the provider knows the caller.
+        match self.statuses.last(query) {
+            Some(last) if last.offered_grant().is_some() => Lane::Verified,
+            Some(_) => Lane::Unverified,
+            None if query.identity.as_ref().is_some_and(|it| self.strangers.get(&it.user).is_some()) => {
+                Lane::Unverified
+            }
+            None => Lane::Newcomers,
+        }
     }
 
     /// Asks, unless much is under way already. Says whether an answer will come.
@@ -88,12 +121,14 @@ impl IssuerClient {
 
     /// Returns how long this client can go without a tick. While heartbeats come, that is shorter than the time between
     /// an answer's refresh falling due and the answer lapsing, so no refresh is missed.
-    pub fn rest(&self) -> Duration {
-        match self.feed.as_ref().zip(self.wait) {
+    pub fn rest(&self, now: Duration) -> Duration {
+        let until_renewal = self.statuses.next_renewal().map_or(Duration::MAX, |at| at.saturating_sub(now));
+        let for_feed = match self.feed.as_ref().zip(self.wait) {
             _ if self.feed.is_none() => Duration::MAX,
             Some((feed, wait)) if feed.awaits_heartbeat() => wait * 4 / 5,
             _ => Duration::ZERO,
-        }
+        };
+        for_feed.min(until_renewal)
     }
 
     /// Asks again for the answers that are about to lapse, and lets no query wait longer for a batch.
@@ -106,7 +141,15 @@ impl IssuerClient {
 
     fn start_lookup(&mut self, Batch { queries, request_id, .. }: Batch, retries: &mut Retries, now: Duration) {
         let cursor = Some(self.feed.get_or_insert_default().cursor()).filter(|it| !it.is_empty()).map(Into::into);
-        let body = StatusRequest { queries, cursor };
+        let mut body = StatusRequest { cursor, ..StatusRequest::default() };
+        for query in queries.iter().filter(|it| it.directory.is_some() && it.stream.is_none()) {
+            body.wanted_grants.extend(self.statuses.grants.wanted_for(query));
+            let Some(last) = self.statuses.last(query) else { continue };
+            if let Some(offered) = last.offered_grant().filter(|it| self.statuses.grants.holds(&it.digest)) {
+                body.known_grants.insert(offered.digest.clone());
+            }
+        }
+        body.queries = queries;
         let request = HttpRequest::status(&self.service, &body, request_id.as_deref());
         retries.start(CallPurpose::Status(body.queries), request, Hedge::WhenSlow, now);
     }
@@ -117,6 +160,17 @@ impl IssuerClient {
             .and_then(|it: StatusResponse| if it.answers.len() == count { Ok(it) } else { Err(CallFailure::garbage()) })
     }
 
+    /// Says why a well-formed reply has no grants where they were asked for, for the log.
+    pub fn lack_of_grants(queries: &[Query], response: &StatusResponse) -> Option<CallFailure> {
+        let mut asked_for_grants = queries.iter().zip(&response.answers).filter(|(query, _)| query.directory.is_some());
+        let why = asked_for_grants.find_map(|(_, answer)| match answer.as_ref()?.directory {
+            None => Some("the issuer is too old to send grants; `grants: directory` needs erp-issuer 0.4 or later"),
+            Some(DirectoryAnswer::Unavailable) => Some("the issuer cannot read the directory"),
+            Some(_) => None,
+        })?;
+        Some(CallFailure::Rejected(why.into()))
+    }
+
     pub fn finish_lookup(
         &mut self,
         queries: Vec<Query>,
@@ -125,20 +179,35 @@ impl IssuerClient {
         now: Duration,
     ) -> Vec<(Query, CallOutcome<Rc<TokenStatus>>)> {
         self.lookups.finish(&queries);
-        let mut answers = response.into_iter().flat_map(|it| it.answers);
-        let mut outcome = |query: &Query| {
-            let status =
-                answers.next().flatten().and_then(|it| TokenStatus::new(query.clone(), it, asked_at)).map(Rc::new);
-            status.iter().for_each(|it| self.statuses.note_revocations(it));
+        let (answers, sent_grants) = response.map(|it| (it.answers, it.grants)).unwrap_or_default();
+        let (mut answers, mut outcomes) = (answers.into_iter(), Vec::new());
+        for query in queries {
+            let status = answers.next().flatten().and_then(|answer| TokenStatus::new(query.clone(), answer, asked_at));
+            let status = status.map(|mut status| {
+                self.statuses.note_revocations(&status);
+                self.statuses.grants.complete(&mut status, &sent_grants);
+                Rc::new(status)
+            });
             match &status {
                 // An open stream keeps its own answer.
                 _ if query.stream.is_some() => {}
-                Some(status) => self.statuses.store(status, self.service.staleness),
-                None => self.statuses.note_failure(query, now),
+                Some(status) if status.is_pending() => self.statuses.refresh_again(&query, now),
+                Some(status) => self.keep(status),
+                None => self.statuses.note_failure(&query, now),
             }
-            status.into()
-        };
-        queries.into_iter().map(|query| (query.clone(), outcome(&query))).collect()
+            outcomes.push((query, status.into()));
+        }
+        outcomes
+    }
+
+    fn keep(&mut self, status: &Rc<TokenStatus>) {
+        self.statuses.store(status, self.service.staleness);
+        let (Some(directory), Some(identity)) = (&status.directory, &status.query.identity) else { return };
+        if directory.is_refusal() {
+            self.strangers.insert(identity.user.clone(), (), identity.user.weight());
+        } else {
+            self.strangers.remove(&identity.user);
+        }
     }
 
     pub fn finish_poll(&mut self, changes: Option<Changes>, sent_at: Duration, now: Duration, random: &mut Rng) {

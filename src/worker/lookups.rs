@@ -23,7 +23,9 @@ pub struct Batch {
 impl Batch {
     fn can_take(&self, query: &Query) -> bool {
         // Remote tokens are batched apart. They may need a slow provider, and must not hold up the other queries.
-        let is_same_kind = self.queries.first().is_some_and(|first| first.remote.is_some() == query.remote.is_some());
+        // The same goes for grants and a slow directory.
+        let needs = |query: &Query| (query.remote.is_some(), query.directory.is_some());
+        let is_same_kind = self.queries.first().is_some_and(|first| needs(first) == needs(query));
         is_same_kind && self.queries.len() < MAX_QUERIES && self.bytes < MAX_BATCH_BYTES
     }
 }
@@ -36,6 +38,8 @@ pub struct Lookups {
     gathered: Vec<Batch>,
     /// How many batches have been sent and have not ended.
     under_way: usize,
+    /// The same for batches that ask for grants. They are counted apart, so that no other query gathers behind them.
+    grants_under_way: usize,
     bytes: usize,
 }
 
@@ -70,23 +74,39 @@ impl Lookups {
 
     /// The next batch to send, unless the issuer is busy. Call [`Self::finish`] when it ends.
     pub fn next(&mut self) -> Option<Batch> {
-        if self.under_way < BUSY { self.next_regardless() } else { None }
+        let has_room = |batch: &Batch| match wants_grants(&batch.queries) {
+            true => self.grants_under_way < BUSY,
+            false => self.under_way < BUSY,
+        };
+        let index = self.gathered.iter().rposition(has_room)?;
+        let batch = self.gathered.remove(index);
+        *self.count_of(&batch.queries) += 1;
+        Some(batch)
     }
 
     /// The next batch to send, even if the issuer is busy.
     pub fn next_regardless(&mut self) -> Option<Batch> {
         let batch = self.gathered.pop()?;
-        self.under_way += 1;
+        *self.count_of(&batch.queries) += 1;
         Some(batch)
+    }
+
+    fn count_of(&mut self, queries: &[Query]) -> &mut usize {
+        if wants_grants(queries) { &mut self.grants_under_way } else { &mut self.under_way }
     }
 
     /// Notes that a batch's callout has ended, with or without answers. Its queries can then be asked again.
     pub fn finish(&mut self, queries: &[Query]) {
-        self.under_way = self.under_way.saturating_sub(1);
+        let count = self.count_of(queries);
+        *count = count.saturating_sub(1);
         for query in queries {
             if self.asked.remove(query) {
                 self.bytes -= query.weight();
             }
         }
     }
+}
+
+fn wants_grants(batch: &[Query]) -> bool {
+    batch.first().is_some_and(|query| query.directory.is_some())
 }

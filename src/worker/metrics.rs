@@ -125,6 +125,7 @@ impl WorkerMetrics {
             ("feed_disconnected", feeds().filter(|feed| !feed.is_connected()).count()),
             ("feed_heartbeat", feeds().filter(|feed| feed.is_connected() && feed.has_heartbeat()).count()),
             ("cache_bytes", fetcher.tokens.bytes() + statuses),
+            ("grant_cache_bytes", fetcher.issuers.values().map(|issuer| issuer.statuses.grants.bytes()).sum()),
         ];
         own.iter().chain(gauges).for_each(|(name, value)| self.share(name, *value, actions));
     }

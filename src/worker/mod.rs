@@ -26,6 +26,7 @@ mod simulation;
 mod streams;
 mod waiting;
 mod watch;
+mod watched_grant;
 mod watches;
 
 use std::{rc::Rc, time::Duration};
@@ -295,6 +296,6 @@ impl Worker {
             return SOON;
         }
         let is_busy = self.waiting.len() > 0 || !self.watches.is_empty() || self.metrics.is_counting();
-        if is_busy { TICK } else { self.fetcher.rest().clamp(TICK, LONGEST_REST) }
+        if is_busy { TICK } else { self.fetcher.rest(now.steady).clamp(TICK, LONGEST_REST) }
     }
 }

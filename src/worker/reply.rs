@@ -34,7 +34,7 @@ impl Responder {
     }
 
     pub fn refuse(&mut self, cors: &Cors, refusal: &Refusal) -> LocalReply {
-        let (status, code) = (refusal.code.status(), refusal.code.as_str());
+        let (status, code) = (refusal.status, refusal.code.as_str());
         let grpc_status = match status {
             400 => 3,
             403 => 7,

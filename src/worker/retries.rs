@@ -38,6 +38,7 @@ const LOST: Duration = Duration::from_secs(1);
 pub struct Attempt {
     call: u64,
     upstream: Upstream,
+    pub kind: CallKind,
     pub sent_at: Duration,
 }
 
@@ -191,7 +192,7 @@ impl Retries {
             // To Envoy, a timeout of zero is no timeout.
             let timeout = pending.deadline().saturating_sub(now).max(Duration::from_millis(1));
             return Some(Callout {
-                attempt: Attempt { call, upstream, sent_at: now },
+                attempt: Attempt { call, upstream, kind: pending.call.kind(), sent_at: now },
                 request: pending.request.clone(),
                 timeout,
             });

@@ -6,7 +6,7 @@ use std::{rc::Rc, sync::Arc, time::Duration};
 
 use fastrand::Rng;
 
-use super::StreamId;
+use super::{StreamId, watched_grant::WatchedGrant};
 use crate::{
     policy::{
         CallOutcome, Credential, Decision, IssuerService, Now, Policy, Rule,
@@ -41,6 +41,8 @@ pub struct Watch {
     rule: Arc<Rule>,
     identity: Option<Arc<Credential>>,
     grant: Option<Arc<Credential>>,
+    /// Under `grants: directory`, the grant that let the request in.
+    directory: Option<WatchedGrant>,
     remote_token: Option<Arc<str>>,
     tenant: Option<Id>,
     peer: Option<Box<str>>,
@@ -102,6 +104,7 @@ impl Watch {
             rule: decision.rule.clone(),
             identity: found.identity.passed().cloned(),
             grant: found.grant.passed().cloned(),
+            directory: status.and_then(|status| WatchedGrant::of(status, found.identity.passed()?)),
             remote_token: status.and_then(|it| it.query.remote.clone()),
             tenant: decision.tenant().cloned(),
             peer: found.peer.clone(),
@@ -136,10 +139,12 @@ impl Watch {
             WatchState::Wanting(want) => want,
         };
         let Staleness { max, grace } = self.staleness();
-        let deadline = match self.rule.on_unavailable {
-            // The issuer always gets some time, even after Envoy itself stood still.
-            OnUnavailable::Deny => (self.true_at + max + grace).max(want.since + max / 8),
-            OnUnavailable::Allow => Duration::MAX,
+        // The issuer always gets some time, even after Envoy itself stood still.
+        let too_stale_at = (self.true_at + max + grace).max(want.since + max / 8);
+        let deadline = match (&self.directory, self.rule.on_unavailable) {
+            (Some(grant), _) => too_stale_at.min(grant.good_until),
+            (None, OnUnavailable::Deny) => too_stale_at,
+            (None, OnUnavailable::Allow) => Duration::MAX,
         };
         match want.lookup {
             _ if now >= deadline => Err(Refusal::new(Code::Unavailable, "The tokens' status cannot be looked up.")),
@@ -152,7 +157,12 @@ impl Watch {
     /// Heartbeats keep an answer younger than a third of `max_staleness`.
     fn lapses_at(&self) -> Duration {
         let max = self.staleness().max;
-        self.true_at + max * 9 / 16 + max * 5 / 16 * self.turn / 1024
+        (self.true_at + max * 9 / 16 + max * 5 / 16 * self.turn / 1024).min(self.grant_is_due_at())
+    }
+
+    /// When the directory must be read again for this stream.
+    fn grant_is_due_at(&self) -> Duration {
+        self.directory.as_ref().map_or(Duration::MAX, |grant| grant.renew_at)
     }
 
     fn status(&self) -> Option<&Rc<TokenStatus>> {
@@ -169,7 +179,8 @@ impl Watch {
         if let Some(Ok((_, true_at))) = &heard {
             self.true_at = self.true_at.max(*true_at);
         }
-        let spare = (self.true_at + self.staleness().refresh_age()).saturating_sub(now).min(LONGEST_SPREAD);
+        let ask_by = (self.true_at + self.staleness().refresh_age()).min(self.grant_is_due_at());
+        let spare = ask_by.saturating_sub(now).min(LONGEST_SPREAD);
         let is_young = now < self.lapses_at();
         match (&mut self.state, heard) {
             (_, Some(Ok((status, _)))) if is_young => self.state = WatchState::Covered(status),
@@ -209,13 +220,13 @@ impl Watch {
         if status.grant == Some(GrantStatus::Revoked) && self.rule.on_revoked == OnRevoked::Deny {
             return Err(Refusal::token_revoked());
         }
-        Ok(())
+        self.directory.as_ref().map_or(Ok(()), |grant| grant.check(status))
     }
 
     /// Fails if a token's expiry must end the stream. Otherwise returns the time at which to look again.
     fn check_expiry(&self, now: Now) -> Result<Duration, Refusal> {
         let mut next = Duration::MAX;
-        let tokens = [(&self.identity, TokenRole::Identity), (&self.grant, TokenRole::Access)];
+        let tokens = [(&self.identity, TokenRole::Identity), (&self.grant, TokenRole::Erp)];
         for (token, role) in tokens.into_iter().filter(|_| self.rule.streams == Streams::UntilExpired) {
             let Some(validity) = token.as_ref().map(|it| &it.validity) else { continue };
             if let Err(expired @ TokenError::Expired { .. }) = validity.check(now.unix) {
@@ -249,12 +260,26 @@ impl Watch {
             tenant: None,
             stream: Some(stream.into()),
             wants_subdomain: false,
+            directory: self.directory.as_ref().map(|grant| grant.query.clone()),
         }
     }
 
     pub fn receive(&mut self, outcome: &CallOutcome<Rc<TokenStatus>>, now: Duration) {
         match (outcome, &mut self.state) {
+            (CallOutcome::Answered(status), WatchState::Wanting(want)) if status.is_pending() => {
+                // The issuer has waited a little already.
+                want.lookup = NextLookup::NotBefore(now);
+            }
+            (CallOutcome::Answered(status), _) if status.is_pending() => {}
+            // The token has expired just now. The next lookup, which is by its ids, can be answered.
+            (CallOutcome::Answered(status), _)
+                if self.directory.is_some() && status.identity == Some(IdentityStatus::Expired) =>
+            {
+                self.remote_token = None;
+                self.state = WatchState::wanting(None, now);
+            }
             (CallOutcome::Answered(status), _) => {
+                self.directory.iter_mut().for_each(|grant| grant.renew(status));
                 (self.state, self.true_at) = (WatchState::Covered(status.clone()), self.true_at.max(status.asked_at));
                 if !status.grant_ties.is_empty() {
                     self.grant_ties = status.grant_ties.clone();

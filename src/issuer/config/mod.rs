@@ -138,7 +138,10 @@ pub struct DirectoryEntry {
     /// How long reading one user may take.
     #[serde(default = "seconds::<3>")]
     pub timeout: Span,
-    /// The most database connections.
+    /// Under `grants: directory`, no request passes on a grant that was read longer ago. By default 30s, or 10m with
+    /// the issuer's own tables.
+    pub max_age: Option<Span>,
+    /// The most database connections, and readings of grants at once.
     #[serde(default = "DirectoryEntry::default_connections")]
     pub max_connections: u32,
     /// The first encrypts tenant keys and TOTP secrets at rest; all decrypt.

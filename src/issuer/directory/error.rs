@@ -1,10 +1,6 @@
 //! Why the directory gave no answer.
 
-use crate::{
-    issuer::outage,
-    response::{Code, Refusal},
-    token::signing::CryptoError,
-};
+use crate::{issuer::outage, response::Refusal, token::signing::CryptoError};
 
 pub type Result<T, E = DirectoryError> = std::result::Result<T, E>;
 
@@ -79,9 +75,7 @@ impl DirectoryError {
 impl From<DirectoryError> for Refusal {
     fn from(error: DirectoryError) -> Self {
         match error {
-            DirectoryError::NoSuchUser => {
-                Self::new(Code::UserForbidden, "The user is unknown or inactive, or belongs to another tenant.")
-            }
+            DirectoryError::NoSuchUser => Self::user_forbidden(),
             DirectoryError::NoSuchTenant => Self::tenant_forbidden(),
             setting @ (DirectoryError::NoGuid | DirectoryError::SeveralTenants(_)) => {
                 Self::new(outage("directory", &setting).code, format!("No token is issued, since {setting}."))

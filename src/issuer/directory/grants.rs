@@ -10,6 +10,7 @@ use super::{
 };
 use crate::{
     issuer::signer::add_claims,
+    status::protocol::DirectoryRefusal,
     token::{BranchRef, Id},
 };
 
@@ -67,6 +68,21 @@ impl Membership {
     }
 }
 
+/// The tenant that a user with `tenant_by: directory` means. `all` is their tenants, or `None` if the directory cannot
+/// list them. `named` is an id or a subdomain.
+pub fn choose_tenant(all: Option<&[Membership]>, named: Option<&str>) -> Result<Id, DirectoryRefusal> {
+    match (all, named) {
+        (Some([]), _) => Err(DirectoryRefusal::UserForbidden),
+        (Some([only]), None) => Ok(only.id.clone()),
+        (_, None) => Err(DirectoryRefusal::TenantRequired),
+        (Some(all), Some(named)) => {
+            Membership::named(all, named).map(|it| it.id.clone()).ok_or(DirectoryRefusal::TenantForbidden)
+        }
+        // Reading the grants will show whether it is one of theirs.
+        (None, Some(named)) => Id::new(named).ok_or(DirectoryRefusal::TenantForbidden),
+    }
+}
+
 /// A role in our own tables that gives a permission.
 #[derive(Debug)]
 pub(super) struct GrantingRole {
@@ -84,10 +100,10 @@ impl GrantingRole {
 /// A permission that counts only in one company or one branch.
 #[derive(Debug)]
 pub struct PlaceGrant {
-    company: Option<Id>,
-    branch: Option<Id>,
+    pub company: Option<Id>,
+    pub branch: Option<Id>,
     /// This is empty for a role that has no permissions.
-    permission: String,
+    pub permission: String,
     /// The role that gives the permission. Only our own tables have roles.
     pub(super) role: Option<GrantingRole>,
 }

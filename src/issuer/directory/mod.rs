@@ -33,7 +33,7 @@ pub use cache::CachedList;
 pub use database::Database;
 pub use email::{folded, visible};
 pub use error::{DirectoryError, Result};
-pub use grants::{Branch, Grants, Membership, module_id};
+pub use grants::{Branch, Grants, Membership, choose_tenant, module_id};
 pub use own::{HAS_PLACE_ROLES, HAS_TIMED_ROLES};
 pub use tenants::{TenantCache, Tenants};
 pub use transaction::{MAX_PARAMETERS, Transaction, in_batches, stored_id};
@@ -45,7 +45,10 @@ const MAX_PREPARATION: Duration = Duration::from_secs(120);
 
 pub struct Directory {
     backend: Backend,
-    timeout: Duration,
+    pub timeout: Duration,
+    /// How long a reading of a user's grants may be relied on.
+    pub max_age: Duration,
+    pub max_connections: usize,
     pub id_format: IdFormat,
 }
 
@@ -89,7 +92,12 @@ impl Directory {
         if let Backend::Existing(existing) = &backend {
             existing.ensure_tenants_are_told_apart(id_scope)?;
         }
-        Ok(Self { backend, timeout: entry.timeout.0, id_format })
+        // Every change to our own tables is announced, unless it is made by SQL.
+        let usual_age = Duration::from_secs(if matches!(backend, Backend::Own(_)) { 600 } else { 30 });
+        let max_age = entry.max_age.map_or(usual_age, |span| span.0);
+        ensure((1..=86_400).contains(&max_age.as_secs()), "max_age", "this must be from 1s to 24h")?;
+        let max_connections = entry.max_connections as usize;
+        Ok(Self { backend, timeout: entry.timeout.0, max_age, max_connections, id_format })
     }
 
     /// The database, if the tables in it are ours.

@@ -140,7 +140,7 @@ impl Exchange {
             .context_signer
             .as_deref()
             .map_or(Err(TokenError::WrongKind), verify)
-            .map_err(|error| Refusal::bad_token(TokenRole::Access, &error))?;
+            .map_err(|error| Refusal::bad_token(TokenRole::Context, &error))?;
         if token.profile().user != *caller.user_id() || token.profile().tenant != Some(caller.user()?.tenant) {
             return Err(Refusal::token_mismatch());
         }

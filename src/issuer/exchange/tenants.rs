@@ -4,7 +4,7 @@ use super::Exchange;
 use crate::{
     issuer::{
         caller::Caller,
-        directory::{DirectoryError, Membership},
+        directory::{DirectoryError, Membership, choose_tenant},
         user::User,
     },
     response::{Code, Refusal},
@@ -19,21 +19,12 @@ impl Exchange {
         }
         // A revoked token must learn nothing of its user's tenants.
         self.store.ensure_active(&caller.identity).await?;
-        let required = || Refusal::new(Code::TenantRequired, "Name a tenant in X-Tenant, by its id or its subdomain.");
         let memberships = match self.directory.memberships(caller.user_id()).await {
             // Some endpoints fail whenever they are asked with no tenant. A tenant's id needs no list.
             Err(DirectoryError::ListingFailed(_)) if self.has_grants(caller.user_id(), named).await => None,
             listed => listed?,
         };
-        let tenant = match (memberships.as_deref(), named) {
-            (Some([]), _) => return Err(DirectoryError::NoSuchUser.into()),
-            (Some([only]), None) => only.id.clone(),
-            (_, None) => return Err(required()),
-            (Some(all), Some(named)) => Membership::named(all, named).ok_or_else(Refusal::tenant_forbidden)?.id.clone(),
-            // Reading the grants will show whether it is one of theirs.
-            (None, Some(named)) => Id::new(named).ok_or_else(Refusal::tenant_forbidden)?,
-        };
-        caller.enter(tenant);
+        caller.enter(choose_tenant(memberships.as_deref(), named).map_err(|why| why.to_refusal())?);
         Ok(caller)
     }
 

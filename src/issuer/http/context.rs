@@ -82,7 +82,7 @@ pub async fn refresh_context(
     headers: HeaderMap,
 ) -> Result<Json<ContextToken>, Refusal> {
     let caller = active_in_tenant(&exchange, &bearer, &headers).await?;
-    let current = text(&headers, "x-access-context")?.ok_or_else(|| Refusal::missing(TokenRole::Access))?;
+    let current = text(&headers, "x-access-context")?.ok_or_else(|| Refusal::missing(TokenRole::Context))?;
     let current = token::bearer(current.as_bytes()).and_then(|it| str::from_utf8(it).ok()).unwrap_or(current);
     issue(&exchange, &caller, exchange.branch_of(current, &caller).await?).await
 }

@@ -35,7 +35,7 @@ use crate::{
 pub async fn status(lookup: State<Arc<StatusLookup>>, body: RawBody) -> Result<Json<StatusResponse>, Refusal> {
     let request = serde_json::from_slice::<StatusRequest>(&body.0).ok().filter(|it| it.queries.len() <= MAX_QUERIES);
     let request = request.ok_or_else(|| bad_request("The body is not a status request of at most 200 queries."))?;
-    Ok(Json(StatusResponse { answers: lookup.answer(&request).await? }))
+    lookup.answer(&request).await.map(Json)
 }
 
 pub async fn changes(

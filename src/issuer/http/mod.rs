@@ -5,6 +5,7 @@ mod api_keys;
 mod context;
 mod erp;
 mod extract;
+mod grants;
 mod internal;
 mod jwks;
 mod login;
@@ -96,6 +97,11 @@ fn routes_of(group: RouteGroup, services: &Services) -> Vec<(&'static str, Metho
                 routes.push(("", get(context::list_tenants).with_state(exchange.clone())));
             }
         }
+        RouteGroup::Grants => {
+            if services.directory.is_some() {
+                routes.push(("", get(grants::own_grants).with_state(services.lookup.clone())));
+            }
+        }
         RouteGroup::Jwks => routes.push(("", get(jwks::jwks).with_state(jwks::PublishedKeys::of(services)))),
     }
     routes
@@ -183,7 +189,7 @@ fn cors_layer(cors: Arc<Cors>) -> CorsLayer {
 
 impl IntoResponse for Refusal {
     fn into_response(self) -> Response {
-        let status = StatusCode::from_u16(self.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        let status = StatusCode::from_u16(self.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
         let headers = axum::response::AppendHeaders(self.headers());
         let progress = self.change_progress.map(|progress| match progress {
             ChangeProgress::NotStarted => [("x-authz-change", "not-started")],

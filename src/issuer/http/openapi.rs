@@ -10,7 +10,7 @@ use utoipa::{
     },
 };
 
-use super::{admin, api_keys, context, erp, internal, jwks, login, logout};
+use super::{admin, api_keys, context, erp, grants, internal, jwks, login, logout};
 use crate::issuer::{config::LoginEntry, services::Services};
 
 /// An RFC 9457 problem.
@@ -36,6 +36,7 @@ struct Problem {
         context::refresh_context,
         context::list_branches,
         context::list_tenants,
+        grants::own_grants,
         jwks::jwks,
         login::login,
         login::refresh,
@@ -87,6 +88,7 @@ fn configured_path(path: String, services: &Services) -> Option<String> {
         "/api/erp/backchannel-logout" => services.logout.is_some(),
         // The route also answers when users cannot pick a tenant, but then only repeats the token's own.
         "/auth/tenants" => services.providers.lets_users_pick_tenants(),
+        "/auth/grants" => services.directory.is_some(),
         other if other.starts_with("/auth/context") => exchange.is_some_and(|it| it.context_signer.is_some()),
         _ => true,
     };

@@ -14,12 +14,13 @@ pub enum RouteGroup {
     Login,
     Context,
     Tenants,
+    Grants,
     Jwks,
 }
 
 impl RouteGroup {
     /// In the order of the routes that `render` writes.
-    pub const ALL: [Self; 5] = [Self::Erp, Self::Login, Self::Context, Self::Tenants, Self::Jwks];
+    pub const ALL: [Self; 6] = [Self::Erp, Self::Login, Self::Context, Self::Tenants, Self::Grants, Self::Jwks];
 
     /// Only the login routes can be moved, by `login.path`. With no `login`, this gives their default prefix.
     pub fn prefix(self, login: Option<&LoginEntry>) -> String {
@@ -28,6 +29,7 @@ impl RouteGroup {
             Self::Login => login.map_or_else(LoginEntry::default_path, |it| it.path.clone()),
             Self::Context => "/auth/context".into(),
             Self::Tenants => "/auth/tenants".into(),
+            Self::Grants => "/auth/grants".into(),
             Self::Jwks => "/.well-known/jwks.json".into(),
         }
     }
@@ -35,7 +37,7 @@ impl RouteGroup {
     /// Whether the issuer has these routes only when their feature is configured.
     pub fn is_optional(self) -> bool {
         match self {
-            Self::Login | Self::Context | Self::Tenants => true,
+            Self::Login | Self::Context | Self::Tenants | Self::Grants => true,
             Self::Erp | Self::Jwks => false,
         }
     }

@@ -4,32 +4,51 @@
 //! opens on this answer still ends for it.
 
 mod batch;
+mod contents;
+mod directory;
 mod reading;
 mod subdomain;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 pub use batch::Batcher;
+use contents::contents_to_send;
+use directory::GrantReading;
 use futures_util::future::join_all;
 pub use reading::QueryReader;
 use reading::{QueryKind, Reading};
+use serde_json::value::RawValue;
 pub use subdomain::SubdomainFinder;
+use tokio::time::Instant;
 
 use super::{feed::Feed, revoke::Revoker};
 use crate::{
     issuer::{
+        caller::Caller,
+        grants::GrantReader,
         store::{Ended, Issued, Question, Revocation, Snapshot, Store, StoreError, Verdict},
         unix_now,
     },
-    response::Refusal,
-    status::protocol::{Answer, IdentityRef, IdentityStatus, Query, StatusRequest},
+    response::{Code, Refusal},
+    status::{
+        Hashed,
+        protocol::{Answer, DirectoryAnswer, IdentityRef, IdentityStatus, Query, StatusRequest, StatusResponse},
+    },
+    token::Id,
 };
 
 /// In seconds: how long a filter may keep an answer that rests on the list of tenants. It bounds how long a change
 /// made straight in the database goes unseen, if no issuer was running to notice it.
 const TENANT_LIFETIME: u32 = 300;
+/// How long a reply waits for readings of the directory. A filter asks again about those that have not ended, so a slow
+/// one holds up no other answer for long. By default a filter sends a lookup a second time after 100 ms.
+const READING_WAIT: Duration = Duration::from_millis(80);
+/// The same for a caller who asks for their own grant.
+const MENU_WAIT: Duration = Duration::from_secs(8);
 
 pub struct StatusLookup {
+    /// Present if there is a directory.
+    pub grants: Option<GrantReader>,
     pub store: Arc<Store>,
     pub reader: QueryReader,
     pub subdomains: SubdomainFinder,
@@ -43,30 +62,75 @@ struct StoreReading {
     snapshot: Arc<Snapshot>,
     /// Whether this Redis has every change that the filter has heard of. One that was restored or replaced may not.
     is_level_with_filter: bool,
+    /// The filter's place in the feed.
+    cursor: Option<String>,
+    /// How many losses in Redis this issuer had noticed by then.
+    losses: u64,
 }
 
 impl StatusLookup {
     /// Gives one answer for each query. `None` means that it cannot be answered now, which must not fail the others.
-    pub async fn answer(&self, request: &StatusRequest) -> Result<Vec<Option<Answer>>, Refusal> {
+    pub async fn answer(&self, request: &StatusRequest) -> Result<StatusResponse, Refusal> {
         let stamp = self.stamp(&request.queries).await?;
         let readings = join_all(request.queries.iter().map(|query| self.reader.read(query, stamp))).await;
         let stored = self.read_store(&readings, request.cursor.as_deref()).await?;
+        let mut answers = self.judge_all(&readings, &stored)?;
+
+        let deadline = Instant::now() + READING_WAIT;
+        let answered = readings.iter().flatten().zip(answers.iter_mut().flatten());
+        let offered =
+            join_all(answered.map(|(reading, answer)| self.complete(reading, answer, &stored, deadline))).await;
+        let grants = contents_to_send(request, offered.iter().flatten().map(|reading| &reading.value));
+        Ok(StatusResponse { answers, grants })
+    }
+
+    /// Adds what the directory says of a caller who has been judged. Returns the grant whose content the filter needs.
+    async fn complete(
+        &self,
+        reading: &Reading,
+        answer: &mut Answer,
+        stored: &StoreReading,
+        deadline: Instant,
+    ) -> Option<GrantReading> {
+        let grant = self.add_directory_grant(reading, answer, stored, deadline).await;
+        self.subdomains.add_to(answer, &reading.query, grant.as_ref().map(|it| &it.value)).await;
+        // An open stream only compares digests.
+        grant.filter(|_| reading.query.stream.is_none())
+    }
+
+    /// The caller's own grant as JSON, by the same steps and from the same readings as a filter gets it.
+    pub async fn menu_of(&self, caller: &Caller, named_tenant: Option<Id>) -> Result<Box<RawValue>, Refusal> {
+        let asked = reading::directory_query_for(caller, named_tenant);
+        let query =
+            Query { identity: Some(Hashed::new(caller.identity.clone())), directory: Some(asked), ..Query::default() };
+        let readings = [Some(Reading { answer: Answer::default(), query, stamp: None })];
+        let stored = self.read_store(&readings, None).await?;
+        let unavailable = || Refusal::new(Code::Unavailable, "The directory is unavailable.");
+        let ([Some(reading)], Some(Some(mut answer))) = (&readings, self.judge_all(&readings, &stored)?.pop()) else {
+            return Err(unavailable());
+        };
+        let grant = self.add_directory_grant(reading, &mut answer, &stored, Instant::now() + MENU_WAIT).await;
+        match (grant, answer.directory) {
+            (Some(grant), _) => Ok(grant.value.menu.clone()),
+            (None, Some(DirectoryAnswer::Refused { why, .. })) => Err(why.to_refusal()),
+            (None, Some(DirectoryAnswer::NotRead)) => Err(Refusal::identity_revoked()),
+            (None, _) => Err(unavailable()),
+        }
+    }
+
+    fn judge_all(
+        &self,
+        readings: &[Option<Reading>],
+        stored: &StoreReading,
+    ) -> Result<Vec<Option<Answer>>, StoreError> {
         let (mut answers, mut postdated) = (Vec::new(), Vec::new());
-        for reading in &readings {
+        for reading in readings {
             answers.push(match reading {
-                Some(reading) => Some(self.judge(reading, &stored, &mut postdated)?),
+                Some(reading) => Some(self.judge(reading, stored, &mut postdated)?),
                 None => None,
             });
         }
         self.revoke_in_background(postdated);
-        join_all(
-            readings
-                .iter()
-                .flatten()
-                .zip(answers.iter_mut().flatten())
-                .map(|(reading, answer)| self.subdomains.add_to(answer, &reading.query)),
-        )
-        .await;
         Ok(answers)
     }
 
@@ -80,10 +144,15 @@ impl StatusLookup {
 
     async fn read_store(&self, readings: &[Option<Reading>], cursor: Option<&str>) -> Result<StoreReading, Refusal> {
         let queries = readings.iter().flatten().map(|reading| reading.query.clone()).collect();
-        let cursor = cursor.and_then(|it| self.feed.cursor_for(it));
-        let snapshot = self.batcher.read(queries, cursor.clone()).await?;
-        let is_level_with_filter = cursor.is_some_and(|it| snapshot.cursors.contains(&it));
-        Ok(StoreReading { snapshot, is_level_with_filter })
+        let to_check = cursor.and_then(|it| self.feed.cursor_for(it));
+        let snapshot = self.batcher.read(queries, to_check.clone()).await?;
+        let is_level_with_filter = to_check.is_some_and(|it| snapshot.cursors.contains(&it));
+        Ok(StoreReading {
+            snapshot,
+            is_level_with_filter,
+            cursor: cursor.map(Into::into),
+            losses: self.store.history.losses(),
+        })
     }
 
     /// Completes the answer that `reading` began, with what Redis says of the query's tokens.

@@ -1,6 +1,6 @@
 //! Decides from a snapshot of Redis whether tokens are still good. It has no I/O and no clock.
 //!
-//! A *stamp* is a time in microseconds from Redis's clock. A *mark* is the stamp at which a [`Topic`](super::Topic),
+//! A *stamp* is a time in microseconds from Redis's clock. A *mark* is the stamp at which a [`Topic`],
 //! such as a user or a session, was last revoked. A mark may be confined to one tenant or one provider. If any
 //! such mark exists (`has_scopes`), each topic is read twice: unconfined, and confined to the token's own.
 //!
@@ -16,7 +16,7 @@ pub use grant::GrantVerdict;
 use identity::IdentityCheck;
 pub use identity::{API_KEY_ISSUER_SUFFIX, Ended};
 
-use super::{Key, StoreError, snapshot::Snapshot};
+use super::{Holding, Key, StoreError, Topic, snapshot::Snapshot};
 use crate::status::protocol::{GrantRef, IdentityRef, Query, StreamRef};
 
 /// In seconds. However quiet the feed is, a filter asks again after this time.
@@ -36,11 +36,18 @@ pub struct Question<'a> {
     pub grant: Option<&'a GrantRef>,
     /// Present if the request is a stream that is already open. Its tokens may have expired since.
     pub stream: Option<&'a StreamRef>,
+    /// The answer will bring the identity's grant from the directory, so it depends on the marks that outdate that.
+    pub wants_directory_grant: bool,
 }
 
 impl<'a> Question<'a> {
     pub fn of(query: &'a Query) -> Self {
-        Self { identity: query.identity.as_deref(), grant: query.grant.as_deref(), stream: query.stream.as_deref() }
+        Self {
+            identity: query.identity.as_deref(),
+            grant: query.grant.as_deref(),
+            stream: query.stream.as_deref(),
+            wants_directory_grant: query.directory.is_some(),
+        }
     }
 }
 
@@ -59,11 +66,20 @@ impl Judge {
         let mut keys = Vec::new();
         if let Some(token) = question.identity {
             keys.extend(IdentityCheck::new(self, token, read).keys_needed());
+            if question.wants_directory_grant {
+                keys.extend(self.grant_topics(token, read).into_iter().map(Key::Mark));
+            }
         }
         if let Some(token) = question.grant {
             keys.extend(GrantCheck::new(token, question, read).keys_needed());
         }
         keys
+    }
+
+    /// A mark on one of these outdates a reading of the directory for the token's user. They are the topics that revoke
+    /// that user's ERP tokens too.
+    pub fn grant_topics(&self, token: &IdentityRef, values: &Snapshot) -> Vec<Topic> {
+        IdentityCheck::new(self, token, values).owners_topics(&[Holding::Grants])
     }
 
     /// `issuer_time` is in seconds.

@@ -13,18 +13,19 @@ impl Permit {
     /// Chooses the request's branch, and then checks each of the rule's demands. All of them must be met.
     pub(super) fn check_demands(&mut self, rule: &Rule, request: &Request, now: u64) -> Result<(), Refusal> {
         let params = params::read(rule, request)?;
-        if rule.grant.is_some() {
+        if rule.takes_grant() {
             self.branch_ref = self.choose_branch(request, &params)?;
         }
         self.check_presence(rule)?;
         for (param, value) in &params {
             // `choose_branch` has refused any such value that the grant lacks, and any at all without a grant.
-            let was_checked_with_branch = rule.grant.is_some() && matches!(param.bound, Bound::Company | Bound::Branch);
+            let was_checked_with_branch = rule.takes_grant() && matches!(param.bound, Bound::Company | Bound::Branch);
             if !was_checked_with_branch {
                 self.check_id(param, value.as_deref())?;
             }
         }
         self.check_module(rule)?;
+        self.count_permissions(rule, &params);
         self.check_permissions(rule)?;
         self.check_roles(rule)?;
         self.check_claims(rule, now)
@@ -34,8 +35,8 @@ impl Permit {
     fn check_presence(&self, rule: &Rule) -> Result<(), Refusal> {
         // Only a grant can give a module or a branch, so these make even an optional grant necessary.
         let needs_grant = rule.module.is_some() || rule.branch == Presence::Required;
-        if needs_grant && self.grant.is_none() {
-            return Err(Refusal::missing(TokenRole::Access));
+        if needs_grant && self.granted().is_none() {
+            return Err(Refusal::missing(self.grant_role));
         }
         if rule.tenant == Presence::Required && self.tenant.is_none() {
             return Err(Refusal::tenant_forbidden());

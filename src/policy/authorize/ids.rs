@@ -9,7 +9,7 @@ use crate::{
         request::{BRANCH_HEADER, COMPANY_HEADER},
         rule::{Bound, Param},
     },
-    response::{Code, Refusal, TokenRole},
+    response::{Code, Refusal},
     token::{BranchRef, Id, parse_trimmed_guid, spelling},
 };
 
@@ -17,7 +17,8 @@ impl Permit {
     /// Returns the branch in which the request acts.
     ///
     /// The request may name a company, a branch or both, in headers and in parameters. All of those must agree, and
-    /// the grant must have that branch. A company alone means its default branch. A request that names neither gets
+    /// the grant must have that branch. A company alone means its default branch or, in a grant from the
+    /// directory, the only one that the caller has in it. A request that names neither gets
     /// a context token's one branch, or no branch with an ERP token. Without a grant there is no branch either: the
     /// headers then count for nothing, and a parameter is refused.
     pub(super) fn choose_branch<'a>(
@@ -40,8 +41,8 @@ impl Permit {
                 Some(earlier) if *earlier == id => {}
                 Some(_) => return Err(wrong_place(param, "disagrees with a header, or with another parameter")),
             }
-            if self.grant.is_none() {
-                return Err(Refusal::missing(TokenRole::Access));
+            if self.granted().is_none() {
+                return Err(Refusal::missing(self.grant_role));
             }
         }
 
@@ -52,11 +53,15 @@ impl Permit {
         if let Some(found) = granted.find_branch(company.as_deref(), branch.as_deref()) {
             return Ok(Some(found));
         }
-        let detail = match branch {
-            Some(_) => "The access token does not grant this company and branch.",
-            None => "The access token does not grant this company's default branch.",
-        };
-        Err(Refusal::new(Code::BranchForbidden, detail))
+        let holds_company = company.is_some_and(|id| granted.has_company(&id));
+        Err(match branch {
+            Some(_) => Refusal::new(Code::BranchForbidden, "The caller is not granted this company and branch."),
+            None if holds_company && self.directory.is_some() => Refusal::new(
+                Code::BranchRequired,
+                "The caller has several branches in this company, and not its default; name one in X-Branch-Id.",
+            ),
+            None => Refusal::new(Code::BranchForbidden, "The caller is not granted this company's default branch."),
+        })
     }
 
     /// Whether this ERP's places may have ids other than GUIDs. The grant's places show it, or else the user's id does.
@@ -79,11 +84,12 @@ impl Permit {
             }
             // Any place that the grant has will do.
             Bound::Company | Bound::Branch | Bound::HeldCompany | Bound::HeldBranch => {
-                if !value.is_some_and(|text| self.holds_place(param.bound, text)) {
-                    let refusal = wrong_place(param, "names a place that no access token grants");
-                    // Here a new grant may hold the place.
+                let Some(text) = value.filter(|text| self.holds_place(param.bound, text)) else {
+                    let refusal = wrong_place(param, "names a place that the caller is not granted");
+                    // Here a new token may hold the place.
                     return Err(refusal.with_refresh(self.grant.is_some()));
-                }
+                };
+                self.check_confinement(param, text)?;
             }
             // The caller may name their tenant by its subdomain, as well as by its id.
             Bound::Tenant if value.is_some_and(|text| self.is_own_subdomain(text)) => {}

@@ -6,17 +6,19 @@
 mod demands;
 mod ids;
 mod params;
+mod place_permissions;
 mod tenant;
 mod tenant_hosts;
 
 use std::sync::Arc;
 
-pub use self::tenant_hosts::TenantHosts;
+use self::place_permissions::Place;
+pub use self::{params::tenant_in_path, tenant_hosts::TenantHosts};
 use super::{Credential, Field, Request, Rule, request::VERSION_HEADER, rule::OnRevoked};
 use crate::{
     bytes::same,
-    response::Refusal,
-    status::{TokenStatus, protocol::GrantStatus},
+    response::{Refusal, TokenRole},
+    status::{DirectoryGrant, TokenStatus, protocol::GrantStatus},
     token::{BranchRef, Grant, Id, present},
 };
 
@@ -24,6 +26,10 @@ use crate::{
 pub(super) struct Evidence<'a> {
     pub identity: Option<&'a Arc<Credential>>,
     pub grant: Option<&'a Arc<Credential>>,
+    /// Under `grants: directory`, this stands in the place of the `grant` token.
+    pub directory: Option<&'a Arc<DirectoryGrant>>,
+    /// The kind of token that the rule takes for its grant.
+    pub grant_role: TokenRole,
     /// `None` if there was nothing to ask, or if the issuer is unavailable and the rule lets requests pass anyway.
     pub status: Option<&'a TokenStatus>,
     /// Seconds since 1970.
@@ -35,6 +41,13 @@ pub(super) struct Evidence<'a> {
 pub struct Permit {
     identity: Option<Arc<Credential>>,
     grant: Option<Arc<Credential>>,
+    directory: Option<Arc<DirectoryGrant>>,
+    /// The permissions that count for this request, if they are more than the directory's for everywhere.
+    joined_permissions: Option<Arc<str>>,
+    /// The place whose permissions are among those. The request may name no place outside it.
+    confined_to: Option<Place>,
+    /// The kind of token that a request with no grant is told it lacks.
+    grant_role: TokenRole,
     tenant: Option<Id>,
     /// The tenant's subdomain. It is looked up only where `tenant_hosts` is set.
     subdomain: Option<Arc<str>>,
@@ -63,6 +76,10 @@ pub(super) fn authorize(
     let mut permit = Permit {
         identity: evidence.identity.cloned(),
         grant: evidence.grant.cloned(),
+        directory: evidence.directory.cloned(),
+        joined_permissions: None,
+        confined_to: None,
+        grant_role: evidence.grant_role,
         tenant,
         subdomain: evidence.status.and_then(|status| status.subdomain.clone()),
         branch_ref: None,
@@ -97,9 +114,12 @@ impl Permit {
         self.identity.as_deref().or(self.grant.as_deref())
     }
 
-    /// The companies and branches that the caller's ERP or context token grants.
+    /// The companies and branches that the caller is granted, by an ERP or context token or by the directory.
     fn granted(&self) -> Option<&Grant> {
-        self.grant.as_ref()?.grant.as_ref()
+        match &self.directory {
+            Some(directory) => Some(&directory.places),
+            None => self.grant.as_ref()?.grant.as_ref(),
+        }
     }
 
     /// The header value of the kept claim that has this index.
@@ -120,14 +140,20 @@ impl Permit {
 
     /// A field's header value.
     pub(super) fn value(&self, field: Field) -> Option<&str> {
-        self.source_of(field)?.value(field)
+        let in_tokens = || self.source_of(field)?.value(field);
+        let Some(directory) = &self.directory else { return in_tokens() };
+        let value = match field {
+            Field::Modules => Some(&*directory.modules),
+            Field::Permissions => Some(self.joined_permissions.as_deref().unwrap_or(&directory.permissions)),
+            Field::Branches => in_tokens().or(directory.branches.as_deref()),
+            _ => in_tokens(),
+        };
+        value.filter(|it| !it.is_empty())
     }
 
     /// Whether one of the caller's lists, such as their roles, has an item. The item is encoded as in a header.
     fn holds(&self, field: Field, encoded: &str) -> bool {
-        let Some(list) = self.value(field) else { return false };
-        let mut items = list.as_bytes().split(|byte| *byte == b',');
-        items.any(|item| item.len() == encoded.len() && same(item, encoded.as_bytes()))
+        self.value(field).is_some_and(|list| has_item(list, encoded))
     }
 
     pub fn tenant(&self) -> Option<&Id> {
@@ -141,4 +167,9 @@ impl Permit {
     pub fn refresh(&self) -> bool {
         self.refresh
     }
+}
+
+fn has_item(list: &str, encoded: &str) -> bool {
+    let mut items = list.as_bytes().split(|byte| *byte == b',');
+    !list.is_empty() && items.any(|item| item.len() == encoded.len() && same(item, encoded.as_bytes()))
 }

@@ -13,9 +13,10 @@ use crate::{
             media_type::{charsets, extends_ascii},
             path, query,
         },
-        rule::Param,
+        rule::{Bound, Param},
     },
     response::{Code, Refusal},
+    token::Id,
 };
 
 /// Each parameter with every value that a service could take it to have, so a parameter may be listed several times.
@@ -27,6 +28,13 @@ pub fn read<'a>(rule: &'a Rule, request: &Request<'a>) -> Result<Values<'a>, Ref
     read_path(rule, request, &mut values)?;
     read_query(rule, request, &mut values)?;
     Ok(values)
+}
+
+/// The first value that the path gives a parameter which is bound to `tenant`.
+pub fn tenant_in_path(rule: &Rule, request: &Request) -> Result<Option<Id>, Refusal> {
+    let mut values = Values::new();
+    read_path(rule, request, &mut values)?;
+    Ok(values.iter().find(|(param, _)| param.bound == Bound::Tenant).and_then(|(_, value)| Id::new(value.as_ref()?)))
 }
 
 fn read_path<'a>(rule: &'a Rule, request: &Request<'a>, values: &mut Values<'a>) -> Result<(), Refusal> {

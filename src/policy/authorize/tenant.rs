@@ -16,7 +16,7 @@ pub(super) fn agreed_tenant(evidence: &Evidence) -> Result<Option<Id>, Refusal> 
 
     let tenant = match (evidence.identity, evidence.grant) {
         (Some(identity), _) if identity.names_tenant_by_subdomain() => Some(tenant_by_subdomain(identity, evidence)?),
-        // With `tenant_by: directory`, the user picked a tenant at the exchange, so only the grant knows it.
+        // With `tenant_by: directory`, the user picked a tenant, at the exchange or in this request. Only the grant knows it.
         (Some(identity), _) if identity.picks_tenant => in_grant.or(in_record),
         // If this identity token has no tenant, a grant that has one is refused below.
         (Some(identity), _) => identity.tenant.as_ref(),

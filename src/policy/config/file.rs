@@ -9,7 +9,7 @@ use serde_json::Value;
 use crate::{
     policy::{
         Field,
-        rule::{Bound, Devices, Mode, OnRevoked, OnUnavailable, Presence, Streams, TokenCarrier},
+        rule::{Bound, Devices, GrantsFrom, Mode, OnRevoked, OnUnavailable, Presence, Streams, TokenCarrier},
     },
     response::cors::CorsEntry,
     settings::{Secret, Size, Span, keywords},
@@ -35,6 +35,13 @@ pub struct FilterConfig {
     /// The default for rules.
     #[serde(default)]
     pub optional: Vec<String>,
+    /// The default for rules.
+    #[serde(default)]
+    pub grants: GrantsFrom,
+    /// The status of `identity_revoked`. Standard OAuth clients renew their token on 401.
+    #[serde(default = "FilterConfig::default_revoked_status")]
+    #[schemars(extend("enum" = [498, 401]))]
+    pub revoked_status: u16,
     /// The default for rules.
     #[serde(default)]
     pub mode: Mode,
@@ -92,6 +99,12 @@ pub struct FilterConfig {
     pub limits: Limits,
 }
 
+impl FilterConfig {
+    fn default_revoked_status() -> u16 {
+        498
+    }
+}
+
 /// The issuer's internal port.
 #[derive(Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
@@ -129,6 +142,8 @@ pub struct Limits {
     pub token_cache: Size,
     /// Memory for the issuer's answers.
     pub status_cache: Size,
+    /// Memory for grants from the directory.
+    pub grant_cache: Size,
 }
 
 impl Default for Limits {
@@ -139,6 +154,7 @@ impl Default for Limits {
             body_buffer: Size::mb(64),
             token_cache: Size::mb(44),
             status_cache: Size::mb(10),
+            grant_cache: Size::mb(128),
         }
     }
 }
@@ -156,6 +172,8 @@ pub struct RuleEntry {
     pub require: Option<Vec<Required>>,
     /// Tokens that are checked when present, and may be absent.
     pub optional: Option<Vec<String>>,
+    /// Where the caller's grant comes from, if the rule takes no ERP or context token.
+    pub grants: Option<GrantsFrom>,
     /// A module that must be licensed.
     pub module: Option<ModuleName>,
     /// Permissions that must be held.

@@ -8,12 +8,16 @@ use crate::{
     policy::{
         ExtraReads, Field, TokenSource,
         request::{TENANT_HEADER, name::alike},
+        rule::GrantsFrom,
         trusted_headers::{
             HeaderRole, REQUEST_ID_HEADER, ROUTE_HEADER, RULE_HEADER, TrustedHeaders, USUAL, UnverifiedBranch,
         },
     },
     settings::{ConfigError, ensure},
+    token::TokenKind,
 };
+
+const GRANT_HEADERS: [&str; 2] = ["x-erp-token", "x-access-context"];
 
 pub fn load_headers(
     config: &FilterConfig,
@@ -58,8 +62,16 @@ pub fn load_headers(
         let place = format!("tokens.{name}.header");
         ensure(!ours.is_reserved(header.as_bytes()), &place, "a trusted header has this name")?;
         let shared = sources.iter().take(index).any(|it| it.header == *header);
-        let clear = shared || ours.watch(header, HeaderRole::Token { forward: *forward });
+        let is_grant = sources.iter().filter(|it| it.header == *header).all(|it| it.kind != TokenKind::Identity);
+        let clear = shared || ours.watch(header, HeaderRole::Token { forward: *forward, is_grant });
         ensure(clear, &place, "a service could take this for another token's header")?;
+    }
+    let rules_sources = config.rules.iter().filter_map(|rule| rule.grants);
+    if rules_sources.chain([config.grants]).any(|source| source == GrantsFrom::Directory) {
+        // A service may still read these, although no entry of `tokens` names them.
+        for name in GRANT_HEADERS {
+            ours.watch(name, HeaderRole::Token { forward: true, is_grant: true });
+        }
     }
     Ok(ours)
 }

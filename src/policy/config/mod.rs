@@ -50,6 +50,7 @@ impl Policy {
             warnings.extend(own.into_iter().map(|warning| warning.under(&path)));
         }
         ensure(config.limits.token_size.0 >= 1024, "limits.token_size", "the least is 1KB")?;
+        ensure([498, 401].contains(&config.revoked_status), "revoked_status", "expected 498 or 401")?;
 
         let loader = RuleLoader::new(config, &sources, &modules, &kept)?;
         let catch_all = [RuleEntry { name: "default".into(), matches: Some(Default::default()), ..Default::default() }];
@@ -77,11 +78,12 @@ impl Policy {
         };
         Ok(Self {
             issuer: load_issuer(config, reveal).map(Arc::new).map_err(|error| error.under("issuer_service"))?,
-            no_match: Arc::new(fallback_rule(rules.len(), config.mode)),
-            ambiguous: Arc::new(fallback_rule(rules.len() + 1, strictest)),
+            no_match: Arc::new(fallback_rule(rules.len(), config.mode, config.grants)),
+            ambiguous: Arc::new(fallback_rule(rules.len() + 1, strictest, config.grants)),
             reads,
             warnings,
             access_log: config.access_log,
+            revoked_status: config.revoked_status,
             rsa: config.rsa,
             limits: config.limits,
             cors: Cors::load(&config.cors)?,

@@ -12,6 +12,8 @@ use crate::{
     settings::{ConfigError, ensure, unknown},
 };
 
+pub const NEEDS_A_GRANT: &str =
+    "this needs an ERP or context token in `require`, or an identity token and `grants: directory`";
 const NEEDS_A_LETTER: &str = "a parameter's name needs a letter or a digit";
 
 /// Refuses two spellings of one name, since each would be bound to both values.
@@ -33,7 +35,7 @@ pub fn check_names(params: &BTreeMap<String, ParamEntry>) -> Result<(), ConfigEr
 
 fn check_token(rule: &Rule, bound: Bound, place: &str) -> Result<(), ConfigError> {
     match bound {
-        _ if bound.is_place() => ensure(rule.grant.is_some(), place, "this needs an ERP or context token in `require`"),
+        _ if bound.is_place() => ensure(rule.takes_grant(), place, NEEDS_A_GRANT),
         Bound::Tenant if rule.tenant == Presence::Required => Ok(()),
         _ => ensure(rule.identity.is_some() || rule.grant.is_some(), place, "this needs a token in `require`"),
     }

@@ -9,17 +9,16 @@ use super::{
     check_label,
     claims::{load_conditions, load_step_up},
     file::{DemandEntry, FilterConfig, Required, RuleEntry},
-    params::{check_names, load_params, media_types},
+    params::{NEEDS_A_GRANT, check_names, load_params, media_types},
     patterns::load_pattern,
 };
 use crate::{
     policy::{
         TokenSource,
-        rule::{Clause, Demand, Mode, Presence, RequiredToken, Rule, TokenCarrier},
-        tokens::field::encode,
+        rule::{Clause, Demand, GrantsFrom, Mode, Presence, RequiredToken, Rule, TokenCarrier},
     },
     settings::{ConfigError, ensure, unknown},
-    token::{Modules, TokenKind},
+    token::{Modules, TokenKind, header_text::encode},
 };
 
 const FALLBACK: &str = "_none";
@@ -166,8 +165,8 @@ impl<'a> RuleLoader<'a> {
 }
 
 /// The rule that stands in where no rule can be chosen.
-pub fn fallback_rule(index: usize, mode: Mode) -> Rule {
-    Rule { index, name: FALLBACK.into(), mode, ..Rule::default() }
+pub fn fallback_rule(index: usize, mode: Mode, grants: GrantsFrom) -> Rule {
+    Rule { index, name: FALLBACK.into(), mode, grants, ..Rule::default() }
 }
 
 impl RuleLoader<'_> {
@@ -204,6 +203,7 @@ impl RuleLoader<'_> {
                 .map(|it| load_pattern(it, config).map(Arc::new))
                 .transpose()
                 .map_err(|it| it.under("match"))?,
+            grants: if grant.is_some() { GrantsFrom::Token } else { entry.grants.unwrap_or(config.grants) },
             identity,
             grant,
             module: module.zip(entry.module.as_ref()).map(|(id, name)| (id.to_string(), name.to_string())),
@@ -263,9 +263,9 @@ impl RuleLoader<'_> {
 
 /// A demand that none of the rule's tokens could meet is a mistake.
 fn check_demands(rule: &Rule) -> Result<(), ConfigError> {
-    let (granted, anyone) = (rule.grant.is_some(), rule.grant.is_some() || rule.identity.is_some());
-    ensure(granted || rule.module.is_none(), "module", "this needs an ERP or context token in `require`")?;
-    ensure(granted || rule.branch == Presence::Optional, "branch", "this needs an ERP or context token in `require`")?;
+    let (granted, anyone) = (rule.takes_grant(), rule.grant.is_some() || rule.identity.is_some());
+    ensure(granted || rule.module.is_none(), "module", NEEDS_A_GRANT)?;
+    ensure(granted || rule.branch == Presence::Optional, "branch", NEEDS_A_GRANT)?;
     ensure(anyone || rule.permissions.is_empty(), "permissions", "this needs a token in `require`")?;
     ensure(anyone || rule.roles.is_empty(), "roles", "this needs a token in `require`")?;
     rule.rate_limit.as_ref().map_or(Ok(()), |name| check_label(name, "rate_limit"))

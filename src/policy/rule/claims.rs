@@ -3,8 +3,8 @@
 use serde_json::Value;
 
 use crate::{
-    policy::tokens::field::encode,
     response::{Code, Refusal},
+    token::header_text::encode,
 };
 
 /// A claim that a rule or a header names, as the cache keeps it.

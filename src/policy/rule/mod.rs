@@ -22,6 +22,8 @@ pub struct Rule {
     pub identity: Option<RequiredToken>,
     /// An ERP or a context token: says what the caller may do.
     pub grant: Option<RequiredToken>,
+    /// `Directory` only if the rule takes no ERP or context token.
+    pub grants: GrantsFrom,
     /// The module's id as text, and its name as the rule gives it.
     pub module: Option<(String, String)>,
     pub permissions: Demand,
@@ -48,6 +50,27 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Whether the issuer's answer must bring the caller's grant.
+    pub fn takes_directory_grant(&self) -> bool {
+        self.grants == GrantsFrom::Directory && self.identity.is_some()
+    }
+
+    /// Whether a request can have a grant, from a token or from the directory.
+    pub fn takes_grant(&self) -> bool {
+        self.grant.is_some() || self.takes_directory_grant()
+    }
+
+    /// Whether tokens whose entries say `forward: false` reach the service too. A shadow rule under `grants: directory`
+    /// stands before a service that still checks its clients' tokens itself.
+    pub fn forwards_all_tokens(&self) -> bool {
+        self.forward_tokens || self.grants == GrantsFrom::Directory && self.mode == Mode::Shadow
+    }
+
+    /// Whether a client's ERP and context tokens are removed. Nothing has verified them.
+    pub fn removes_grant_tokens(&self) -> bool {
+        self.grants == GrantsFrom::Directory && self.mode == Mode::Enforce
+    }
+
     pub fn needs_no_token(&self) -> bool {
         !self.deny && [&self.identity, &self.grant].into_iter().flatten().all(|token| token.optional)
     }
@@ -64,6 +87,11 @@ impl Rule {
             (Some(ours), Some(its)) => ours.optional <= its.optional && is_subset(&ours.sources, &its.sources),
             (_, its) => its.is_none(),
         });
+        // Permissions mean different things from the directory and from a token, so the two cannot be compared.
+        let same_source = match other.takes_directory_grant() {
+            true => self.takes_directory_grant(),
+            false => !self.takes_directory_grant() || other.permissions.is_empty(),
+        };
         let is_public = other.identity.is_none() && other.grant.is_none();
         // Each of these keywords is declared from the strictest to the most lenient, or the reverse.
         let handling = is_subset(&self.tokens_from, &other.tokens_from)
@@ -79,6 +107,7 @@ impl Rule {
             self.params.iter().any(|it| is_alike(it) && is_in_place(it))
         };
         tokens
+            && same_source
             && (is_public || handling)
             && self.branch >= other.branch
             && self.tenant >= other.tenant
@@ -185,6 +214,11 @@ impl Demand {
 
 keywords! {
     #[derive(Default)]
+    pub enum GrantsFrom { #[default] Token = "token", Directory = "directory", }
+}
+
+keywords! {
+    #[derive(Default)]
     pub enum Mode { #[default] Enforce = "enforce", Shadow = "shadow", }
 }
 
@@ -222,7 +256,7 @@ keywords! {
 }
 
 impl Bound {
-    /// Whether only an ERP or a context token can vouch for it.
+    /// Whether only a grant can vouch for it.
     pub fn is_place(self) -> bool {
         matches!(self, Self::Company | Self::Branch | Self::HeldCompany | Self::HeldBranch)
     }

@@ -66,8 +66,10 @@ impl Policy {
         let sources = [&rule.identity, &rule.grant].into_iter().flatten().flat_map(|it| self.sources_of(it));
         let mut names = BTreeSet::from_iter(sources.map(|it| it.header.as_str()));
         names.extend(rule.tokens_from.contains(&TokenCarrier::Cookie).then_some("cookie"));
-        names.extend(rule.grant.iter().flat_map(|_| [COMPANY_HEADER, BRANCH_HEADER]));
-        names.extend((rule.tenant == Presence::Required).then_some(TENANT_HEADER));
+        if rule.takes_grant() {
+            names.extend([COMPANY_HEADER, BRANCH_HEADER]);
+        }
+        names.extend((rule.tenant == Presence::Required || rule.takes_directory_grant()).then_some(TENANT_HEADER));
         names.retain(|name| !listed().any(|it| it.eq_ignore_ascii_case(name.as_bytes())));
         names
     }
@@ -79,7 +81,7 @@ impl Policy {
             return;
         }
         let rule = &decision.rule;
-        let is_forwarded = |source: &&TokenSource| source.forward || rule.forward_tokens;
+        let is_forwarded = |source: &&TokenSource| source.forward || rule.forwards_all_tokens();
         // A token that came in the query or a cookie is forwarded in its source's header.
         for source in
             [&rule.identity, &rule.grant].into_iter().flatten().flat_map(|it| self.sources_of(it)).filter(is_forwarded)

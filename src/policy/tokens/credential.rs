@@ -2,17 +2,17 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{
-    field::{Field, encode},
-    source::SourceId,
-};
+use super::{field::Field, source::SourceId};
 use crate::{
     policy::rule::claims::KeptClaim,
     status::{
         Hashed,
         protocol::{GrantRef, IdentityRef},
     },
-    token::{Grant, Id, Validity, Verified},
+    token::{
+        Grant, Id, Validity, Verified,
+        header_text::{encode, push_list},
+    },
 };
 
 /// What later requests need of a verified token, worked out once and kept small.
@@ -23,6 +23,8 @@ pub struct Credential {
     pub user: Id,
     pub tenant: Option<Id>,
     pub picks_tenant: bool,
+    /// Its permissions count beside those of a grant from the directory.
+    pub has_mapped_permissions: bool,
     pub session: Option<Id>,
     pub actor: Option<Id>,
     /// The claims that the policy's rules and headers name.
@@ -59,9 +61,7 @@ impl Credential {
                 Field::Tenant | Field::Company | Field::Branch | Field::RequestId | Field::CorrelationId => (None, &[]),
             };
             values.extend(one.map(|text| encode(text, false)));
-            for (n, item) in list.iter().filter(|it| !it.is_empty()).enumerate() {
-                values.extend([if n == 0 { "" } else { "," }, &encode(item, true)]);
-            }
+            push_list(&mut values, list.iter().map(String::as_str));
             *end = values.len() as u32;
         }
         let (user, tenant, session, picks_tenant) =
@@ -72,6 +72,7 @@ impl Credential {
             user,
             tenant,
             picks_tenant,
+            has_mapped_permissions: profile.has_mapped_permissions,
             session,
             actor: profile.actor,
             claims: profile.kept.into_iter().map(KeptClaim::new).collect(),

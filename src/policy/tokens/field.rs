@@ -1,10 +1,6 @@
-//! The parts of a principal, and their text as a header has it.
+//! The parts of a principal.
 
-use std::borrow::Cow;
-
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
-
-use crate::{bytes::has_byte, settings::keywords};
+use crate::settings::keywords;
 
 keywords! {
     /// A part of the principal.
@@ -26,18 +22,4 @@ keywords! {
         RequestId = "request_id",
         CorrelationId = "correlation_id",
     }
-}
-
-/// Makes claim text safe in a header, in a way that percent-decoding undoes.
-pub(in crate::policy) fn encode(text: &str, in_list: bool) -> Cow<'_, str> {
-    let ordinary = !has_byte(text.as_bytes(), |byte| !byte.is_ascii_graphic() | (byte == b'%') | (byte == b','));
-    if ordinary { text.into() } else { escape(text, in_list) }
-}
-
-fn escape(text: &str, in_list: bool) -> Cow<'_, str> {
-    const VALUE: &AsciiSet = &CONTROLS.add(b'%');
-    const ITEM: &AsciiSet = &VALUE.add(b',');
-    let encoded = Cow::from(utf8_percent_encode(text, if in_list { ITEM } else { VALUE }));
-    // HTTP would trim them, and " admin" would become "admin".
-    if encoded.starts_with(' ') || encoded.ends_with(' ') { encoded.replace(' ', "%20").into() } else { encoded }
 }

@@ -116,6 +116,10 @@ impl TokenSource {
     }
 
     pub fn role(&self) -> TokenRole {
-        if self.kind == TokenKind::Identity { TokenRole::Identity } else { TokenRole::Access }
+        match self.kind {
+            TokenKind::Identity => TokenRole::Identity,
+            TokenKind::Erp => TokenRole::Erp,
+            TokenKind::Context => TokenRole::Context,
+        }
     }
 }

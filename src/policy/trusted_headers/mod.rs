@@ -9,11 +9,11 @@ use super::{
         BRANCH_HEADER, COMPANY_HEADER, Request,
         name::{alike, mark},
     },
-    tokens::field::encode,
 };
 use crate::{
     bytes::same,
     response::{Code, Refusal},
+    token::header_text::encode,
 };
 
 /// With `route_metadata`, the rule that was enforced, for a later filter to hold against the route.
@@ -57,8 +57,10 @@ pub(super) enum HeaderRole {
     Unused,
     Token {
         forward: bool,
+        /// The header carries an ERP or a context token.
+        is_grant: bool,
     },
-    /// `X-Tenant`, by which an anonymous caller names a tenant.
+    /// `X-Tenant`, by which a caller names a tenant that no token does.
     Tenant,
 }
 
@@ -135,6 +137,10 @@ impl TrustedHeaders {
         self.watched.iter().filter(is_sent).map(|it| it.name.as_str())
     }
 
+    pub fn sends(&self, field: Field) -> bool {
+        self.watched.iter().any(|it| matches!(it.role, HeaderRole::Sent(sent) if sent == field))
+    }
+
     /// Whether only we may send this header.
     pub fn is_reserved(&self, name: &[u8]) -> bool {
         self.entry(name).is_some_and(Watched::is_reserved)
@@ -147,8 +153,9 @@ impl TrustedHeaders {
 
     /// Whether the filter may add, change or remove this header.
     pub fn may_edit(&self, name: &str) -> bool {
-        let forwarded =
-            |it: &Watched| matches!(it.role, HeaderRole::Token { forward: true }) && it.name.eq_ignore_ascii_case(name);
+        let forwarded = |it: &Watched| {
+            matches!(it.role, HeaderRole::Token { forward: true, .. }) && it.name.eq_ignore_ascii_case(name)
+        };
         self.entry(name.as_bytes()).is_some_and(|it| !forwarded(it))
     }
 
@@ -188,7 +195,8 @@ impl TrustedHeaders {
                     Wanted::Value(request.route.and_then(|it| str::from_utf8(it).ok()).unwrap_or_default())
                 }
                 HeaderRole::Unused => Wanted::Nothing,
-                HeaderRole::Token { forward: false } if !decision.rule.forward_tokens => Wanted::Nothing,
+                HeaderRole::Token { is_grant: true, .. } if decision.rule.removes_grant_tokens() => Wanted::Nothing,
+                HeaderRole::Token { forward: false, .. } if !decision.rule.forwards_all_tokens() => Wanted::Nothing,
                 // A token's tenant wins over any header, for the service too.
                 HeaderRole::Tenant if tenant.is_some() && decision.user().is_some() => Wanted::Nothing,
                 HeaderRole::Token { .. } | HeaderRole::Tenant => Wanted::AsGiven,

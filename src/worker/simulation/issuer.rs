@@ -248,7 +248,7 @@ impl<T: Copy> SimulatedIssuer<T> {
 
     fn serve(&mut self, path: &str, request: &[u8], now: Duration) -> CallReply {
         if path.contains("status") {
-            let StatusRequest { queries, cursor } = serde_json::from_slice(request).unwrap();
+            let StatusRequest { queries, cursor, .. } = serde_json::from_slice(request).unwrap();
             let renewable = cursor.is_some() && !self.chance(self.weather.old);
             self.queries += queries.len();
             body(&json!({"answers": Vec::from_iter(queries.iter().map(|query| self.answer(query, renewable, now)))}))

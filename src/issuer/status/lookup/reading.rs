@@ -11,7 +11,7 @@ use crate::{
     response::{Code, Refusal},
     status::{
         Hashed,
-        protocol::{Answer, IdentityRef, IdentityStatus, Query, TenantStatus},
+        protocol::{Answer, DirectoryQuery, IdentityRef, IdentityStatus, Query, TenantStatus},
     },
     token::Id,
 };
@@ -61,6 +61,8 @@ struct Identified {
     answer: Answer,
     /// The identity for Redis to judge.
     identity: Option<IdentityRef>,
+    /// What is to be asked of the directory, if that differs from what the filter asked.
+    directory: Option<Arc<DirectoryQuery>>,
 }
 
 pub struct QueryReader {
@@ -71,22 +73,27 @@ pub struct QueryReader {
 impl QueryReader {
     /// Gives `None` if the provider or the directory is unavailable.
     pub(super) async fn read(&self, query: &Query, stamp: Option<u64>) -> Option<Reading> {
-        let Identified { mut answer, identity } = match QueryKind::of(query) {
+        let Identified { mut answer, identity, directory } = match QueryKind::of(query) {
             QueryKind::RedisOnly => {
                 return Some(Reading { answer: Answer::default(), query: query.clone(), stamp: None });
             }
-            QueryKind::Remote(token) => self.verify_remote(token).await?,
+            QueryKind::Remote(token) => self.verify_remote(token, query.directory.as_deref()).await?,
             QueryKind::BySubdomain { token, subdomain } => self.resolve_subdomain(token, subdomain).await?,
             QueryKind::NamedTenant(name) => self.find_named_tenant(name, query.identity.as_deref()).await?,
         };
         // Each of these can rest on the list of tenants.
         answer.topics.push(List::Tenants.topic().wire_hash());
-        Some(Reading { answer, query: Query { identity: identity.map(Hashed::new), ..query.clone() }, stamp })
+        let directory = directory.or_else(|| query.directory.clone());
+        Some(Reading {
+            answer,
+            query: Query { identity: identity.map(Hashed::new), directory, ..query.clone() },
+            stamp,
+        })
     }
 
-    async fn verify_remote(&self, token: &str) -> Option<Identified> {
+    async fn verify_remote(&self, token: &str, asked: Option<&DirectoryQuery>) -> Option<Identified> {
         match self.authenticator.verify(token, REMOTE_KINDS).await {
-            Ok(caller) => Some(verified(caller)),
+            Ok(caller) => Some(verified(caller, asked)),
             Err(refusal) if refusal.code == Code::Unavailable => None,
             Err(refusal) => Some(refused(&refusal)),
         }
@@ -114,7 +121,7 @@ impl QueryReader {
                 Some(IdentityRef { tenant: None, ..token.clone() })
             }
         };
-        Some(Identified { answer, identity })
+        Some(Identified { answer, identity, directory: None })
     }
 
     async fn find_named_tenant(&self, name: &Id, identity: Option<&IdentityRef>) -> Option<Identified> {
@@ -122,18 +129,32 @@ impl QueryReader {
             Some(tenant) => TenantStatus::Active(tenant.id.clone()),
             None => TenantStatus::Forbidden,
         };
-        Some(Identified { answer: Answer { tenant: Some(status), ..Answer::default() }, identity: identity.cloned() })
+        Some(Identified {
+            answer: Answer { tenant: Some(status), ..Answer::default() },
+            identity: identity.cloned(),
+            directory: None,
+        })
     }
 }
 
 /// A remote token that is genuine. Redis has yet to say whether it was revoked.
-fn verified(caller: Caller) -> Identified {
+fn verified(caller: Caller, asked: Option<&DirectoryQuery>) -> Identified {
+    let directory = asked.map(|asked| directory_query_for(&caller, asked.tenant.clone()));
     let mut answer = Answer { claims: Some(caller.claims), ..Answer::default() };
     // The filter cannot tell the tenant's id from claims that hold only its subdomain.
     if caller.identity.subdomain.is_some() {
         answer.tenant = caller.identity.tenant.clone().map(TenantStatus::Active);
     }
-    Identified { answer, identity: Some(caller.identity) }
+    Identified { answer, identity: Some(caller.identity), directory }
+}
+
+/// What to ask of the directory for a caller whom the issuer has verified itself.
+pub(super) fn directory_query_for(caller: &Caller, named_tenant: Option<Id>) -> Arc<DirectoryQuery> {
+    Arc::new(DirectoryQuery {
+        picks_tenant: caller.token.profile().picks_tenant,
+        tenant: named_tenant,
+        only_roles: caller.only_roles().map(<[_]>::to_vec),
+    })
 }
 
 fn refused(refusal: &Refusal) -> Identified {
@@ -148,5 +169,5 @@ fn refused(refusal: &Refusal) -> Identified {
         tenant: (refusal.code == Code::TenantForbidden).then_some(TenantStatus::Forbidden),
         ..Answer::default()
     };
-    Identified { answer, identity: None }
+    Identified { answer, identity: None, directory: None }
 }

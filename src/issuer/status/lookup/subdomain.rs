@@ -6,6 +6,7 @@ use super::TENANT_LIFETIME;
 use crate::{
     issuer::{
         directory::{Directory, DirectoryError, TenantCache},
+        grants::UserGrant,
         store::List,
         user::User,
     },
@@ -28,7 +29,11 @@ enum Subdomain {
 
 impl SubdomainFinder {
     /// If the directory fails, the rest of the answer still counts, but the filter must not keep it for long.
-    pub(super) async fn add_to(&self, answer: &mut Answer, query: &Query) {
+    pub(super) async fn add_to(&self, answer: &mut Answer, query: &Query, grant: Option<&UserGrant>) {
+        // A caller who asked for a grant and got none is refused, or asks again.
+        if query.directory.is_some() && grant.is_none() {
+            return;
+        }
         let Some(tenant) = tenant_of(answer, query).filter(|_| query.wants_subdomain).cloned() else { return };
         let user = match (&query.identity, &query.grant) {
             (Some(identity), _) => Some(&identity.user),
@@ -37,14 +42,14 @@ impl SubdomainFinder {
         };
         answer.topics.push(List::Tenants.topic().wire_hash());
         answer.lifetime = answer.lifetime.map(|seconds| seconds.min(TENANT_LIFETIME));
-        match self.find(&tenant, user).await {
+        match self.find(&tenant, user, grant).await {
             Subdomain::Known(subdomain) => answer.subdomain = Some((*subdomain).into()),
             Subdomain::Missing => answer.subdomain = Some("".into()),
             Subdomain::Unavailable => answer.lifetime = None,
         }
     }
 
-    async fn find(&self, tenant: &Id, user: Option<&Id>) -> Subdomain {
+    async fn find(&self, tenant: &Id, user: Option<&Id>, grant: Option<&UserGrant>) -> Subdomain {
         if self.tenants.can_list_tenants() {
             let Ok(all) = self.tenants.get().await else { return Subdomain::Unavailable };
             return all
@@ -53,6 +58,9 @@ impl SubdomainFinder {
                 .map_or(Subdomain::Missing, Subdomain::Known);
         }
         // The other kinds of directory tell a tenant's subdomain only along with a user's grants.
+        if let Some(grant) = grant {
+            return grant.subdomain.clone().map_or_else(|| id_as_subdomain(tenant), Subdomain::Known);
+        }
         let (Some(directory), Some(user)) = (&self.directory, user) else { return id_as_subdomain(tenant) };
         match directory.grants(&User { tenant: tenant.clone(), id: user.clone() }, None).await {
             Ok(grants) => grants.subdomain.map_or_else(|| id_as_subdomain(tenant), Subdomain::Known),

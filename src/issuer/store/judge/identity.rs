@@ -203,7 +203,7 @@ impl<'a> IdentityCheck<'a> {
     }
 
     /// These `holdings` of the token's user, and of its tenant.
-    fn owners_topics(&self, holdings: &[Holding]) -> Vec<Topic> {
+    pub fn owners_topics(&self, holdings: &[Holding]) -> Vec<Topic> {
         let mut topics = Vec::new();
         for holding in holdings {
             topics.push(Owner::user(&self.token.user).topic(*holding));

@@ -5,7 +5,7 @@ use super::*;
 use crate::{
     issuer::{
         config::IdScope,
-        store::{Holding, Issued, KeyNames, MICROS, Owner, Reach, Revocation, Scopes, Topic, revocation::Marking},
+        store::{Issued, KeyNames, MICROS, Owner, Reach, Revocation, Scopes, revocation::Marking},
         user::User,
     },
     status::protocol::{GrantStatus, MAX_LEAD_SECONDS},
@@ -124,8 +124,10 @@ fn a_stream_outlives_its_tokens_expiry_by_whichever_clock_is_ahead() {
         GrantRef::Erp { user: id("ann"), version: id("v"), tenant: None },
     );
     let stream = StreamRef { since: 1, expires_at: NOW, tenant: None, session: None, ties: Vec::new() };
-    let (question, mut values) =
-        (Question { identity: None, grant: Some(&grant), stream: Some(&stream) }, Snapshot::default());
+    let (question, mut values) = (
+        Question { identity: None, grant: Some(&grant), stream: Some(&stream), ..Question::default() },
+        Snapshot::default(),
+    );
     for _ in 0..2 {
         judge.keys_needed(question, &values).into_iter().for_each(|key| values.insert(key, None, None));
     }
@@ -143,7 +145,7 @@ fn a_stream_outlives_its_tokens_expiry_by_whichever_clock_is_ahead() {
 fn a_revocation_with_a_scope_reaches_that_scope_alone() {
     let (token, grant) =
         (token(PROVIDER, Some("exchanged"), Some(NOW - 60)), GrantRef::Context { user: id("ann"), jti: "c".into() });
-    let question = Question { identity: Some(&token), grant: Some(&grant), stream: None };
+    let question = Question { identity: Some(&token), grant: Some(&grant), stream: None, ..Question::default() };
     for (tenant, provider, is_reached) in [("north", PROVIDER, true), ("south", "https://other.example.com", false)] {
         let user = Revocation::UserId { id: id("ann"), tenant: Some(id(tenant)), reach: Reach::Identity };
         for it in [user, Revocation::Session(Issued { provider: Some(provider.into()), id: id("exchanged") })] {
@@ -209,7 +211,7 @@ proptest! {
     fn a_further_revocation_revives_nothing(identity in identities(), some in revocations(), more in revocations(), is_erp: bool) {
         let user = id("ann");
         let grant = if is_erp { GrantRef::Erp { user, version: id("new"), tenant: None } } else { GrantRef::Context { user, jti: "c".into() } };
-        let question = Question { identity: identity.as_ref(), grant: Some(&grant), stream: None };
+        let question = Question { identity: identity.as_ref(), grant: Some(&grant), stream: None, ..Question::default() };
         let refused = |all: &[Revocation]| {
             let verdict = verdict(question, all, true);
             [verdict.ended.is_some(), verdict.grant.unwrap().status == GrantStatus::Revoked]
@@ -222,7 +224,7 @@ proptest! {
     #[test]
     fn a_stream_whose_token_left_the_record_ends_as_if_it_had_not(identity in identities(), all in revocations()) {
         let [recorded, dropped] = ["new", "old"].map(|it| GrantRef::Erp { user: id("ann"), version: id(it), tenant: None });
-        let asking = |grant, stream| Question { identity: identity.as_ref(), grant: Some(grant), stream };
+        let asking = |grant, stream| Question { identity: identity.as_ref(), grant: Some(grant), stream, ..Question::default() };
         let ties = verdict(asking(&recorded, None), &[], true).grant.unwrap().ties;
         let stream = StreamRef { since: (NOW - 30) * MICROS, expires_at: NOW + 600, tenant: Some(id("north")), session: None, ties };
         let ends = |grant| {

@@ -1,8 +1,10 @@
 //! The one path from a request to a decision.
 
+mod directory;
+
 use std::{rc::Rc, sync::Arc, time::Duration};
 
-use percent_encoding::percent_decode_str;
+use percent_encoding::percent_decode;
 
 use super::{
     Authenticator, CallOutcome, Check, Decision, Fetched, JwksAddress, Need, Now, Permit, Policy, Request, Rule,
@@ -10,7 +12,7 @@ use super::{
     authorize::{Evidence, authorize},
     decision::Findings,
     request::{TENANT_HEADER, cookies},
-    rule::{Bound, OnRevoked, OnUnavailable, Presence, RequiredToken, TokenCarrier},
+    rule::{Bound, GrantsFrom, OnRevoked, OnUnavailable, Presence, RequiredToken, TokenCarrier},
     tokens::authenticate::Blocked,
 };
 use crate::{
@@ -55,10 +57,21 @@ impl Policy {
         let mut evaluation = Evaluation { policy: self, rule, request, fetched, now, found: Findings::of(request) };
         let verdict = match evaluation.run(tokens, statuses) {
             Ok(permit) => Ok(permit),
-            Err(Stop::Refuse(refusal)) => Err(refusal),
+            Err(Stop::Refuse(refusal)) => Err(self.as_configured(rule, refusal)),
             Err(Stop::Wait(need)) => return Err(need),
         };
         Ok(Decision { rule: rule.clone(), findings: evaluation.found, verdict })
+    }
+
+    fn as_configured(&self, rule: &Rule, refusal: Refusal) -> Refusal {
+        if refusal.code == Code::IdentityRevoked {
+            refusal.with_status(self.revoked_status)
+        } else if rule.grants == GrantsFrom::Directory {
+            // The client has no token to refresh.
+            refusal.with_refresh(false)
+        } else {
+            refusal
+        }
     }
 
     /// The decision for a request that needs something fetched, when there is no room to wait.
@@ -114,7 +127,7 @@ impl Evaluation<'_> {
         self.found.grant = self.check_token(tokens, statuses, rule.grant.as_ref())?;
         // A bad grant is reported only after the identity's status. Otherwise the client of a
         // revoked identity would be told to fetch a new grant, which cannot help.
-        let grant_verdict = self.require(&self.found.grant, rule.grant.as_ref(), TokenRole::Access);
+        let grant_verdict = self.require(&self.found.grant, rule.grant.as_ref(), self.grant_role());
 
         // Has the identity been revoked?
         let FoundStatus { status, source } = self.look_up(self.status_query()?, statuses)?;
@@ -125,20 +138,39 @@ impl Evaluation<'_> {
             grant_verdict.clone()?;
             self.check_without_status(statuses)?;
         }
+        let mut directory = None;
         if let Some(status) = &status {
             check_tenant_and_identity(status)?;
             self.accept_remote_token(tokens, status)?;
+            directory = self.directory_grant(status)?;
         }
         grant_verdict?;
 
         // Is the grant still good, and do the tokens meet the rule's demands?
         let (identity, grant) = (self.found.identity.passed(), self.found.grant.passed());
-        let evidence = Evidence { identity, grant, status: status.as_deref(), now: self.now.unix };
+        let evidence = Evidence {
+            identity,
+            grant,
+            directory: directory.as_ref(),
+            grant_role: self.grant_role(),
+            status: status.as_deref(),
+            now: self.now.unix,
+        };
         let permit = authorize(rule, request, &evidence, &self.policy.tenant_hosts)?;
         self.found.tenant = permit.tenant().cloned();
 
         self.check_rate_limit(identity.or(grant).map(|it| &it.user))?;
         Ok(permit)
+    }
+
+    /// The token that gives this rule's requests their grant. Under `grants: directory` that is the identity token.
+    fn grant_role(&self) -> TokenRole {
+        let first_source = self.rule.grant.as_ref().and_then(|required| self.policy.sources_of(required).next());
+        match first_source {
+            Some(source) => source.role(),
+            None if self.rule.takes_directory_grant() => TokenRole::Identity,
+            None => TokenRole::Erp,
+        }
     }
 
     /// Verifies one of the rule's tokens, or stops to wait for its keys.
@@ -236,10 +268,10 @@ impl Evaluation<'_> {
     /// What to ask the issuer about this request.
     fn status_query(&self) -> Result<Query, Refusal> {
         let mut query = self.found.query();
-        // Only an anonymous caller may name a tenant in `X-Tenant`.
+        query.directory = self.directory_query()?;
+        // An anonymous caller may name any active tenant.
         if self.rule.tenant == Presence::Required && query.is_empty() {
-            let named = self.request.single(TENANT_HEADER)?.and_then(|it| str::from_utf8(it).ok());
-            query.tenant = named.and_then(|it| Id::new(&percent_decode_str(it).decode_utf8().ok()?));
+            query.tenant = self.tenant_in_header()?;
         }
         let hosts = &self.policy.tenant_hosts;
         query.wants_subdomain = !hosts.is_empty()
@@ -248,13 +280,21 @@ impl Evaluation<'_> {
         Ok(query)
     }
 
+    /// Refuses a name that no tenant can have, so that it is not taken for no name.
+    fn tenant_in_header(&self) -> Result<Option<Id>, Refusal> {
+        let Some(given) = self.request.single(TENANT_HEADER)?.filter(|it| !it.is_empty()) else { return Ok(None) };
+        let named = percent_decode(given).decode_utf8().ok().and_then(|text| Id::new(&text));
+        named.map(Some).ok_or_else(Refusal::tenant_forbidden)
+    }
+
     /// The issuer cannot be reached. The request goes on only under `on_unavailable: allow`, with tokens that the
     /// filter verified itself and does not know to be revoked.
     fn check_without_status(&self, statuses: &mut StatusCache) -> Result<(), Refusal> {
         let needs_issuer = match &self.found.identity {
             // Only the issuer can verify a remote token, or turn a subdomain into a tenant's id.
             Check::Remote(_) => true,
-            Check::Passed(identity) => identity.names_tenant_by_subdomain(),
+            // Nor does an outage ever stand in for a grant from the directory.
+            Check::Passed(identity) => identity.names_tenant_by_subdomain() || self.rule.takes_directory_grant(),
             // With no token at all, the query was about the tenant that an anonymous caller named.
             Check::Unchecked | Check::Absent | Check::Failed(_) => self.found.grant.passed().is_none(),
         };

@@ -1,0 +1,143 @@
+//! One reading of a user's grants, in the two forms in which it leaves the issuer: for filters, and for menus.
+
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
+use utoipa::ToSchema;
+
+use crate::{
+    issuer::{
+        directory::{Branch, DirectoryError, Grants},
+        user::User,
+    },
+    status::protocol::{GrantContent, GrantDigest, GrantedCompany, MAX_BRANCHES, MAX_GRANT_BYTES},
+    token::{Id, signing::fingerprint},
+};
+
+pub struct UserGrant {
+    pub digest: GrantDigest,
+    /// A [`GrantContent`].
+    pub content: Box<RawValue>,
+    /// A [`Menu`].
+    pub menu: Box<RawValue>,
+    /// The tenant's subdomain, if the directory gives it along with a user's grants.
+    pub subdomain: Option<Id>,
+}
+
+/// What a user may do in one tenant.
+#[derive(Serialize, ToSchema)]
+pub struct Menu {
+    #[schema(value_type = String)]
+    pub user: Id,
+    #[schema(value_type = String)]
+    pub tenant: Id,
+    pub branches: Vec<MenuBranch>,
+    pub modules: Vec<i64>,
+    /// The permissions that count everywhere.
+    pub permissions: Vec<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+pub struct MenuBranch {
+    #[serde(flatten)]
+    pub branch: Branch,
+    /// Further permissions that count in this branch. Absent if there are none.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub permissions: Vec<String>,
+}
+
+impl UserGrant {
+    /// Returns `None` for a grant that is too large.
+    pub fn new(user: &User, grants: &Grants) -> Result<Option<Self>, DirectoryError> {
+        if grants.branches.len() > MAX_BRANCHES {
+            return Ok(None);
+        }
+        let content = content_of(grants)?;
+        let menu = json_of(&Menu::of(user, grants, &content))?;
+        let content = json_of(&content)?;
+        if content.get().len() > MAX_GRANT_BYTES {
+            return Ok(None);
+        }
+        // 132 bits, so that nobody can shape their own grant to share a digest with another.
+        let digest = GrantDigest(format!("{:.22}", fingerprint(content.get())).into());
+        Ok(Some(Self { digest, content, menu, subdomain: grants.subdomain.clone() }))
+    }
+
+    pub fn weight(&self) -> usize {
+        size_of::<Self>() + self.content.get().len() + self.menu.get().len() + 128
+    }
+}
+
+fn json_of(value: &impl Serialize) -> Result<Box<RawValue>, DirectoryError> {
+    to_raw_value(value).map_err(|error| DirectoryError::Failed(error.to_string()))
+}
+
+/// Everything is in order of its id, so that a new name leaves the digest as it is.
+fn content_of(grants: &Grants) -> Result<GrantContent, DirectoryError> {
+    let mut branches_of = BTreeMap::<&Id, BTreeMap<&Id, &Branch>>::new();
+    for branch in &grants.branches {
+        branches_of.entry(&branch.company_id).or_default().entry(&branch.branch_id).or_insert(branch);
+    }
+    let mut seen = HashSet::new();
+    if let Some(shared) = branches_of.values().flat_map(BTreeMap::keys).find(|id| !seen.insert(**id)) {
+        return Err(DirectoryError::Failed(format!("the branch {shared} is in two companies")));
+    }
+    let mut companies = Vec::new();
+    for (&id, branches) in &branches_of {
+        let only = branches.values().next().filter(|_| branches.len() == 1);
+        let default = branches.values().find(|it| it.is_default).or(only);
+        companies.push(GrantedCompany {
+            id: id.clone(),
+            branches: branches.keys().map(|&id| id.clone()).collect(),
+            default_branch: default.map(|it| it.branch_id.clone()),
+            permissions: Vec::new(),
+            branch_permissions: BTreeMap::new(),
+        });
+    }
+    add_place_permissions(&mut companies, grants);
+    let modules = grants.modules.iter().map(i64::to_string).collect();
+    Ok(GrantContent { companies, modules, permissions: grants.permissions.clone() })
+}
+
+/// A permission for a place that the user does not hold counts nowhere, and is left out.
+fn add_place_permissions(companies: &mut [GrantedCompany], grants: &Grants) {
+    let mut by_place = BTreeMap::<(Option<&Id>, Option<&Id>), BTreeSet<&String>>::new();
+    for it in grants.by_place.iter().filter(|it| !it.permission.is_empty()) {
+        by_place.entry((it.company.as_ref(), it.branch.as_ref())).or_default().insert(&it.permission);
+    }
+    let at = |company: Option<&Id>, branch: Option<&Id>| {
+        Vec::from_iter(by_place.get(&(company, branch)).into_iter().flatten().map(|&it| it.clone()))
+    };
+    for company in companies {
+        company.permissions = at(Some(&company.id), None);
+        for branch in &company.branches {
+            // A row may name the branch alone, or with its company.
+            let permissions =
+                BTreeSet::from_iter([at(None, Some(branch)), at(Some(&company.id), Some(branch))].concat());
+            if !permissions.is_empty() {
+                company.branch_permissions.insert(branch.clone(), Vec::from_iter(permissions));
+            }
+        }
+    }
+}
+
+impl Menu {
+    fn of(user: &User, grants: &Grants, content: &GrantContent) -> Self {
+        let companies = BTreeMap::from_iter(content.companies.iter().map(|company| (&company.id, company)));
+        let permissions_in = |branch: &Branch| {
+            let Some(company) = companies.get(&branch.company_id) else { return Vec::new() };
+            let own = company.branch_permissions.get(&branch.branch_id).into_iter().flatten();
+            Vec::from_iter(BTreeSet::from_iter(company.permissions.iter().chain(own).cloned()))
+        };
+        let branches =
+            grants.branches.iter().map(|it| MenuBranch { branch: it.clone(), permissions: permissions_in(it) });
+        Self {
+            user: user.id.clone(),
+            tenant: user.tenant.clone(),
+            branches: branches.collect(),
+            modules: grants.modules.clone(),
+            permissions: grants.permissions.clone(),
+        }
+    }
+}

@@ -1,0 +1,161 @@
+//! Reads users' grants for the filters, under `grants: directory`, and keeps each reading for at most `max_age`.
+//!
+//! As in the exchange, a stamp is taken before the directory is read. A reading is outdated by any mark on its user's or
+//! its tenant's grants from that stamp on, so a change that overlaps a reading is not lost.
+
+mod admission;
+mod content;
+mod readings;
+
+use std::{sync::Arc, time::Duration};
+
+pub use admission::ReadingMetrics;
+use admission::{Admission, Asker};
+pub use content::{Menu, UserGrant};
+pub use readings::{Found, Freshness, Reading};
+use readings::{Loaded, Readings};
+use tokio::time::Instant;
+
+use super::{
+    directory::{Directory, DirectoryError, Membership, choose_tenant},
+    user::User,
+};
+use crate::{status::protocol::DirectoryRefusal, token::Id};
+
+/// The bytes of grants that an issuer keeps, and of users' lists of tenants.
+const GRANT_BYTES: usize = 256 << 20;
+const MEMBERSHIP_BYTES: usize = 64 << 20;
+/// A tenant's id and its subdomain, at their longest.
+const MEMBERSHIP_WEIGHT: usize = size_of::<Membership>() + 2 * 128;
+
+/// An API key has a grant of its own, since it has only some of its owner's roles.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct GrantKey {
+    user: User,
+    only_roles: Option<Vec<String>>,
+}
+
+/// What the directory says of a user's tenants.
+enum Memberships {
+    Listed(Vec<Membership>),
+    /// The directory has no such list.
+    Unlisted,
+    /// Some endpoints fail whenever they are asked with no tenant.
+    ListingFailed,
+}
+
+/// The tenant that a request means, and the reading that says so.
+pub struct PickedTenant {
+    pub id: Id,
+    pub good_until: Instant,
+    pub renew_at: Instant,
+}
+
+impl PickedTenant {
+    fn new<T>(id: Id, reading: &Reading<T>) -> Self {
+        Self { id, good_until: reading.good_until, renew_at: reading.renew_at }
+    }
+}
+
+pub struct GrantReader {
+    directory: Arc<Directory>,
+    grants: Arc<Readings<GrantKey, UserGrant>>,
+    memberships: Arc<Readings<Id, Memberships>>,
+}
+
+impl GrantReader {
+    pub fn new(directory: Arc<Directory>, metrics: ReadingMetrics) -> Self {
+        let admission = Arc::new(Admission::new(directory.max_connections, directory.timeout, metrics));
+        Self {
+            grants: Readings::new(admission.clone(), directory.max_age, GRANT_BYTES),
+            memberships: Readings::new(admission, directory.max_age, MEMBERSHIP_BYTES),
+            directory,
+        }
+    }
+
+    /// `picks_tenant` is whether the request chose `user.tenant`, and so could have made it up.
+    pub async fn grant(
+        &self,
+        user: &User,
+        only_roles: Option<&[String]>,
+        picks_tenant: bool,
+        freshness: Freshness,
+    ) -> Found<Arc<Reading<UserGrant>>> {
+        let key = GrantKey { user: user.clone(), only_roles: only_roles.map(<[_]>::to_vec) };
+        let asker = Asker { user: user.id.clone(), tenant: (!picks_tenant).then(|| user.tenant.clone()) };
+        let load = || load_grant(self.directory.clone(), key.clone());
+        self.grants.get(&key, asker, freshness, |_| true, load).await
+    }
+
+    /// Finds the tenant of a user whose token names none. Made-up names cost no reading of their own.
+    pub async fn pick_tenant(&self, user: &Id, named: Option<&Id>, freshness: Freshness) -> Found<PickedTenant> {
+        let name = named.map(|it| &**it);
+        // The user may just have been given this tenant, so only a list that is as young as a refusal can refuse.
+        let will_do = |reading: &Reading<Memberships>| match &reading.value {
+            Memberships::Unlisted => true,
+            Memberships::Listed(all) if choose_tenant(Some(all), name).is_ok() => true,
+            Memberships::Listed(_) | Memberships::ListingFailed => reading.refuses_until > Instant::now(),
+        };
+        let load = || load_memberships(self.directory.clone(), user.clone());
+        let asker = Asker { user: user.clone(), tenant: None };
+        let (reading, is_being_renewed) = match self.memberships.get(user, asker, freshness, will_do, load).await {
+            Found::Ready { value, is_being_renewed } => (value, is_being_renewed),
+            Found::Refused { why, good_until } => return Found::Refused { why, good_until },
+            Found::Pending => return Found::Pending,
+            Found::Failed => return Found::Failed,
+        };
+        let chosen = match &reading.value {
+            Memberships::Listed(all) => choose_tenant(Some(all), name),
+            Memberships::Unlisted => choose_tenant(None, name),
+            Memberships::ListingFailed => return self.pick_by_id(user, named, freshness).await,
+        };
+        match chosen {
+            Ok(id) => Found::Ready { value: PickedTenant::new(id, &reading), is_being_renewed },
+            Err(why) => Found::Refused { why, good_until: reading.refuses_until },
+        }
+    }
+
+    /// A tenant's id needs no list. Any other name might be in the list that failed, so it is not refused.
+    async fn pick_by_id(&self, user: &Id, named: Option<&Id>, freshness: Freshness) -> Found<PickedTenant> {
+        let Some(tenant) = named else { return Found::Failed };
+        match self.grant(&User { id: user.clone(), tenant: tenant.clone() }, None, true, freshness).await {
+            Found::Ready { value: reading, is_being_renewed } => {
+                Found::Ready { value: PickedTenant::new(tenant.clone(), &reading), is_being_renewed }
+            }
+            Found::Pending => Found::Pending,
+            Found::Refused { .. } | Found::Failed => Found::Failed,
+        }
+    }
+}
+
+async fn load_grant(directory: Arc<Directory>, key: GrantKey) -> Result<Loaded<UserGrant>, DirectoryError> {
+    let grants = match directory.grants(&key.user, key.only_roles.as_deref()).await {
+        Ok(grants) => grants,
+        Err(DirectoryError::NoSuchUser) => return Ok(Loaded::Refused(DirectoryRefusal::UserForbidden)),
+        Err(DirectoryError::NoSuchTenant) => return Ok(Loaded::Refused(DirectoryRefusal::TenantForbidden)),
+        Err(failure) => return Err(failure),
+    };
+    Ok(match UserGrant::new(&key.user, &grants)? {
+        Some(grant) => Loaded::Good { weight: grant.weight(), value: grant, ends_in: grants.until.map(time_until) },
+        None => Loaded::Refused(DirectoryRefusal::TooLarge),
+    })
+}
+
+async fn load_memberships(directory: Arc<Directory>, user: Id) -> Result<Loaded<Memberships>, DirectoryError> {
+    let (value, count) = match directory.memberships(&user).await {
+        Ok(Some(all)) if all.is_empty() => return Ok(Loaded::Refused(DirectoryRefusal::UserForbidden)),
+        Ok(Some(all)) => {
+            let count = all.len();
+            (Memberships::Listed(all), count)
+        }
+        Ok(None) => (Memberships::Unlisted, 0),
+        Err(DirectoryError::ListingFailed(_)) => (Memberships::ListingFailed, 0),
+        Err(failure) => return Err(failure),
+    };
+    Ok(Loaded::Good { value, weight: count * MEMBERSHIP_WEIGHT, ends_in: None })
+}
+
+fn time_until(unix: u64) -> Duration {
+    let now = std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap_or(Duration::MAX);
+    Duration::from_secs(unix).saturating_sub(now)
+}

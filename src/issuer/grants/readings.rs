@@ -1,0 +1,269 @@
+//! A cache of readings from the directory. All who want the same one share it, also while it is under way.
+
+use std::{
+    collections::HashMap,
+    hash::Hash,
+    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use futures_util::{
+    FutureExt,
+    future::{BoxFuture, Shared},
+};
+use tokio::time::{Instant, timeout_at};
+
+use super::admission::{Admission, Asker, Turn};
+use crate::{
+    issuer::directory::DirectoryError,
+    status::{BoundedCache, protocol::DirectoryRefusal},
+};
+
+/// How long a refusal is kept, unless `max_age` is shorter. A user who is added waits no longer than this.
+const REFUSAL_AGE: Duration = Duration::from_secs(3);
+/// How long after a failure the directory is asked again.
+const FAILURE_AGE: Duration = Duration::from_millis(500);
+/// How long a lookup waits for a renewal, while it has an earlier reading to answer with.
+const RENEWAL_WAIT: Duration = Duration::from_millis(10);
+/// Refusals have room of their own, so that strangers push out no grant.
+const SETBACK_BYTES: usize = 8 << 20;
+/// Counted for each entry's key.
+const KEY_WEIGHT: usize = 256;
+
+/// What a lookup has found in Redis, which says whether a reading will still do.
+#[derive(Clone, Copy)]
+pub struct Freshness {
+    /// A stamp from before any reading that this lookup starts.
+    pub stamp: u64,
+    /// The latest mark that outdates the reading.
+    pub changed_at: Option<u64>,
+    /// How many losses in Redis this issuer had noticed. Each may have taken such a mark with it.
+    pub losses: u64,
+    /// The lookup waits no longer than this.
+    pub deadline: Instant,
+}
+
+impl Freshness {
+    /// Whether a reading that began under `earlier` has missed no change.
+    fn accepts(&self, earlier: &Self) -> bool {
+        earlier.losses == self.losses && self.changed_at.is_none_or(|mark| mark < earlier.stamp)
+    }
+}
+
+/// What the directory gave.
+pub enum Loaded<V> {
+    Good {
+        value: V,
+        weight: usize,
+        /// The time until an `until` in it passes.
+        ends_in: Option<Duration>,
+    },
+    Refused(DirectoryRefusal),
+}
+
+pub struct Reading<V> {
+    pub value: V,
+    /// `max_age` after the moment before the directory was read, or else its `until`.
+    pub good_until: Instant,
+    /// A lookup from this moment on starts the next reading.
+    pub renew_at: Instant,
+    /// Until when a refusal could rest on it.
+    pub refuses_until: Instant,
+}
+
+pub enum Found<T> {
+    Ready {
+        value: T,
+        /// The next reading is due, and has yet to succeed.
+        is_being_renewed: bool,
+    },
+    Refused {
+        why: DirectoryRefusal,
+        good_until: Instant,
+    },
+    /// The reading is under way.
+    Pending,
+    Failed,
+}
+
+/// A reading that gave no value.
+#[derive(Clone, Copy)]
+struct Setback {
+    /// `None` if the directory failed.
+    why: Option<DirectoryRefusal>,
+    good_until: Instant,
+}
+
+type Ended<V> = Result<Arc<Reading<V>>, Setback>;
+type Running<V> = Shared<BoxFuture<'static, Ended<V>>>;
+
+/// Something from a reading, with what Redis said before that reading began.
+#[derive(Clone)]
+struct Stamped<T> {
+    began_under: Freshness,
+    item: T,
+}
+
+struct Shelves<K: Hash + Eq, V> {
+    /// A reading that is too old stays here, as the sign of a real user.
+    good: BoundedCache<K, Stamped<Arc<Reading<V>>>>,
+    setbacks: BoundedCache<K, Stamped<Setback>>,
+    /// `Admission` bounds these.
+    running: HashMap<K, Stamped<Running<V>>>,
+}
+
+pub struct Readings<K: Hash + Eq, V> {
+    shelves: Mutex<Shelves<K, V>>,
+    admission: Arc<Admission>,
+    max_age: Duration,
+}
+
+impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K, V> {
+    pub fn new(admission: Arc<Admission>, max_age: Duration, bytes: usize) -> Arc<Self> {
+        let (good, setbacks) = (BoundedCache::new(bytes), BoundedCache::new(SETBACK_BYTES));
+        Arc::new(Self { shelves: Mutex::new(Shelves { good, setbacks, running: HashMap::new() }), admission, max_age })
+    }
+
+    fn shelves(&self) -> MutexGuard<'_, Shelves<K, V>> {
+        self.shelves.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Gives a reading that is young enough, has missed no change, and `will_do`. It calls `load` if a new one is due.
+    pub async fn get<F: Future<Output = Result<Loaded<V>, DirectoryError>> + Send + 'static>(
+        self: &Arc<Self>,
+        key: &K,
+        asker: Asker,
+        freshness: Freshness,
+        will_do: impl Fn(&Reading<V>) -> bool,
+        load: impl FnOnce() -> F,
+    ) -> Found<Arc<Reading<V>>> {
+        let now = Instant::now();
+        let (earlier, running) = {
+            let mut shelves = self.shelves();
+            let kept = shelves.good.get(key).cloned();
+            let is_known = kept.is_some();
+            let earlier = kept.and_then(|it| it.if_current(&freshness)).filter(|it| now < it.good_until && will_do(it));
+            if let Some(value) = earlier.clone().filter(|it| now < it.renew_at) {
+                return Found::Ready { value, is_being_renewed: false };
+            }
+            let setback = shelves.setbacks.get(key).cloned().and_then(|it| it.if_current(&freshness));
+            if let Some(setback) = setback.filter(|it| now < it.good_until) {
+                return after_setback(setback, earlier);
+            }
+            let running = match shelves.running.get(key).cloned().and_then(|it| it.if_current(&freshness)) {
+                Some(running) => running,
+                None => {
+                    let Some(turn) = self.admission.queue(asker, is_known) else {
+                        return or_else(earlier, Found::Failed);
+                    };
+                    let running = self.start(key.clone(), turn, freshness, load());
+                    shelves.running.insert(key.clone(), Stamped { began_under: freshness, item: running.clone() });
+                    running
+                }
+            };
+            (earlier, running)
+        };
+        let deadline = if earlier.is_some() { freshness.deadline.min(now + RENEWAL_WAIT) } else { freshness.deadline };
+        match timeout_at(deadline, running).await {
+            Ok(Ok(value)) => Found::Ready { value, is_being_renewed: false },
+            Ok(Err(setback)) => after_setback(setback, earlier),
+            Err(_still_running) => or_else(earlier, Found::Pending),
+        }
+    }
+
+    /// The reading is a task of its own, so that it goes on when the lookup that started it has been answered.
+    fn start(
+        self: &Arc<Self>,
+        key: K,
+        turn: Turn,
+        began_under: Freshness,
+        load: impl Future<Output = Result<Loaded<V>, DirectoryError>> + Send + 'static,
+    ) -> Running<V> {
+        let readings = self.clone();
+        let task = tokio::spawn(async move {
+            let queued_at = Instant::now();
+            let (began, loaded) = turn.take(load, |loaded| matches!(loaded, Loaded::Refused(_))).await;
+            let (ended, weight) = readings.conclude(loaded, queued_at, began);
+            readings.shelve(key, Stamped { began_under, item: ended.clone() }, weight);
+            ended
+        });
+        task.map(|ended| ended.unwrap_or_else(|_panic| Err(failure()))).boxed().shared()
+    }
+
+    /// Dates what the directory gave, and gives its weight too.
+    fn conclude(&self, loaded: Option<Loaded<V>>, queued_at: Instant, began: Instant) -> (Ended<V>, usize) {
+        let now = Instant::now();
+        let refuses_until = now + REFUSAL_AGE.min(self.max_age);
+        let (value, weight, ends_in) = match loaded {
+            None => return (Err(failure()), 0),
+            Some(Loaded::Refused(why)) => return (Err(Setback { why: Some(why), good_until: refuses_until }), 0),
+            Some(Loaded::Good { value, weight, ends_in }) => (value, weight, ends_in),
+        };
+        let too_old_at = began + self.max_age;
+        if too_old_at <= now {
+            tracing::warn!("reading a grant took longer than `directory.max_age`, so it counts for nothing");
+            return (Err(failure()), 0);
+        }
+        let ends_at = ends_in.map_or(too_old_at, |left| now + left.min(self.max_age));
+        let (good_until, renew_at) = match ends_at < too_old_at {
+            // An earlier renewal would only find the same `until`.
+            true => (ends_at, ends_at),
+            false => (too_old_at, too_old_at - self.renewal_lead(now - queued_at)),
+        };
+        (Ok(Arc::new(Reading { value, good_until, renew_at, refuses_until })), weight)
+    }
+
+    /// How long before a reading is too old the next begins. It leaves time for a reading twice as slow as the last.
+    fn renewal_lead(&self, took: Duration) -> Duration {
+        let usual = (self.max_age / 6).min(Duration::from_secs(5));
+        usual.max(2 * took + Duration::from_millis(300)).min(self.max_age * 2 / 3)
+    }
+
+    /// A reading that a later one has overtaken is given to those who waited for it, and is not kept.
+    fn shelve(&self, key: K, ended: Stamped<Ended<V>>, weight: usize) {
+        let Stamped { began_under, item } = ended;
+        let mut shelves = self.shelves();
+        let is_latest = |running: &Stamped<_>| {
+            (running.began_under.stamp, running.began_under.losses) == (began_under.stamp, began_under.losses)
+        };
+        if !shelves.running.get(&key).is_some_and(is_latest) {
+            return;
+        }
+        shelves.running.remove(&key);
+        match item {
+            Ok(item) => {
+                shelves.setbacks.remove(&key);
+                shelves.good.insert(key, Stamped { began_under, item }, weight + KEY_WEIGHT);
+            }
+            Err(item) => {
+                // After a failure, the earlier reading stays good for the rest of its time.
+                if item.why.is_some() {
+                    shelves.good.remove(&key);
+                }
+                shelves.setbacks.insert(key, Stamped { began_under, item }, KEY_WEIGHT);
+            }
+        }
+    }
+}
+
+impl<T> Stamped<T> {
+    fn if_current(self, freshness: &Freshness) -> Option<T> {
+        freshness.accepts(&self.began_under).then_some(self.item)
+    }
+}
+
+fn failure() -> Setback {
+    Setback { why: None, good_until: Instant::now() + FAILURE_AGE }
+}
+
+fn after_setback<T>(setback: Setback, earlier: Option<T>) -> Found<T> {
+    match setback.why {
+        Some(why) => Found::Refused { why, good_until: setback.good_until },
+        None => or_else(earlier, Found::Failed),
+    }
+}
+
+/// Answers with the earlier reading, if there is one that is still good.
+fn or_else<T>(earlier: Option<T>, otherwise: Found<T>) -> Found<T> {
+    earlier.map_or(otherwise, |value| Found::Ready { value, is_being_renewed: true })
+}

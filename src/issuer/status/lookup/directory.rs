@@ -1,0 +1,180 @@
+//! Adds the caller's grant from the directory to an answer whose identity has been judged.
+//!
+//! The snapshot of Redis that judged the identity also gives the stamp for a new reading, and the marks that outdate an
+//! earlier one. A refused identity never reaches the directory.
+
+use std::{sync::Arc, time::Duration};
+
+use tokio::time::Instant;
+
+use super::{StatusLookup, StoreReading, reading::Reading};
+use crate::{
+    issuer::{
+        grants::{self, Found, Freshness, GrantReader, PickedTenant, UserGrant},
+        store::{List, Topic},
+        user::User,
+    },
+    status::{
+        Hashed,
+        protocol::{
+            Answer, DirectoryAnswer, DirectoryQuery, DirectoryRefusal, GrantOffer, IdentityRef, IdentityStatus, Query,
+            TenantStatus,
+        },
+    },
+};
+
+/// How soon a filter asks again about a grant whose next reading is under way, or has failed.
+const RENEWAL_POLL: Duration = Duration::from_millis(250);
+
+pub(super) type GrantReading = Arc<grants::Reading<UserGrant>>;
+
+/// One query's way to its grant.
+struct GrantLookup<'a> {
+    lookup: &'a StatusLookup,
+    reader: &'a GrantReader,
+    asked: &'a DirectoryQuery,
+    answer: &'a mut Answer,
+    deadline: Instant,
+}
+
+impl StatusLookup {
+    /// Sets the answer's `directory`, if the query asks for it. Returns the reading that the answer offers.
+    pub(super) async fn add_directory_grant(
+        &self,
+        reading: &Reading,
+        answer: &mut Answer,
+        stored: &StoreReading,
+        deadline: Instant,
+    ) -> Option<GrantReading> {
+        let asked = reading.query.directory.as_deref()?;
+        let found = match (&reading.query.identity, &self.grants) {
+            (Some(_), None) if is_accepted(answer) => {
+                tracing::warn!("a filter has `grants: directory`, and this issuer has no `directory`");
+                Err(DirectoryAnswer::Unavailable)
+            }
+            (Some(identity), Some(reader)) if is_accepted(answer) => {
+                GrantLookup { lookup: self, reader, asked, answer, deadline }.run(identity, reading, stored).await
+            }
+            _ => Err(DirectoryAnswer::NotRead),
+        };
+        let (directory, grant) = match found {
+            Ok((offer, grant)) => (DirectoryAnswer::Granted(offer), Some(grant)),
+            Err(other) => (other, None),
+        };
+        answer.directory = Some(directory);
+        grant
+    }
+}
+
+fn is_accepted(answer: &Answer) -> bool {
+    answer.identity == Some(IdentityStatus::Active) && answer.tenant != Some(TenantStatus::Forbidden)
+}
+
+/// A value from a reading, and whether the next reading is overdue.
+struct Ready<T> {
+    value: T,
+    is_being_renewed: bool,
+}
+
+impl GrantLookup<'_> {
+    async fn run(
+        &mut self,
+        identity: &IdentityRef,
+        reading: &Reading,
+        stored: &StoreReading,
+    ) -> Result<(GrantOffer, GrantReading), DirectoryAnswer> {
+        if !self.asked.picks_tenant {
+            return self.read_grant(identity, stored, None).await;
+        }
+        let picked = self.pick_tenant(identity, stored).await?;
+        // Only now is it known which tenant's revocations apply, so the identity is judged again.
+        let identity = IdentityRef { tenant: Some(picked.value.id.clone()), ..identity.clone() };
+        let query = Query { identity: Some(Hashed::new(identity.clone())), ..reading.query.clone() };
+        let in_tenant = [Some(Reading { answer: self.answer.clone(), query, stamp: reading.stamp })];
+        let stored = self.lookup.read_store(&in_tenant, stored.cursor.as_deref()).await;
+        let stored = stored.map_err(|_| DirectoryAnswer::Unavailable)?;
+        let judged = self.lookup.judge_all(&in_tenant, &stored).ok().and_then(|mut answers| answers.pop().flatten());
+        *self.answer = judged.ok_or(DirectoryAnswer::Unavailable)?;
+        if !is_accepted(self.answer) {
+            return Err(DirectoryAnswer::NotRead);
+        }
+        self.read_grant(&identity, &stored, Some(picked)).await
+    }
+
+    async fn pick_tenant(
+        &mut self,
+        identity: &IdentityRef,
+        stored: &StoreReading,
+    ) -> Result<Ready<PickedTenant>, DirectoryAnswer> {
+        // A subdomain may have moved to another tenant.
+        let mut topics = self.lookup.store.judge.grant_topics(identity, &stored.snapshot);
+        topics.push(List::Tenants.topic());
+        self.answer.topics.push(List::Tenants.topic().wire_hash());
+        let freshness = self.freshness(&topics, stored)?;
+        ready(self.reader.pick_tenant(&identity.user, self.asked.tenant.as_ref(), freshness).await)
+    }
+
+    async fn read_grant(
+        &mut self,
+        identity: &IdentityRef,
+        stored: &StoreReading,
+        picked: Option<Ready<PickedTenant>>,
+    ) -> Result<(GrantOffer, GrantReading), DirectoryAnswer> {
+        let Some(tenant) = identity.tenant.clone() else {
+            return Err(DirectoryAnswer::Refused {
+                why: DirectoryRefusal::TenantForbidden,
+                good_for_ms: u32::MAX.into(),
+            });
+        };
+        let user = User { tenant, id: identity.user.clone() };
+        let freshness = self.freshness(&self.lookup.store.judge.grant_topics(identity, &stored.snapshot), stored)?;
+        let only_roles = self.asked.only_roles.as_deref();
+        let grant = ready(self.reader.grant(&user, only_roles, self.asked.picks_tenant, freshness).await)?;
+
+        // The answer is as old as the older of the readings that it rests on.
+        let (mut good_until, mut renew_at) = (grant.value.good_until, grant.value.renew_at);
+        let mut is_being_renewed = grant.is_being_renewed;
+        if let Some(picked) = picked {
+            good_until = good_until.min(picked.value.good_until);
+            renew_at = renew_at.min(picked.value.renew_at);
+            is_being_renewed |= picked.is_being_renewed;
+        }
+        if is_being_renewed {
+            renew_at = Instant::now() + RENEWAL_POLL;
+        }
+        self.answer.grant_tenant = Some(user.tenant);
+        let offer = GrantOffer {
+            digest: grant.value.value.digest.clone(),
+            good_for_ms: milliseconds_until(good_until),
+            // Rounded up, since a lookup that comes a moment early starts no reading.
+            renew_in_ms: milliseconds_until(renew_at) + 1,
+            is_being_renewed,
+            only_roles: self.asked.only_roles.clone(),
+        };
+        Ok((offer, grant.value))
+    }
+
+    /// What Redis says of a reading that a mark on any of `topics` outdates.
+    fn freshness(&self, topics: &[Topic], stored: &StoreReading) -> Result<Freshness, DirectoryAnswer> {
+        let stamp = stored.snapshot.read_at;
+        let latest = stored.snapshot.latest(topics).map_err(|_| DirectoryAnswer::Unavailable)?;
+        // Another program's mark has no stamp, so it outdates every reading but one that begins now.
+        let changed_at = latest.map(|mark| mark.min(stamp.saturating_sub(1)));
+        Ok(Freshness { stamp, changed_at, losses: stored.losses, deadline: self.deadline })
+    }
+}
+
+fn ready<T>(found: Found<T>) -> Result<Ready<T>, DirectoryAnswer> {
+    match found {
+        Found::Ready { value, is_being_renewed } => Ok(Ready { value, is_being_renewed }),
+        Found::Refused { why, good_until } => {
+            Err(DirectoryAnswer::Refused { why, good_for_ms: milliseconds_until(good_until) })
+        }
+        Found::Pending => Err(DirectoryAnswer::Pending),
+        Found::Failed => Err(DirectoryAnswer::Unavailable),
+    }
+}
+
+fn milliseconds_until(moment: Instant) -> u64 {
+    moment.saturating_duration_since(Instant::now()).as_millis() as u64
+}
