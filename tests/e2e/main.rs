@@ -16,6 +16,7 @@ mod filter;
 mod issuer;
 mod keycloak;
 mod model;
+mod one_token;
 mod providers;
 mod revocation;
 mod rules;

@@ -7,4 +7,4 @@ mod credentials;
 mod import_and_sources;
 mod import_reports;
 mod place_roles;
-mod until;
+pub mod until;

@@ -16,7 +16,7 @@ on_both!(
 
 const UNCHANGED: &str = "revoked the tokens of 0 users";
 
-fn time(unix: u64) -> String {
+pub fn time(unix: u64) -> String {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(unix)).to_string()
 }
 

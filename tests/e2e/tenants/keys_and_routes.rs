@@ -126,10 +126,13 @@ fn a_flood_of_invented_tenants_and_tokens_costs_the_database_nothing() {
     let (claims, key) = (part(&stack.log_in("agent"), 1), Key::hmac("HS512", guid()));
     until("tracking has noted the login", || stack.plan.redis.ask(&["EXISTS", "erp:expiries"]));
     let reads = || {
-        ["authz_tenant", "authz_api_keys", "authz_users"]
-            .map(|it| postgres.log().matches(it).count())
-            .iter()
-            .sum::<usize>()
+        let log = postgres.log();
+        // The look for an `until` that is due joins two of these tables. It runs once a second, whatever is asked.
+        let lines =
+            log.lines().filter(|line| !line.contains("JOIN authz_users u ON u.id = user_id JOIN authz_tenants"));
+        let tables_in =
+            |line: &str| ["authz_tenant", "authz_api_keys", "authz_users"].map(|it| line.matches(it).count());
+        lines.flat_map(tables_in).sum::<usize>()
     };
     let (statements, keys) = (reads(), stack.plan.redis.ask::<usize>(&["DBSIZE"]));
     assert!(statements > 0);
