@@ -9,7 +9,7 @@ use crate::{
     token::{jwks::USER_AGENT, key_sets::FetchError, pem_damage},
 };
 
-const MAX_REPLY_BYTES: usize = 4 << 20;
+const MAX_REPLY_MB: usize = 4;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
@@ -58,21 +58,29 @@ pub fn parse_url(text: &str) -> Result<Url, &'static str> {
 }
 
 pub async fn send(request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), String> {
+    send_for_up_to(MAX_REPLY_MB, request).await
+}
+
+pub async fn send_for_up_to(megabytes: usize, request: RequestBuilder) -> Result<(StatusCode, Vec<u8>), String> {
     let response = request
         .header("accept", "application/json")
         .header("accept-encoding", "identity")
         .send()
         .await
         .map_err(describe)?;
-    Ok((response.status(), read_body(response).await?))
+    Ok((response.status(), read_up_to(megabytes, response).await?))
 }
 
-pub async fn read_body(mut response: Response) -> Result<Vec<u8>, String> {
+pub async fn read_body(response: Response) -> Result<Vec<u8>, String> {
+    read_up_to(MAX_REPLY_MB, response).await
+}
+
+async fn read_up_to(megabytes: usize, mut response: Response) -> Result<Vec<u8>, String> {
     let mut body = Vec::new();
     while let Some(chunk) = response.chunk().await.map_err(describe)? {
         body.extend(chunk);
-        if body.len() > MAX_REPLY_BYTES {
-            return Err("the reply is larger than 4 MB".into());
+        if body.len() > megabytes << 20 {
+            return Err(format!("the reply is larger than {megabytes} MB"));
         }
     }
     Ok(body)

@@ -265,9 +265,23 @@ pub struct LoginEntry {
     /// Lets users make API keys.
     #[serde(default)]
     pub api_keys: bool,
+    /// Which changes to a user's roles sign the user out.
+    #[serde(default)]
+    pub sign_out_on: SignOutOn,
     /// Where the login endpoints are.
     #[serde(default = "LoginEntry::default_path")]
     pub path: String,
+}
+
+/// Which changes to a user's roles sign the user out.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum SignOutOn {
+    /// Any, so that a login's token always says what its user may do.
+    #[default]
+    Change,
+    /// Only one that takes something away. This suits `grants: directory`, where new access needs no new token.
+    Loss,
 }
 
 impl LoginEntry {

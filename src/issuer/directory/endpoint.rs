@@ -20,6 +20,9 @@ use crate::{
     token::Id,
 };
 
+/// Room for the most branches that a grant may have, with their names.
+const MAX_REPLY_MB: usize = 16;
+
 /// How an endpoint that does not list tenants may answer a request that names none. Any other status is a failure.
 const NO_LISTING: [StatusCode; 6] = [
     StatusCode::NO_CONTENT,
@@ -83,7 +86,7 @@ impl GrantsEndpoint {
         let mut url = self.url.clone();
         url.query_pairs_mut().extend_pairs(query);
         let request = self.outbound.0.get(url).timeout(self.timeout);
-        outbound::send(self.secret.iter().fold(request, |it, secret| it.bearer_auth(secret)))
+        outbound::send_for_up_to(MAX_REPLY_MB, self.secret.iter().fold(request, |it, secret| it.bearer_auth(secret)))
             .await
             .map_err(DirectoryError::Failed)
     }

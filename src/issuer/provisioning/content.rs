@@ -293,6 +293,18 @@ impl User {
         (self.active, self.roles_in(tenant), &self.member, &self.entity_id, &self.entity_type)
     }
 
+    /// Whether this user has all the login claims that `old` had. Further roles and permissions do not matter.
+    pub fn keeps_login_claims_of(&self, old: &Self, old_tenant: &Tenant, tenant: &Tenant) -> bool {
+        let keeps_role = |name: &String| match (old_tenant.roles.get(name), tenant.roles.get(name)) {
+            (Some(was), Some(is)) => {
+                self.roles.contains(name) && was.scope == is.scope && was.permissions.is_subset(&is.permissions)
+            }
+            _ => false,
+        };
+        let but_for_roles = Self { roles: old.roles.clone(), ..self.clone() };
+        but_for_roles.login_claims(old_tenant) == old.login_claims(old_tenant) && old.roles.iter().all(keeps_role)
+    }
+
     /// What ERP and context tokens say besides the login claims and the tenant's modules.
     pub fn grant_claims<'a>(&'a self, tenant: &'a Tenant) -> impl PartialEq + use<'a> {
         (self.branches_in(tenant), self.place_roles_in(tenant))

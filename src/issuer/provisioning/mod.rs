@@ -31,7 +31,7 @@ use std::{sync::Arc, time::Duration};
 use super::{
     accounts::AccountTables,
     activity::Activity,
-    config::{IdFormat, IdScope, IssuerConfig},
+    config::{IdFormat, IdScope, IssuerConfig, SignOutOn},
     directory::{Database, TenantCache, Tenants},
     status::Revoker,
     store::{List, Store},
@@ -53,7 +53,8 @@ pub struct Editor {
     tenants: Arc<TenantCache>,
     pub id_format: IdFormat,
     id_scope: IdScope,
-    has_login: bool,
+    /// `None` if `login` is not set.
+    sign_out_on: Option<SignOutOn>,
     /// The modules' names, if context tokens are issued.
     modules: Option<Modules>,
     queue: turn::Queue,
@@ -72,7 +73,7 @@ impl Editor {
         let (database, store) = (tables.database.clone(), revoker.store.clone());
         let outbox = outbox::Outbox { database: database.clone(), revoker };
         let queue = turn::Queue::new(database.writers());
-        let (id_format, id_scope, has_login) = (config.id_format, config.id_scope, config.login.is_some());
+        let (id_format, id_scope) = (config.id_format, config.id_scope);
         Self {
             tables,
             outbox,
@@ -81,7 +82,7 @@ impl Editor {
             tenants,
             id_format,
             id_scope,
-            has_login,
+            sign_out_on: config.login.as_ref().map(|login| login.sign_out_on),
             modules,
             queue,
             rewriting: Arc::default(),

@@ -15,7 +15,10 @@ use std::{
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::{Editor, change::LocalLogins};
-use crate::issuer::directory::{DirectoryError, Result, Transaction, row_keys::stored_scope};
+use crate::issuer::{
+    config::SignOutOn,
+    directory::{DirectoryError, Result, Transaction, row_keys::stored_scope},
+};
 
 /// A tenant's change adds this much to the count, and a change to the whole directory adds 1. So `count % TENANT_STEP`
 /// moves only when the whole directory is changed.
@@ -115,11 +118,11 @@ impl Editor {
     }
 
     pub(super) async fn local_logins(&self, transaction: &mut Transaction) -> Result<LocalLogins> {
-        if self.has_login {
-            return Ok(LocalLogins::Possible);
+        if let Some(sign_out_on) = self.sign_out_on {
+            return Ok(LocalLogins::Possible(sign_out_on));
         }
         let passwords = transaction.column("SELECT user_id FROM authz_passwords LIMIT 1", &[]).await?;
-        Ok(if passwords.is_empty() { LocalLogins::Impossible } else { LocalLogins::Possible })
+        Ok(if passwords.is_empty() { LocalLogins::Impossible } else { LocalLogins::Possible(SignOutOn::Change) })
     }
 }
 

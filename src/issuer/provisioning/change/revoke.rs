@@ -14,6 +14,7 @@ use std::collections::BTreeMap;
 use super::diff::{Diff, TenantDiff, UserDiff};
 use crate::{
     issuer::{
+        config::SignOutOn,
         provisioning::{content::UserId, until::brought_forward},
         store::{Reach, Revocation},
         user::User,
@@ -29,7 +30,7 @@ const MAX_USER_REVOCATIONS: usize = 1000;
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub enum LocalLogins {
     /// `login` is set, or some user has a stored password and `login` may be set again.
-    Possible,
+    Possible(SignOutOn),
     /// Neither is so. There are no logins to end.
     #[default]
     Impossible,
@@ -42,6 +43,8 @@ enum UserChange {
     Removed,
     /// The user's `active`, `member`, `entity` or roles, or the permissions or scope of one of those roles.
     LoginClaims,
+    /// The login claims differ only by further roles, or further permissions in a role.
+    MoreAccess,
     /// The user is given a new password. It ends what [`Revoked::after_new_secret`] does.
     Password,
     Email,
@@ -65,11 +68,13 @@ impl UserChange {
         use LocalLogins::{Impossible, Possible};
         match (self, logins) {
             (Self::GrantClaims, _) => Some(Reach::Grants),
-            (Self::Removed | Self::LoginClaims, Possible) => Some(Reach::SignIns),
+            (Self::MoreAccess, Possible(SignOutOn::Change)) => Some(Reach::SignIns),
+            (Self::MoreAccess, Possible(SignOutOn::Loss) | Impossible) => Some(Reach::Grants),
+            (Self::Removed | Self::LoginClaims, Possible(_)) => Some(Reach::SignIns),
             // The provider says who exists, so its tokens still pass a rule that takes an identity token alone.
             (Self::Removed | Self::LoginClaims, Impossible) => Some(Reach::Grants),
             (Self::Password, _) => Some(Reach::ApiKeys),
-            (Self::Email, Possible) => Some(Reach::LocalLogins),
+            (Self::Email, Possible(_)) => Some(Reach::LocalLogins),
             (Self::Email, Impossible) => None,
         }
     }
@@ -80,7 +85,7 @@ impl TenantChange {
         use LocalLogins::{Impossible, Possible};
         match (self, logins) {
             (Self::Modules, _) => Reach::Grants,
-            (Self::Removed | Self::Active, Possible) => Reach::SignIns,
+            (Self::Removed | Self::Active, Possible(_)) => Reach::SignIns,
             (Self::Removed | Self::Active, Impossible) => Reach::Grants,
         }
     }
@@ -95,8 +100,13 @@ fn changes_to_user(user: &UserDiff, tenant: &TenantDiff) -> Vec<UserChange> {
     };
     let (old_tenant, new_tenant) = (tenant.old_or_empty(), tenant.new_or_empty());
     let mut changes = Vec::new();
-    if old.login_claims(old_tenant) != new.login_claims(new_tenant) {
-        changes.push(UserChange::LoginClaims);
+    if only_gains_access(user, tenant) {
+        changes.push(UserChange::MoreAccess);
+    } else {
+        if old.login_claims(old_tenant) != new.login_claims(new_tenant) {
+            changes.push(UserChange::LoginClaims);
+        }
+        changes.extend(change_since_last_write(user));
     }
     if old.grant_claims(old_tenant) != new.grant_claims(new_tenant) {
         changes.push(UserChange::GrantClaims);
@@ -111,8 +121,18 @@ fn changes_to_user(user: &UserDiff, tenant: &TenantDiff) -> Vec<UserChange> {
     if old.email != new.email {
         changes.push(UserChange::Email);
     }
-    changes.extend(change_since_last_write(user));
     changes
+}
+
+/// Whether the login claims change, and still give all that any of the user's tokens may say.
+fn only_gains_access(user: &UserDiff, tenant: &TenantDiff) -> bool {
+    let (Some(old), Some(new), Some(stored)) = (user.old, user.new, user.old_hashes) else { return false };
+    let (old_tenant, new_tenant) = (tenant.old_or_empty(), tenant.new_or_empty());
+    if stored.identity == user.new_hashes.identity || !new.keeps_login_claims_of(old, old_tenant, new_tenant) {
+        return false;
+    }
+    // After an edit by SQL, the old rows do not show what earlier tokens say.
+    stored.identity == old.hashes(old_tenant, user.new_hashes.basis.as_ref()).identity
 }
 
 /// Finds an edit that was made by SQL. The old rows already hold that edit, so comparing rows misses it, but tokens
