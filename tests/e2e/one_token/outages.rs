@@ -8,7 +8,8 @@ use crate::harness::*;
 const DOWN: &str = "503 unavailable";
 
 fn lenient(plan: Plan) -> Plan {
-    one_token(plan).filter(json!({"on_unavailable": "allow", "on_revoked": "allow"}))
+    one_token(plan)
+        .filter(json!({"on_unavailable": "allow", "on_revoked": "advise", "issuer_service": {"grace": "5m"}}))
 }
 
 #[test]
