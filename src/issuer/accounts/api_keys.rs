@@ -44,6 +44,10 @@ impl Accounts {
         if roles.iter().any(|role| !held.contains(role)) {
             return Err(Refusal::new(Code::PermissionForbidden, "A key can have only roles that its owner has."));
         }
+        // A key would outlive the login that makes it, if Redis has forgotten that this login was ended.
+        if let Some(journal) = &self.revoker.journal {
+            journal.repair_now().await?;
+        }
         let created_at = self.date_for_key(user).await?;
         let secret = format!("{API_KEY_PREFIX}{}", random_text::<32>()?);
         let key = ApiKey {

@@ -54,6 +54,12 @@ impl DirectoryError {
         matches!(self, Self::Database(sqlx::Error::Database(error)) if matches!(error.code().as_deref(), Some("25006" | "8")))
     }
 
+    /// By PostgreSQL's codes for the two, and SQLite's for a faulty statement.
+    pub fn is_table_missing_or_forbidden(&self) -> bool {
+        let Self::Database(sqlx::Error::Database(error)) = self else { return false };
+        matches!(error.code().as_deref(), Some("42P01" | "42501" | "1"))
+    }
+
     /// Whether the database is up, and refuses our login or our statement.
     pub fn is_permanent(&self) -> bool {
         match self {
@@ -85,7 +91,8 @@ impl From<DirectoryError> for Refusal {
     }
 }
 
-pub(super) async fn within<T>(limit: std::time::Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
+/// Fails `work` if it takes longer than `limit`.
+pub async fn within<T>(limit: std::time::Duration, work: impl Future<Output = Result<T>>) -> Result<T> {
     let late = |_| DirectoryError::Failed(format!("no answer within {limit:?}"));
     tokio::time::timeout(limit, work).await.map_err(late)?
 }

@@ -8,7 +8,7 @@ use std::{
     time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use super::{
     Editor,
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::issuer::{
     activity::{Activity, LONGEST_REST},
-    directory::{DirectoryError, Result},
+    directory::{Result, within},
 };
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -48,10 +48,6 @@ struct Schedule {
     next: Option<u64>,
 }
 
-async fn in_time<T>(step: impl Future<Output = Result<T>>) -> Result<T> {
-    timeout(MAX_STEP, step).await.map_err(|late| DirectoryError::Failed(late.to_string()))?
-}
-
 fn time_left(unix: u64) -> Duration {
     (UNIX_EPOCH + Duration::from_secs(unix)).duration_since(SystemTime::now()).unwrap_or_default()
 }
@@ -62,10 +58,10 @@ impl Editor {
         let mut was_failing = false;
         loop {
             // A failure to read is not logged here: the requests that need the database report it.
-            let Schedule { due, next } = in_time(self.schedule()).await.unwrap_or_default();
+            let Schedule { due, next } = within(MAX_STEP, self.schedule()).await.unwrap_or_default();
             let mut failure = None;
             for tenant in &due {
-                failure = in_time(self.end_what_is_due(tenant)).await.err().or(failure);
+                failure = within(MAX_STEP, self.end_what_is_due(tenant)).await.err().or(failure);
             }
             if let Some(cause) = &failure
                 && !was_failing

@@ -2,14 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::timeout;
-
 use super::{COMMAND_WAIT, Editor};
 use crate::issuer::{
     config::IdScope,
     directory::{
         DirectoryError, Result,
         row_keys::{SEPARATOR, stored_scope},
+        within,
     },
 };
 
@@ -73,8 +72,7 @@ impl Editor {
         let (editor, rewriting) = (self.clone(), self.rewriting.clone().lock_owned().await);
         let rewrite = tokio::spawn(async move {
             let _held = (rewriting, editor.queue.connection_permit().await);
-            let outcome = timeout(MAX_REWRITE, editor.adopt_id_scope()).await;
-            let outcome = outcome.unwrap_or_else(|late| Err(DirectoryError::Failed(late.to_string())));
+            let outcome = within(MAX_REWRITE, editor.adopt_id_scope()).await;
             outcome.inspect_err(|cause| tracing::warn!(%cause, "cannot rewrite the directory for `id_scope: tenant`"))
         });
         rewrite.await.map_err(|crashed| DirectoryError::Failed(crashed.to_string()))?

@@ -18,10 +18,11 @@ use tokio::{sync::Mutex, time::timeout};
 use super::api_key_rows::{self, Made};
 use crate::{
     issuer::{
-        directory::{Database, DirectoryError, MAX_PARAMETERS},
+        directory::{Database, DirectoryError, MAX_PARAMETERS, within},
         finding::{Finding, Severity},
         store::{Store, StoreError, Withdrawal},
     },
+    response::Refusal,
     token::signing::fingerprint,
 };
 
@@ -29,6 +30,8 @@ use crate::{
 const BATCH: usize = 500;
 /// How long a request waits for its withdrawals to be recorded. After that, an issuer does it in the background.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// The time limit for a write, so that a frozen connection does not keep the turn for good.
+const MAX_INSERT: Duration = Duration::from_secs(20);
 
 #[derive(Debug, thiserror::Error)]
 pub enum JournalError {
@@ -63,40 +66,44 @@ impl Journal {
 
     /// Records withdrawals that were just made. It never fails, since they are in effect and queued in any case.
     pub async fn record_soon(self: &Arc<Self>, withdrawals: Vec<Withdrawal>) {
-        let recorded = async {
+        let insertion = async {
             let (journal, turn) = (self.clone(), self.writing.clone().lock_owned().await);
             // In a task of its own, which keeps the turn until the database has answered.
             let task = tokio::spawn(async move {
-                journal.record_or_fall_behind(&withdrawals).await;
+                let is_inserted = journal.insert_or_fall_behind(&withdrawals).await;
                 drop(turn);
+                is_inserted.then_some(withdrawals)
             });
-            drop(task.await);
+            task.await.ok().flatten()
         };
-        if timeout(PATIENCE, recorded).await.is_err() {
-            self.fall_behind();
+        match timeout(PATIENCE, insertion).await {
+            // What stays queued is only recorded once more.
+            Ok(Some(inserted)) => drop(self.dequeue(&inserted).await),
+            Ok(None) | Err(_) => self.fall_behind(),
         }
     }
 
-    /// The same, however long the database takes.
+    /// The same, but it waits for up to [`MAX_INSERT`].
     pub(super) async fn record_now(&self, withdrawals: &[Withdrawal]) {
+        if withdrawals.is_empty() {
+            return;
+        }
         let _turn = self.writing.lock().await;
-        self.record_or_fall_behind(withdrawals).await;
+        if self.insert_or_fall_behind(withdrawals).await {
+            drop(self.dequeue(withdrawals).await);
+        }
     }
 
-    async fn record_or_fall_behind(&self, withdrawals: &[Withdrawal]) {
-        if let Err(cause) = self.record(withdrawals).await
-            && !self.is_behind.swap(true, Ordering::Relaxed)
-        {
+    async fn insert_or_fall_behind(&self, withdrawals: &[Withdrawal]) -> bool {
+        let Err(cause) = within(MAX_INSERT, self.insert(withdrawals)).await else { return true };
+        if !self.is_behind.swap(true, Ordering::Relaxed) {
             tracing::warn!(%cause, "a revocation is in effect, and is only in Redis until the database can record it");
         }
+        false
     }
 
-    async fn record(&self, withdrawals: &[Withdrawal]) -> Result<(), JournalError> {
-        if withdrawals.is_empty() {
-            return Ok(());
-        }
-        self.insert(withdrawals).await?;
-        // This takes them off the queue. If Redis lost them a moment ago, it gets them back.
+    /// Takes recorded withdrawals off Redis's queue. If Redis lost them a moment ago, it gets them back.
+    async fn dequeue(&self, withdrawals: &[Withdrawal]) -> Result<(), StoreError> {
         for batch in withdrawals.chunks(BATCH) {
             self.store.put_back(batch).await?;
         }
@@ -105,6 +112,9 @@ impl Journal {
 
     /// Keeps the latest withdrawal of each topic.
     async fn insert(&self, withdrawals: &[Withdrawal]) -> Result<(), DirectoryError> {
+        if withdrawals.is_empty() {
+            return Ok(());
+        }
         // Sorted by id, so that two issuers lock their rows in the same order.
         let mut latest = BTreeMap::<String, &Withdrawal>::new();
         for withdrawal in withdrawals {
@@ -140,12 +150,14 @@ impl Journal {
             let _turn = self.writing.lock().await;
             let recorded = async {
                 api_key_rows::delete(&self.database, &queued, Made::BeforeTheMark).await?;
-                self.record(&queued).await
+                self.insert(&queued).await
             };
-            let outcome = recorded.await;
+            let outcome = within(MAX_INSERT, recorded).await;
             self.is_behind.store(outcome.is_err(), Ordering::Relaxed);
-            if outcome.is_err() || queued.len() < BATCH {
-                return outcome;
+            outcome?;
+            self.dequeue(&queued).await?;
+            if queued.len() < BATCH {
+                return Ok(());
             }
         }
     }
@@ -159,7 +171,7 @@ impl Journal {
                 "SELECT stamp, entry FROM authz_withdrawals WHERE stamp > {after} ORDER BY stamp LIMIT {BATCH}"
             );
             let rows = match self.database.in_time(self.database.rows::<2>(&sql, &[])).await {
-                Err(cause) if cause.is_permanent() || self.database.is_missing() => return Ok(None),
+                Err(cause) if cause.is_table_missing_or_forbidden() || self.database.is_missing() => return Ok(None),
                 rows => rows?,
             };
             let Some(last) = rows.last().and_then(|[stamp, _]| stamp.parse().ok()) else { return Ok(Some(count)) };
@@ -167,6 +179,19 @@ impl Journal {
             count += self.store.put_back(&withdrawals).await?;
             after = last;
         }
+    }
+
+    /// Puts back what Redis has lately lost unnoticed, or while the database was down. It is for a step that cannot be
+    /// undone by putting a mark back later.
+    pub async fn repair_now(&self) -> Result<(), Refusal> {
+        let check = self.store.begin_check().await?;
+        match self.put_back(check.known_until).await {
+            Ok(None | Some(0)) => {}
+            Ok(Some(_)) => self.store.history.note_unseen_loss(),
+            Err(JournalError::Store(cause)) => return Err(cause.into()),
+            Err(JournalError::Database(cause)) => return Err(cause.into()),
+        }
+        Ok(())
     }
 
     /// Deletes what had expired by `now`, in seconds. The latest row under each `revocation_ttl` stays, since it limits

@@ -2,15 +2,13 @@
 
 use std::{sync::Arc, time::Duration};
 
-use tokio::time::timeout;
-
 use super::{
     api_key_rows::{self, Made},
     journal::Journal,
 };
 use crate::{
     issuer::{
-        directory::DirectoryError,
+        directory::within,
         metrics::{AuditedRevocation, Metrics},
         store::{Issued, List, Marked, Owner, Reach, Receipt, Revocation, Store, Withdrawal},
         user::User,
@@ -62,7 +60,8 @@ impl Revoker {
         }
         let Some(journal) = &self.journal else { return Ok(self.store.confirm(written).await) };
 
-        let deleted_keys = match delete_api_keys(journal, &withdrawals).await {
+        let deletion = api_key_rows::delete(&journal.database, &withdrawals, Made::AtAnyTime);
+        let deleted_keys = match within(DIRECTORY_WAIT, deletion).await {
             Ok(count) => count,
             Err(cause) => {
                 // The withdrawals stay in Redis's queue, from which an issuer deletes the keys once it can.
@@ -116,10 +115,4 @@ impl Revoker {
         };
         self.metrics.revoked(&AuditedRevocation { kind, id, tenant: tenant.as_deref(), provider, identity, by });
     }
-}
-
-/// Gives the number of keys deleted.
-async fn delete_api_keys(journal: &Journal, withdrawals: &[Withdrawal]) -> Result<u64, DirectoryError> {
-    let deletion = api_key_rows::delete(&journal.database, withdrawals, Made::AtAnyTime);
-    timeout(DIRECTORY_WAIT, deletion).await.map_err(|late| DirectoryError::Failed(late.to_string()))?
 }

@@ -28,7 +28,7 @@ fn a_refreshed_token_inherits_neither_another_tenant_nor_claims_that_it_lacks() 
 #[test]
 fn the_request_names_its_tenant_by_header_path_or_host_and_all_must_agree() {
     let stack = picking(scoped(Plan::new())).start();
-    let token = stack.identity("1", json!({"iat": now() - 5}));
+    let token = stack.identity("1", json!({}));
     let call = |path: &str| stack.call(path).bearer(&token);
     let tenant_of = |request: Call| request.gets("200").seen("x-tenant-id").unwrap();
     call("/api/orders").gets("400 tenant_required");
@@ -46,8 +46,8 @@ fn the_request_names_its_tenant_by_header_path_or_host_and_all_must_agree() {
 
     stack.issuer().tenants("DELETE", "/7/users/1").gets("204");
     until("she is refused in the tenant that she left", || call("/t/7").send().status != 200);
-    let token = stack.identity("1", json!({"iat": now() + 2}));
-    assert_eq!(tenant_of(stack.call("/api/orders").bearer(&token)), "a:b");
+    call("/api/orders").soon_gets("200");
+    assert_eq!(tenant_of(call("/api/orders")), "a:b");
 }
 
 #[test]

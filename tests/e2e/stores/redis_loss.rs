@@ -154,3 +154,25 @@ fn without_tables_of_its_own_the_issuer_does_as_on_loss_says() {
         }
     }
 }
+
+#[test]
+fn a_login_whose_end_redis_forgot_unnoticed_makes_no_api_key() {
+    let stack = with_accounts(Plan::new()).start_issuers();
+    let stolen = stack.log_in("manager");
+    stack.issuer().revoke(json!({"user": MANAGER, "identity": true}));
+    // As an eviction does, which leaves the feed as it is.
+    marks(&stack).iter().for_each(|(_, key)| stack.plan.redis.tell(&["DEL", key]));
+    let key = json!({"name": "mine", "roles": []});
+    stack.call("POST /api/auth/api-keys").bearer(&stolen).json(key).gets(SIGNED_OUT);
+}
+
+#[test]
+fn a_redis_that_takes_no_writes_still_answers_lookups_after_a_restart() {
+    let mut stack = Plan::new().start_issuers();
+    let [leaver, bystander] = [AGENT, OWNER].map(|user| stack.sign_in(user));
+    stack.issuer().revoke(json!({"user": AGENT}));
+    stack.plan.redis.tell(&["CONFIG", "SET", "min-replicas-to-write", "1"]);
+    stack.issuers[0].process().kill();
+    stack.issuers[0].start_until("/healthz");
+    assert_eq!([&leaver, &bystander].map(|it| stack.grant_status(&it.grant)), ["revoked", "current"]);
+}

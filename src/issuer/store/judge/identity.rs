@@ -164,6 +164,8 @@ impl<'a> IdentityCheck<'a> {
         }
         // A mark on this token may have been made while `revocation_ttl` was shorter than it is now.
         let earlier_ttl = self.values.shortest_ttl_since(self.issued()).unwrap_or(u64::MAX);
+        // Marks expire by Redis's clock, which a slow issuer must not lag behind.
+        let now = now.max(self.values.time);
         Some(self.token.issued_at?.saturating_add(self.revocation_ttl.min(earlier_ttl)).saturating_sub(now))
     }
 

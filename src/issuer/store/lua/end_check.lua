@@ -1,4 +1,5 @@
 -- Notes that Redis has every withdrawal that the database had at `stamp`. A Redis that goes back takes this along.
-trim_expiries()
-redis.call('HSET', clock, args.checked, args.stamp)
+if takes_writes() then
+  redis.call('HSET', clock, args.checked, args.stamp)
+end
 return 1

@@ -33,6 +33,11 @@ local function trim_expiries()
   redis.call('ZREMRANGEBYSCORE', expiries, '-inf', digits(redis.call('TIME')[1] - 600))
 end
 
+-- The same, for a script that can do without its writes. Redis refuses all writes if it lacks replicas or disk space.
+local function takes_writes()
+  return (pcall(trim_expiries))
+end
+
 local function append(previous, ...)
   local stamp = tick()
   redis.call('XADD', feed, 'MAXLEN', '~', args.feed_length, stamp .. '-0', 'previous', previous, ...)

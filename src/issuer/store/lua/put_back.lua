@@ -1,7 +1,9 @@
 -- Takes `withdrawals` that the issuer's database has, and puts back those that Redis lacks, with their first stamps.
--- Returns how many it put back.
-trim_expiries()
-note_scopes()
+-- Returns how many it put back. In a Redis that takes no writes, it fails only if one is lacking.
+local is_writable = takes_writes()
+if is_writable then
+  note_scopes()
+end
 
 local function put_back_mark(it, seconds)
   note_ttl(it.ttl, it.stamp)
@@ -34,9 +36,17 @@ for _, it in ipairs(args.withdrawals) do
   if (tonumber(redis.call('HGET', clock, 'now')) or 0) < tonumber(it.stamp) then
     redis.call('HSET', clock, 'now', it.stamp)
   end
-  if it.login and put_back_refresh_token(it) or it.mark and put_back_mark(it, it.keep_until - redis.call('TIME')[1]) then
+  local was_lacking
+  if it.login then
+    was_lacking = put_back_refresh_token(it)
+  else
+    was_lacking = put_back_mark(it, it.keep_until - redis.call('TIME')[1])
+  end
+  if was_lacking then
     count = count + 1
   end
-  redis.call('ZREMRANGEBYSCORE', args.unrecorded, it.stamp, it.stamp)
+  if is_writable then
+    redis.call('ZREMRANGEBYSCORE', args.unrecorded, it.stamp, it.stamp)
+  end
 end
 return count
