@@ -6,7 +6,6 @@ import re
 import subprocess
 import sys
 import time
-import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -18,6 +17,7 @@ import chart
 import importing
 import machine
 import memory
+import one_token
 import pausing
 import rest
 import revocation
@@ -28,12 +28,13 @@ import stack
 import streams
 from chains import CHAINS
 from plan import FULL, QUICK, SCALE_USERS, STREAMS, Plan
-from report import Findings, figure_table, progress, table
+from report import Findings, attempt, figure_table, progress, table
 
 # Each part's name, with the heading of its table.
 PARTS: dict[str, tuple[str, Callable[[Plan], Findings]]] = {
     "pausing": ("Users who pause", pausing.run),
     "slices": ("CPU for each request, under load", slices.run),
+    "one-token": ("One token", one_token.run),
     "rest": ("At rest, ms of CPU a second", rest.run),
     "revocation": ("Revocation", revocation.run),
     "streams": (f"{STREAMS:,} open streams", streams.run),
@@ -73,16 +74,8 @@ def describe_setup() -> dict[str, str]:
 
 
 def run_part(name: str, plan: Plan) -> Findings:
-    """A part that fails gives a fault, and the others still run."""
     progress(name)
-    began = time.monotonic()
-    try:
-        findings = PARTS[name][1](plan)
-    except Exception as error:
-        if not isinstance(error, stack.StackError):
-            traceback.print_exc()
-        findings = Findings([], {}, faults=[str(error) or repr(error)])
-    findings.raw["took_seconds"] = time.monotonic() - began
+    findings = attempt(PARTS[name][1], plan)
     for fault in findings.faults:
         progress(f"INVALID: {fault}")
     progress(f"{name} took {findings.raw['took_seconds']:.0f} s")
@@ -96,6 +89,18 @@ def markdown(setup: Mapping[str, str], results: Mapping[str, Findings], plan: Pl
         blocks += [figure_table(PARTS[name][0], findings.figures)] if findings.figures else []
         blocks += [*findings.tables, *(f"INVALID, {name}: {fault}" for fault in findings.faults)]
     return "\n\n".join(blocks) + "\n"
+
+
+def write_into_manual(name: str, setup: Mapping[str, str], findings: Findings) -> None:
+    """Replaces what lies between the part's two marks in docs/performance.md, and nothing else."""
+    page = stack.ROOT / "docs/performance.md"
+    start, end = f"<!-- {name}: written by the benchmark -->", f"<!-- end of {name} -->"
+    text = page.read_text(encoding="utf-8")
+    if start not in text or end not in text:
+        raise stack.StackError(f"{page} lacks {start} or {end}")
+    figures = figure_table(f'`make bench BENCH="--only {name}"`', findings.figures)
+    blocks = [text.partition(start)[0] + start, figures, f"Measured on {'; '.join(setup.values())}.", end]
+    page.write_text("\n\n".join(blocks) + text.partition(end)[2], encoding="utf-8")
 
 
 def main() -> int:
@@ -120,6 +125,8 @@ def main() -> int:
         (stack.ROOT / "docs/performance.svg").write_bytes(saved.with_suffix(".svg").read_bytes())
     print(markdown(setup, results, plan), end="", flush=True)
     progress(f"the tables are in {saved}.md, and every sample is in {saved}.json")
+    if plan.shrink == 1 and "one-token" in results and not results["one-token"].faults:
+        write_into_manual("one-token", setup, results["one-token"])
     return 1 if any(findings.faults for findings in results.values()) else 0
 
 

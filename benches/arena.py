@@ -36,6 +36,8 @@ def started(users: Mapping[Chain, int]) -> Iterator[Arena]:
         envoy = servers.start_envoy(listeners, [issuer.internal], machine.own_core())
         for chain in chains:
             checks.check(chain, ports[chain], people[chain])
+            if chain.ours and not chain.grant:
+                checks.check_directory(servers, issuer, chain, ports[chain], people[chain][-1])
         envoy.wait_for_heartbeats(sum(chain.ours for chain in chains))
         yield Arena(servers, envoy, ports, people)
 
@@ -51,13 +53,16 @@ def _enrol(servers: rig.Rig, users: Mapping[Chain, int]) -> dict[Chain, list[Cal
     identities = {branches: callers.sign_in(servers, group) for branches, group in groups.items()}
     issuer = servers.start_issuer()
     people = {
-        (grant, branches): callers.exchange(issuer, identities[branches][:count], grant)
+        (grant, branches): callers.equip(issuer, identities[branches][:count], grant)
         for (grant, branches), count in needed.items()
     }
     issuer.process.stop()
     return {
-        chain: [
-            callers.narrow(servers, it) if chain.narrowed else it for it in people[chain.grant, chain.branches][:count]
-        ]
-        for chain, count in users.items()
+        chain: _adapt(servers, chain, people[chain.grant, chain.branches][:count]) for chain, count in users.items()
     }
+
+
+def _adapt(servers: rig.Rig, chain: Chain, people: list[Caller]) -> list[Caller]:
+    if chain.narrowed:
+        return [callers.narrow(servers, it) for it in people]
+    return callers.with_modules(servers, people) if chain.rbac and not chain.grant else people

@@ -18,8 +18,8 @@ def address(port: int) -> Json:
     return {"socket_address": {"address": HOST, "port_value": port}}
 
 
-def forward(cluster: str) -> Json:
-    return {"match": {"prefix": "/"}, "route": {"cluster": cluster}}
+def forward(cluster: str, prefix: str = "/") -> Json:
+    return {"match": {"prefix": prefix}, "route": {"cluster": cluster}}
 
 
 def forward_streams(prefix: str) -> Json:

@@ -57,15 +57,15 @@ CONTEXT = Grant("context", "X-Access-Context", "/auth/context", "accessContextTo
 @dataclass(frozen=True)
 class Caller:
     identity: Identity
-    grant: Grant
-    token: str
+    grant: Grant | None = None  # None: they send the identity token alone.
+    token: str = ""
 
     def headers(self) -> dict[str, str]:
         company, branch = population.place(self.identity.user)
         return {
             "Accept": "application/json",
             **self.identity.headers(),
-            self.grant.header: self.token,
+            **({self.grant.header: self.token} if self.grant else {}),
             "X-Company-Id": company,
             "X-Branch-Id": branch,
         }
@@ -93,11 +93,11 @@ def _in_parallel(work: Callable[[Sequence[T]], list[R]], items: Sequence[T]) -> 
         return [result for results in pool.map(work, parts) for result in results]
 
 
-def sign_in(rig: Rig, users: Sequence[int], renewal: int = 0) -> list[Identity]:
+def sign_in(rig: Rig, users: Sequence[int], renewal: int = 0, more_claims: Json | None = None) -> list[Identity]:
     command: stack.Command = [stack.binary("erp-authz"), "token", "sign", "--alg=RS256", "--key=identity.pem", "-"]
 
     def sign(part: Sequence[int]) -> list[Identity]:
-        claims = [population.identity_claims(user, renewal) for user in part]
+        claims = [population.identity_claims(user, renewal) | (more_claims or {}) for user in part]
         tokens = rig.supervisor.run(command, json.dumps(claims)).split()
         return [Identity(user, token) for user, token in zip(part, tokens, strict=True)]
 
@@ -119,6 +119,17 @@ def exchange(issuer: Issuer, identities: Sequence[Identity], grant: Grant) -> li
             return [one(connection, identity) for identity in part]
 
     return _in_parallel(several, identities)
+
+
+def equip(issuer: Issuer, identities: Sequence[Identity], grant: Grant | None) -> list[Caller]:
+    """With one token there is nothing to exchange."""
+    return exchange(issuer, identities, grant) if grant else [Caller(it) for it in identities]
+
+
+def with_modules(rig: Rig, people: Sequence[Caller]) -> list[Caller]:
+    """Signs them in again with their modules in the identity token, for a peer that can read no directory."""
+    users = [it.identity.user for it in people]
+    return [Caller(it) for it in sign_in(rig, users, more_claims={"modules": population.MODULES})]
 
 
 def narrow(rig: Rig, caller: Caller) -> Caller:

@@ -7,12 +7,14 @@ from typing import Literal
 import filters
 import stack
 from callers import CONTEXT, ERP, PATH, PATH_WITH_IDS, Grant
-from plan import BRANCHES, MANY_BRANCHES, MANY_RULES, MANY_USERS, RULES, USERS, Plan
+from plan import BRANCHES, MANY_BRANCHES, MANY_RULES, MANY_USERS, MOST_BRANCHES, RULES, USERS, USERS_WITH_MOST, Plan
 from report import Json
 from rig import Rig, ensure
 
 # More than the filter's caches hold, so that a pair of tokens is evicted before it comes round again.
 _NEW_USERS = 25_000
+# How much dearer than another build this one may be.
+_BUILD_TARGET = 1.02
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,7 @@ class Chain:
     rbac: Literal["full", "lean"] | None = None
     ext_authz: bool = False
     floor: bool = False
-    grant: Grant = ERP
+    grant: Grant | None = ERP  # None: one token, and for us the grant from the directory
     warm: bool = True
     users: int = USERS
     rules: int = RULES
@@ -46,7 +48,7 @@ class Chain:
             # Its cache evicts before it is quite full.
             used.append(filters.jwt_authn(rig, self.grant, 2 * self.users if self.warm else None, bool(self.rbac)))
         if self.rbac:
-            used.append(filters.rbac(self.rules, self.rbac == "full"))
+            used.append(filters.rbac(self.grant, self.rules, self.rbac == "full"))
         return used + ([filters.ext_authz(rig, self.grant)] if self.ext_authz else [])
 
 
@@ -83,6 +85,10 @@ CHAINS = [
     Chain("rules", ours=True, rules=MANY_RULES),
     Chain("branch", ours=True, branches=MANY_BRANCHES, narrowed=True),
     Chain("branches", ours=True, branches=MANY_BRANCHES),
+    Chain("one", ours=True, grant=None),
+    Chain("one-jwt-rbac", jwt_authn=True, rbac="full", grant=None),
+    Chain("one-branch", ours=True, grant=None, users=USERS_WITH_MOST, branches=1),
+    Chain("one-branches", ours=True, grant=None, users=USERS_WITH_MOST, branches=MOST_BRANCHES),
 ]
 
 RATIOS = [
@@ -102,18 +108,28 @@ RATIOS = [
     Ratio(f"{MANY_BRANCHES} branches against 1, in tokens of one length", "branches", "branch", 1.15, 0.2),
 ]
 
+ONE_TOKEN_RATIOS = [
+    Ratio("Warm, under load, against two tokens", "one", "warm", 0.95, 1),
+    Ratio(f"Warm, under load, against {JWT_AND_RBAC} with one token", "one", "one-jwt-rbac", 1.0, 1),
+    Ratio(f"{MOST_BRANCHES:,} branches against 1", "one-branches", "one-branch", 1.05, 1),
+]
+
 
 def choose(plan: Plan) -> tuple[dict[str, Chain], list[Ratio]]:
-    """The plan's ratios and their chains by name. Each of our chains gets a twin for every other build."""
-    chains = {it.name: it for it in CHAINS if not plan.chains or it.name in plan.chains}
-    ratios = [it for it in RATIOS if {it.chain, it.base} <= chains.keys()]
+    """The plan's ratios and their chains by name. Each of our chains gets a twin for every other build.
+
+    The chains with one token have a part of their own, and are chosen only by name.
+    """
+    chains = {it.name: it for it in CHAINS if (it.name in plan.chains if plan.chains else it.grant)}
+    ratios = [it for it in (*RATIOS, *ONE_TOKEN_RATIOS) if {it.chain, it.base} <= chains.keys()]
     for chain in [it for it in chains.values() if it.ours]:
         for number, build in enumerate(plan.other_builds):
             ensure(build.is_file(), f"{build} is missing")
             twin = replace(chain, name=f"{chain.name}-{number}", build=build.resolve())
             chains[twin.name] = twin
             share = 1 if chain.warm else 0.2
-            ratios.append(Ratio(f"{chain.name}: {build}, against this build", twin.name, chain.name, None, share))
+            title = f"{chain.name}: this build, against {build}"
+            ratios.append(Ratio(title, chain.name, twin.name, _BUILD_TARGET, share))
     ensure(ratios, "no ratio has both of its chains among those chosen")
     compared = {name for it in ratios for name in (it.chain, it.base)}
     return {name: it for name, it in chains.items() if name in compared}, ratios

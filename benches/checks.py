@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Container, Mapping, Sequence
 from dataclasses import replace
 
+import callers
 import population
 from callers import PATH, Caller
 from chains import Chain
 from filters import FORBIDDEN
-from rig import ECHO_HEADER, Envoy, ensure
+from rig import ECHO_HEADER, Envoy, Issuer, Rig, ensure
 from stack import call, url
 
 # A pause of the machine can let some answers lapse. Their lookups count against us.
@@ -31,13 +32,14 @@ def check(chain: Chain, port: int, people: Sequence[Caller]) -> None:
     checks_tokens = chain.ours or chain.jwt_authn
     user = population.user_id(caller.identity.user) if checks_tokens else _FLOOR_USER if chain.floor else None
     ensure(reply.headers.get("x-seen-user") == user, f"{chain.name} did not tell the service who called")
-    for header in ("Authorization", caller.grant.header) if checks_tokens else ():
+    token_headers = ["Authorization", caller.grant.header] if caller.grant else ["Authorization"]
+    for header in token_headers if checks_tokens else ():
         signed, _, signature = good[header].rpartition(".")
         forged = f"{signed}.{'B' if signature[0] == 'A' else 'A'}{signature[1:]}"
         refuses(f"a wrong signature in {header}", [401], {**good, header: forged})
     for rule in FORBIDDEN if chain.ours or chain.rbac else ():
         refuses(f"a request for {rule['name']}", [403], good, url(port, rule["match"]["prefix"]))
-    if (chain.ours and chain.warm) or chain.rbac == "full":
+    if caller.grant and ((chain.ours and chain.warm) or chain.rbac == "full"):
         refuses("two users' tokens", [401, 403], {**good, caller.grant.header: other.token})
     if chain.rbac == "full":
         refuses("a request with no branch", [403], {name: it for name, it in good.items() if name != "X-Branch-Id"})
@@ -48,6 +50,22 @@ def check(chain: Chain, port: int, people: Sequence[Caller]) -> None:
         # The next user works in another branch.
         neighbour = replace(caller, identity=replace(caller.identity, user=caller.identity.user + 1))
         refuses("another branch in the address", [403], good, url(port, neighbour.path(chain.path)))
+
+
+def check_directory(servers: Rig, issuer: Issuer, chain: Chain, port: int, caller: Caller) -> None:
+    """The directory decides: a good token passes only for a user whom it knows, and in a branch that it gives them."""
+
+    def refuses(what: str, code: str, headers: Mapping[str, str]) -> None:
+        reply = call("GET", url(port, PATH), headers)
+        is_right = reply.status == 403 and reply.json()["code"] == code
+        ensure(is_right, f"{chain.name} answered {what} with {reply.status}: {reply.body.decode()}")
+
+    unknown = population.guid("nothing", 0)
+    [stranger] = callers.sign_in(servers, [caller.identity.user], more_claims={"erp_id": unknown})
+    refuses("a user who is not in the directory", "user_forbidden", Caller(stranger).headers())
+    refuses("a branch that the user lacks", "branch_forbidden", {**caller.headers(), "X-Branch-Id": unknown})
+    listed = call("GET", url(issuer.public, "/auth/grants"), caller.identity.headers()).json()["branches"]
+    ensure(len(listed) == chain.branches, f"a user of {chain.name} holds {len(listed)} branches")
 
 
 def counters(envoy: Envoy, chain: Chain) -> Counter[str]:

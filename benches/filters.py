@@ -47,6 +47,7 @@ def _rule(name: str, prefix: str, module: str = "Sales", permission: str = "sale
 
 INVOICES = _rule("invoices", "/api/sales/invoices")
 EVENTS = {**_rule("events", STREAM_PATH), "streams": "until_revoked"}
+EXCHANGE = {"name": "exchange", "match": {"prefix": "/api/erp"}, "require": ["keycloak"], "grants": "token"}
 COMPANIES = _rule("companies", "/api/companies")
 PARAMS = {**INVOICES, "params": {"companyId": "company", "branchId": "branch", "userId": "user"}}
 TEMPLATE = {
@@ -66,7 +67,7 @@ def _rules(count: int, matched: Sequence[Json]) -> list[Json]:
     return [*FORBIDDEN, *(_rule(f"resource-{it}", f"/api/sales/resource-{it}") for it in others), *matched]
 
 
-def policy(rig: Rig, grant: Grant, rules: int, matched: Sequence[Json] = (INVOICES,)) -> Json:
+def policy(rig: Rig, grant: Grant | None, rules: int, matched: Sequence[Json] = (INVOICES,)) -> Json:
     entries: dict[Grant, Json] = {
         ERP: {"issuer": ERP_ISSUER, "keys": SHARED_KEY},
         CONTEXT: {
@@ -75,15 +76,17 @@ def policy(rig: Rig, grant: Grant, rules: int, matched: Sequence[Json] = (INVOIC
             "jwks": {"cluster": "service", "uri": url(rig.service_port, "/jwks/context")},
         },
     }
+    tokens = {"keycloak": rig.identity_entry} | ({grant.name: {"kind": grant.name, **entries[grant]}} if grant else {})
     return {
         "issuer_service": ISSUER_SERVICE,
-        "tokens": {"keycloak": rig.identity_entry, grant.name: {"kind": grant.name, **entries[grant]}},
-        "require": ["keycloak", grant.name],
+        "tokens": tokens,
+        "require": list(tokens),
+        **({} if grant else {"grants": "directory"}),
         "rules": _rules(rules, matched),
     }
 
 
-def jwt_authn(rig: Rig, grant: Grant, cache_size: int | None, for_rbac: bool) -> Json:
+def jwt_authn(rig: Rig, grant: Grant | None, cache_size: int | None, for_rbac: bool) -> Json:
     def provider(issuer: str, audiences: list[str], jwks: str, claims: dict[str, str]) -> Json:
         return {
             "issuer": issuer,
@@ -97,25 +100,24 @@ def jwt_authn(rig: Rig, grant: Grant, cache_size: int | None, for_rbac: bool) ->
     # It cannot write a list as we do, only as base64 of JSON, which would slow it and flatter us.
     claims = {"x-user-id": "erp_id", "x-tenant-id": "subdomain_id", "x-user-email": "email"}
     first = provider(population.IDENTITY_ISSUER, [population.IDENTITY_AUDIENCE], rig.jwks["identity"], claims)
+    providers = {"keycloak": {**first, "from_headers": [{"name": "Authorization", "value_prefix": "Bearer "}]}}
     if grant is ERP:
         key = jws.encode(rig.secret("ERP_SIGNING_KEY").encode())
         second = provider(ERP_ISSUER, [], json.dumps({"keys": [{"kty": "oct", "alg": "HS256", "k": key}]}), {})
-    else:
+        providers[ERP.name] = {**second, "from_headers": [{"name": ERP.header}]}
+    elif grant is CONTEXT:
         claims = {"x-company-id": "companyId", "x-branch-id": "branchId"}
         second = provider(CONTEXT_ISSUER, [CONTEXT_AUDIENCE], rig.jwks["context"], claims)
-    providers = {
-        "keycloak": {**first, "from_headers": [{"name": "Authorization", "value_prefix": "Bearer "}]},
-        grant.name: {**second, "from_headers": [{"name": grant.header}]},
-    }
+        providers[CONTEXT.name] = {**second, "from_headers": [{"name": CONTEXT.header}]}
     if for_rbac:
         providers = {name: {**it, "payload_in_metadata": name} for name, it in providers.items()}
-    both = {"requires_all": {"requirements": [{"provider_name": name} for name in providers]}}
-    rules = [{"match": {"prefix": "/"}, "requires": both}]
+    each = [{"provider_name": name} for name in providers]
+    rules = [{"match": {"prefix": "/"}, "requires": {"requires_all": {"requirements": each}} if grant else each[0]}]
     return http_filter("jwt_authn", "jwt_authn.v3.JwtAuthentication", providers=providers, rules=rules)
 
 
-def rbac(rules: int, in_full: bool) -> Json:
-    """Our rules' modules and permissions. In full, it also demands a branch header and two tokens of one user.
+def rbac(grant: Grant | None, rules: int, in_full: bool) -> Json:
+    """Our rules' modules and permissions. In full, it also demands a branch header, and one user in all the tokens.
 
     It cannot search the ERP token for that branch: its matchers see no object in a list, and its CEL has no loops.
     """
@@ -135,13 +137,16 @@ def rbac(rules: int, in_full: bool) -> Json:
         methods = [{"header": {"name": ":method", "string_match": {"exact": it}}} for it in rule["match"]["methods"]]
         request = [{"url_path": {"path": {"prefix": rule["match"]["prefix"]}}}, {"or_rules": {"rules": methods}}]
         demands = [
-            holds(ERP.name, "modules", {"double_match": {"exact": _MODULE_IDS[rule["module"]]}}),
+            holds(
+                grant.name if grant else "keycloak", "modules", {"double_match": {"exact": _MODULE_IDS[rule["module"]]}}
+            ),
             *(holds("keycloak", "permissions", {"string_match": {"exact": it}}) for it in rule["permissions"]["all"]),
         ]
         condition: Json = {}
         if in_full:
             demands.append({"header": {"name": "x-branch-id", "present_match": True}})
-            users = [claim_of("keycloak", "erp_id"), claim_of(ERP.name, "sub")]
+        if in_full and grant:
+            users = [claim_of("keycloak", "erp_id"), claim_of(grant.name, "sub")]
             condition = {"condition": {"call_expr": {"function": "_==_", "args": users}}}
         permissions, principals = [{"and_rules": {"rules": request}}], [{"and_ids": {"ids": demands}}]
         return {"permissions": permissions, "principals": principals, **condition}
@@ -151,9 +156,9 @@ def rbac(rules: int, in_full: bool) -> Json:
     return http_filter("rbac", "rbac.v3.RBAC", rules={"action": "ALLOW", "policies": policies})
 
 
-def ext_authz(rig: Rig, grant: Grant) -> Json:
+def ext_authz(rig: Rig, grant: Grant | None) -> Json:
     """Envoy always sends the service `Authorization` too."""
-    needed = [grant.header.lower(), "x-company-id", "x-branch-id"]
+    needed = [*([grant.header.lower()] if grant else []), "x-company-id", "x-branch-id"]
     return http_filter(
         "ext_authz",
         "ext_authz.v3.ExtAuthz",

@@ -9,11 +9,15 @@ RULES = 10
 MANY_RULES = 1_000
 BRANCHES = 3
 MANY_BRANCHES = 100
+MOST_BRANCHES = 5_000
+USERS_WITH_MOST = 200
 CONNECTIONS = 32
 POLLS = 2_000
 STREAMS = 10_000
 PAUSING_USERS = 600
 SCALE_USERS = 1_000_000
+CALLING_USERS = 400
+ACTIVE_USERS = 100_000
 
 
 @dataclass(frozen=True)
@@ -28,6 +32,8 @@ class Plan:
     scale_seconds: int  # of the mesh's load
     rest_seconds: float
     revocations: int  # of each kind
+    first_requests: int  # of each kind
+    max_age_seconds: int  # while readings of the directory are counted
     distinct_tokens: int
     imports: tuple[int, int]
     chains: tuple[str, ...] = ()  # none means all
@@ -45,6 +51,8 @@ FULL = Plan(
     scale_seconds=30,
     rest_seconds=30,
     revocations=200,
+    first_requests=300,
+    max_age_seconds=30,
     distinct_tokens=400_000,
     imports=(10_000, 100_000),
 )
@@ -61,6 +69,8 @@ QUICK = Plan(
     scale_seconds=2,
     rest_seconds=1,
     revocations=5,
+    first_requests=5,
+    max_age_seconds=6,
     distinct_tokens=2_000,
     imports=(100, 1_000),
 )

@@ -25,6 +25,7 @@ class Revocation:
     port: int
     message: bytes
     answer: bytes  # how the right one begins
+    refusal: bytes = b"token_revoked"  # the code that the user's requests then get
 
     def confirm(self, answer: bytes) -> None:
         ensure(answer.startswith(self.answer), f"a revocation was answered with {answer!r}")
@@ -97,7 +98,7 @@ def time_revocation(probes: Probes, caller: Caller, revocation: Revocation) -> D
                     if status == 200:
                         last_pass, refusals[connection] = now, []
                     else:
-                        ensure(sent and b"token_revoked" in body, f"a probe got {status}: {body.decode()}")
+                        ensure(sent and revocation.refusal in body, f"a probe got {status}: {body.decode()}")
                         refusals[connection].append(now)
                     if not (done := len(refusals[connection]) == _REFUSALS_IN_A_ROW):
                         connection.send(request)

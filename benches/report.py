@@ -2,10 +2,15 @@
 
 import math
 import sys
-from collections.abc import Sequence
+import time
+import traceback
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate
 from typing import Any
+
+from plan import Plan
+from stack import StackError
 
 Json = dict[str, Any]
 
@@ -61,6 +66,19 @@ class Findings:
     bars: list[Bar] = field(default_factory=list)
     # Reasons why a figure does not measure what its name says. They fail the run, which a missed target does not.
     faults: list[str] = field(default_factory=list)
+
+
+def attempt(measure: Callable[[Plan], Findings], plan: Plan) -> Findings:
+    """A failure becomes a fault, so that the other measurements still run."""
+    began = time.monotonic()
+    try:
+        findings = measure(plan)
+    except Exception as error:
+        if not isinstance(error, StackError):
+            traceback.print_exc()
+        findings = Findings([], {}, faults=[str(error) or repr(error)])
+    findings.raw["took_seconds"] = time.monotonic() - began
+    return findings
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+import re
 import secrets
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,6 +16,7 @@ from pathlib import Path
 import bootstrap
 import machine
 import population
+import postgres
 import stack
 from plan import STREAMS
 from report import Json
@@ -44,6 +47,12 @@ class Issuer:
     internal: int
     redis: Redis
 
+    def readings(self) -> Counter[str]:
+        """Of the directory, by outcome."""
+        text = call("GET", url(self.internal, "/metrics")).body.decode()
+        found = re.findall(r'^erp_issuer_directory_readings_total\{outcome="(\w+)"\} (\d+)$', text, re.MULTILINE)
+        return Counter({outcome: int(count) for outcome, count in found})
+
 
 @dataclass(frozen=True)
 class Envoy:
@@ -73,6 +82,7 @@ class Rig:
         self.supervisor = supervisor
         self.folder = supervisor.folder
         self.redis = self.start_redis(machine.other_cores())
+        self.directory: Json = {"url": "sqlite://directory.db"}
         self.jwks = {name: self._make_key(name) for name in ("identity", "context")}
 
         self.service_port, self.authz_port, self.stream_port = free_port(), free_port(), free_port()
@@ -89,6 +99,10 @@ class Rig:
     def start_redis(self, prefix: Command) -> Redis:
         port = stack.start_redis(self.supervisor, prefix)
         return Redis(self.supervisor.processes[-1], port)
+
+    def use_postgres(self, prefix: Command = ()) -> None:
+        """For later imports and issuers, in place of SQLite."""
+        self.directory["url"] = postgres.start(self.supervisor, prefix)
 
     def start_stream_service(self) -> None:
         script = Path(__file__).resolve().with_name("stream_service.py")
@@ -122,14 +136,14 @@ class Rig:
             "claims": {"user": "erp_id", "tenant": "subdomain_id", "roles": "realm_access.roles"},
         }
 
-    def issuer_config(self, public: int, internal: int, redis: Redis, database: str = "directory.db") -> Path:
+    def issuer_config(self, public: int, internal: int, redis: Redis, sqlite_file: str | None = None) -> Path:
         config = {
             "listen": f"{stack.HOST}:{public}",
             "internal_listen": f"{stack.HOST}:{internal}",
             "internal_secret": {"env": "ERP_INTERNAL_SECRET"},
             "admin_secret": {"env": "ERP_ADMIN_SECRET"},
             "redis": {"url": f"redis://{stack.HOST}:{redis.port}"},
-            "directory": {"url": f"sqlite://{database}"},
+            "directory": {"url": f"sqlite://{sqlite_file}"} if sqlite_file else self.directory,
             "tokens": {"keycloak": {**self.identity_entry, "jwks": {"uri": self.identity_entry["jwks"]["uri"]}}},
             "erp_token": {"issuer": ERP_ISSUER, "keys": [{"alg": "HS256", "secret": {"env": "ERP_SIGNING_KEY"}}]},
             "context_token": {
@@ -152,7 +166,12 @@ class Rig:
         return Issuer(process, public, internal, redis)
 
     def start_envoy(
-        self, listeners: Sequence[Json], issuer_ports: Sequence[int], prefix: Command = (), workers: int = 1
+        self,
+        listeners: Sequence[Json],
+        issuer_ports: Sequence[int],
+        prefix: Command = (),
+        workers: int = 1,
+        more_clusters: Sequence[Json] = (),
     ) -> Envoy:
         admin = free_port()
         clusters = [
@@ -160,6 +179,7 @@ class Rig:
             bootstrap.cluster("authz", self.authz_port),
             bootstrap.cluster("erp-issuer", *issuer_ports),
             bootstrap.stream_cluster(self.stream_port, 2 * STREAMS),
+            *more_clusters,
         ]
         document = {
             "admin": {"address": bootstrap.address(admin)},

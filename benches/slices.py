@@ -25,7 +25,10 @@ _SETTLE_SECONDS = 0.0003
 
 
 def run(plan: Plan) -> Findings:
-    chains, ratios = choose(plan)
+    return compare(*choose(plan), plan)
+
+
+def compare(chains: Mapping[str, Chain], ratios: Sequence[Ratio], plan: Plan) -> Findings:
     users = {chain: _users(chain, ratios, plan) for chain in chains.values()}
     findings, medians = Findings([], {}), {}
     with arena.started(users) as at, machine.on_other_cores():
@@ -84,6 +87,10 @@ def _alternate(at: arena.Arena, bursts: Mapping[Chain, Burst], slices: int, plan
         return (cpu_after(burst, _SLICE) - before) / _SLICE * 1e6
 
     for chain, burst in bursts.items():
+        if chain.ours and not chain.grant:
+            # One at a time: the issuer shares its cores, and a crowd's first readings of large grants could time out.
+            for _ in at.people[chain]:
+                burst.play(1)
         burst.play(_warm_up(chain, len(at.people[chain]), plan))
     before = {chain: checks.counters(at.envoy, chain) for chain in bursts}
     costs = [[cost(burst) for burst in bursts.values()] for _ in range(slices)]

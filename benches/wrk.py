@@ -19,7 +19,7 @@ _PATIENCE = 300
 
 def request(method: str, path: str, headers: Mapping[str, str], body: object = None) -> bytes:
     content = "" if body is None else json.dumps(body, separators=(",", ":"))
-    framing = {"Content-Type": "application/json", "Content-Length": str(len(content))} if method == "POST" else {}
+    framing = {"Content-Type": "application/json", "Content-Length": str(len(content))} if method != "GET" else {}
     lines = "".join(f"{name}: {value}\r\n" for name, value in {**headers, **framing}.items())
     return f"{method} {path} HTTP/1.1\r\nHost: erp.example.com\r\n{lines}\r\n{content}".encode()
 
