@@ -1,6 +1,9 @@
 //! `test`: runs a file of cases against a configuration.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{
+    collections::BTreeMap,
+    path::{Path, PathBuf},
+};
 
 use anyhow::anyhow;
 use clap::Args;
@@ -9,7 +12,7 @@ use serde_json::{Value, json};
 
 use super::{
     CommandOutput,
-    dry_run::{Callouts, DryRun, DryRunResult, GivenRequest, nothing_revoked},
+    dry_run::{Callouts, DryRun, DryRunResult, GivenRequest, StatusReply, nothing_revoked},
     principal::Principal,
 };
 use crate::{
@@ -17,7 +20,7 @@ use crate::{
     issuer::unix_now,
     policy::{Engine, JwksAddress, Policy},
     settings::{self, ConfigError, ensure, keywords, unknown},
-    status::protocol::{Answer, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
+    status::protocol::{DirectoryRefusal, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
     token::{TokenType, jwks::Jwks, key_sets::FetchError},
 };
 
@@ -64,6 +67,7 @@ keywords! {
         IdentityRevoked = "identity_revoked",
         IdentityExpired = "identity_expired",
         TenantInactive = "tenant_inactive",
+        UserForbidden = "user_forbidden",
         RateLimited = "rate_limited",
         Unavailable = "unavailable",
     }
@@ -125,16 +129,22 @@ impl Callouts for PretendIssuer<'_> {
         Err(FetchError::Failed)
     }
 
-    async fn status(&mut self, _: &Policy, query: &Query) -> Option<Answer> {
-        let mut answer = nothing_revoked(query);
-        if let Some(principal) = self.principal {
-            principal.describe_tenant(query, &mut answer);
-        }
+    async fn status(&mut self, policy: &Policy, query: &Query) -> Option<StatusReply> {
+        let StatusReply { mut answer, grant } = match self.principal {
+            Some(principal) => principal.status(policy, query)?,
+            None => StatusReply::without_grant(nothing_revoked(query)),
+        };
         match self.state {
             CaseState::Superseded => answer.grant = answer.grant.and(Some(GrantStatus::Superseded)),
             CaseState::Revoked => answer.grant = answer.grant.and(Some(GrantStatus::Revoked)),
             CaseState::IdentityRevoked if query.identity.is_some() || query.remote.is_some() => {
                 answer.identity = Some(IdentityStatus::Revoked)
+            }
+            CaseState::UserForbidden if query.directory.is_some() => {
+                return Some(StatusReply::refusing(answer, DirectoryRefusal::UserForbidden));
+            }
+            CaseState::TenantInactive if query.directory.is_some() => {
+                return Some(StatusReply::refusing(answer, DirectoryRefusal::TenantForbidden));
             }
             CaseState::TenantInactive if query.tenant.is_some() || query.remote.is_some() => {
                 answer.tenant = Some(TenantStatus::Forbidden)
@@ -142,7 +152,7 @@ impl Callouts for PretendIssuer<'_> {
             CaseState::Unavailable => return None,
             _ => {}
         }
-        Some(answer)
+        Some(StatusReply { answer, grant })
     }
 
     fn limit(&mut self) -> Option<LimitResponse> {
@@ -151,12 +161,20 @@ impl Callouts for PretendIssuer<'_> {
     }
 }
 
+/// Reads one of the principals in a file of cases.
+pub fn read_principal(path: &Path, name: &str) -> anyhow::Result<Principal> {
+    let file = Document::read(path)?;
+    let mut cases: Cases = settings::read(file.only()?).map_err(|error| file.blame(0, [error]))?;
+    let found = cases.principals.remove(name);
+    found.ok_or_else(|| anyhow!(unknown("principal", name, cases.principals.keys().map(String::as_str))))
+}
+
 pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     let file = Document::read(&arguments.cases)?;
     let some = |it: Cases| ensure(!it.cases.is_empty(), "cases", "give at least one case").map(|()| it);
     let cases = settings::read(file.only()?).and_then(some).map_err(|error| file.blame(0, [error]))?;
     let mut dry_run = DryRun::load(&Document::read(&arguments.config.clone().unwrap_or(file.resolve(&cases.config)))?)?;
-    Vec::from_iter(dry_run.config.tokens.keys().cloned()).iter().for_each(|name| dry_run.trust_own_key(name));
+    dry_run.trust_only_own_key();
 
     let mut engine = dry_run.engine()?;
     let (places, mut lines, mut results, mut failed) = (file.lines(), Vec::new(), Vec::new(), 0);

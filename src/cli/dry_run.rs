@@ -14,14 +14,20 @@ use crate::{
     },
     response::Refusal,
     settings::{self, Secret},
-    status::protocol::{Answer, GrantRef, GrantStatus, IdentityStatus, LimitResponse, Query, TenantStatus},
+    status::protocol::{
+        Answer, DirectoryAnswer, DirectoryRefusal, GrantContent, GrantDigest, GrantOffer, GrantRef, GrantStatus,
+        IdentityStatus, LimitResponse, Query, TenantStatus,
+    },
     token::{
-        Algorithm, Encoding, Jws, KeyEntry,
+        Algorithm, Encoding, Id, Jws, KeyEntry,
         jwks::Jwks,
         key_sets::FetchError,
         signing::{SigningKey, generate},
     },
 };
+
+/// How long a made-up answer about a grant is good. Any time will do, since a dry run's clock stands still.
+const GOOD_FOR_MS: u64 = 1000;
 
 /// A filter configuration, with placeholders for the secrets that are not on this machine.
 pub struct DryRun {
@@ -56,10 +62,45 @@ pub struct HeaderChange {
     pub value: Option<String>,
 }
 
+/// The issuer's answer to one query.
+pub struct StatusReply {
+    pub answer: Answer,
+    /// The grant from the directory that the answer offers.
+    pub grant: Option<GrantContent>,
+}
+
+impl StatusReply {
+    pub fn without_grant(answer: Answer) -> Self {
+        Self { answer, grant: None }
+    }
+
+    /// Adds a made-up grant in `tenant` to an answer. The tenant's id stands for a subdomain that the answer lacks.
+    pub fn granting(mut answer: Answer, query: &Query, tenant: Id, grant: GrantContent) -> Self {
+        if query.wants_subdomain {
+            answer.subdomain.get_or_insert_with(|| (*tenant).into());
+        }
+        answer.grant_tenant = Some(tenant);
+        answer.directory = Some(DirectoryAnswer::Granted(GrantOffer {
+            digest: GrantDigest("dry-run".into()),
+            good_for_ms: GOOD_FOR_MS,
+            renew_in_ms: GOOD_FOR_MS,
+            is_being_renewed: false,
+            only_roles: None,
+        }));
+        Self { answer, grant: Some(grant) }
+    }
+
+    /// Adds the directory's refusal to an answer.
+    pub fn refusing(answer: Answer, why: DirectoryRefusal) -> Self {
+        let directory = Some(DirectoryAnswer::Refused { why, good_for_ms: GOOD_FOR_MS });
+        Self::without_grant(Answer { directory, ..answer })
+    }
+}
+
 /// What the filter would fetch. `None` is a fetch that failed.
 pub trait Callouts {
     async fn keys(&mut self, address: &JwksAddress) -> Result<Jwks, FetchError>;
-    async fn status(&mut self, policy: &Policy, query: &Query) -> Option<Answer>;
+    async fn status(&mut self, policy: &Policy, query: &Query) -> Option<StatusReply>;
     fn limit(&mut self) -> Option<LimitResponse>;
 }
 
@@ -93,6 +134,13 @@ impl DryRun {
                 public_key: None,
             };
             (entry.keys, entry.jwks) = (vec![key], None);
+        }
+    }
+
+    /// Has every entry trust [`Self::key`], for callers who are only described.
+    pub fn trust_only_own_key(&mut self) {
+        for name in Vec::from_iter(self.config.tokens.keys().cloned()) {
+            self.trust_own_key(&name);
         }
     }
 
@@ -163,7 +211,10 @@ async fn decide_on_headers(engine: &mut Engine, request: &Request<'_>, callouts:
             Err(Need::Keys(address)) => {
                 engine.tokens.update_keys(&address, now.steady, callouts.keys(&address).await);
             }
-            Err(Need::Status(query)) => fetched.receive_answer(&query, callouts.status(&policy, &query).await, None),
+            Err(Need::Status(query)) => match callouts.status(&policy, &query).await {
+                Some(StatusReply { answer, grant }) => fetched.receive_answer(&query, Some(answer), grant),
+                None => fetched.receive_answer(&query, None, None),
+            },
             Err(Need::Limit(_)) => fetched.limit = Some(callouts.limit().into()),
         }
     }

@@ -2,24 +2,25 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use anyhow::{Context, anyhow};
+use anyhow::Context;
 use clap::Args;
-use reqwest::Url;
 use serde::Serialize;
 use serde_json::json;
 
 use super::{
-    CommandOutput,
-    dry_run::{Callouts, DryRun, DryRunResult, GivenRequest, nothing_revoked},
+    CommandOutput, cases,
+    dry_run::{Callouts, DryRun, DryRunResult, GivenRequest, StatusReply, nothing_revoked},
+    live_issuer::LiveIssuer,
+    principal::Principal,
+    project::CASES,
 };
 use crate::{
     files::{self, Document},
-    issuer::outbound::{self, Failure, Outbound},
+    issuer::{outbound, unix_now},
     policy::{Check, Decision, JwksAddress, Policy, TokenSource, rule::RequiredToken},
-    settings::Secret,
-    status::protocol::{Answer, LimitResponse, Query, STATUS_PATH, StatusRequest, StatusResponse},
+    status::protocol::{DirectoryAnswer, GrantContent, LimitResponse, Query, TenantStatus},
     token::{
-        Claims, Jws,
+        Claims, Id, Jws,
         jwks::{self, Jwks},
         key_sets::FetchError,
         mismatch::mismatches,
@@ -54,7 +55,16 @@ pub struct Arguments {
     /// Ask the issuer's internal port at this address for status, and fetch each JWKS
     #[arg(long, value_name = "URL")]
     live: Option<String>,
+    /// A principal of the cases, whose tokens and grant the request gets
+    #[arg(long, value_name = "NAME", conflicts_with = "live")]
+    principal: Option<String>,
+    /// The cases that describe --principal [default: cases.yaml beside the configuration]
+    #[arg(long, value_name = "FILE", requires = "principal")]
+    cases: Option<PathBuf>,
 }
+
+/// Offline, this stands for the tenant of a user who picks one, if the request names none.
+const UNKNOWN_TENANT: &str = "unknown";
 
 /// One line of the explanation.
 #[derive(Serialize)]
@@ -70,50 +80,67 @@ fn step(step: &'static str, result: impl Into<String>) -> ExplainedStep {
 /// Asks the real issuer and identity providers, or assumes the best. It notes each answer as a step.
 struct Explainer {
     live: Option<LiveIssuer>,
+    principal: Option<Principal>,
     /// By `jwks.uri`, the name of the first entry that has it.
     entry_names: BTreeMap<String, String>,
     steps: Vec<ExplainedStep>,
 }
 
-/// The issuer that `--live` names.
-struct LiveIssuer {
-    status_url: Url,
-    client: Outbound,
-}
-
 impl Explainer {
-    fn new(dry_run: &DryRun, live_address: Option<&str>) -> anyhow::Result<Self> {
+    fn new(dry_run: &DryRun, arguments: &Arguments) -> anyhow::Result<Self> {
         let mut entry_names = BTreeMap::new();
         for (name, entry) in &dry_run.config.tokens {
             if let Some(jwks) = &entry.jwks {
                 entry_names.entry(jwks.uri.clone()).or_insert_with(|| name.clone());
             }
         }
-        let live = live_address.map(|address| LiveIssuer::new(dry_run, address)).transpose()?;
-        Ok(Self { live, entry_names, steps: Vec::new() })
+        let live = arguments.live.as_ref().map(|address| LiveIssuer::new(dry_run, address)).transpose()?;
+        let cases = arguments.cases.clone().unwrap_or_else(|| arguments.config.with_file_name(CASES));
+        let principal = arguments.principal.as_ref().map(|name| cases::read_principal(&cases, name)).transpose()?;
+        Ok(Self { live, principal, entry_names, steps: Vec::new() })
+    }
+
+    fn assume_status(&mut self, query: &Query) -> Option<StatusReply> {
+        let remote = if query.remote.is_some() { ", and that the issuer accepts the remote token" } else { "" };
+        let host = if query.wants_subdomain { ", and that the tenant's subdomain is its id" } else { "" };
+        self.steps.push(step("status", format!("assumed: nothing is revoked{remote}{host}; --live asks")));
+        let answer = nothing_revoked(query);
+        let Some(asked) = &query.directory else { return Some(StatusReply::without_grant(answer)) };
+        let tenant = match &answer.tenant {
+            _ if asked.picks_tenant => asked.tenant.clone().or_else(|| Id::new(UNKNOWN_TENANT)),
+            Some(TenantStatus::Active(by_subdomain)) => Some(by_subdomain.clone()),
+            _ => query.identity.as_ref().and_then(|it| it.tenant.clone()),
+        };
+        let told = match tenant {
+            Some(_) => "assumed: the directory knows the user, and gives no branch, module or permission",
+            None => "unknown, as is the token's tenant",
+        };
+        self.steps.push(step("grant", format!("{told}; --live asks, and --principal describes one")));
+        Some(StatusReply::granting(answer, query, tenant?, GrantContent::default()))
     }
 }
 
-impl LiveIssuer {
-    fn new(dry_run: &DryRun, address: &str) -> anyhow::Result<Self> {
-        anyhow::ensure!(
-            !dry_run.missing.iter().any(|it| it == "issuer_service.secret"),
-            "--live needs issuer_service.secret, which is not set here"
-        );
-        Ok(Self {
-            status_url: outbound::parse_url(address).map_err(|why| anyhow!("--live: {why}"))?.join(STATUS_PATH)?,
-            client: Outbound::load(None, &Secret::without_files).map_err(anyhow::Error::msg)?,
-        })
-    }
-
-    async fn status(&self, policy: &Policy, query: &Query) -> Result<Answer, Failure> {
-        let request = self.client.0.post(self.status_url.clone()).header("authorization", &policy.issuer.authorization);
-        let body =
-            outbound::fetch(request.json(&StatusRequest { queries: vec![query.clone()], ..StatusRequest::default() }))
-                .await?;
-        let response = serde_json::from_slice::<StatusResponse>(&body).map_err(|_| "the reply is not the issuer's")?;
-        response.answers.into_iter().flatten().next().ok_or_else(|| "the issuer cannot tell".into())
-    }
+/// Says what a reply has of the caller's grant, if that was asked for. `source` is where it came from.
+fn grant_step(source: &str, StatusReply { answer, grant }: &StatusReply) -> Option<ExplainedStep> {
+    let list = |items: &[String]| json!(items).to_string();
+    let told = match (answer.directory.as_ref()?, grant, &answer.grant_tenant) {
+        (DirectoryAnswer::Granted(_), Some(grant), Some(tenant)) => {
+            let branches: usize = grant.companies.iter().map(|it| it.branches.len()).sum();
+            let by_place =
+                grant.companies.iter().any(|it| !it.permissions.is_empty() || !it.branch_permissions.is_empty());
+            format!(
+                "tenant {}, companies: {}, branches: {branches}, modules: {}, permissions: {}{}",
+                tenant.escape_debug(),
+                grant.companies.len(),
+                list(&grant.modules),
+                list(&grant.permissions),
+                if by_place { ", and more in some places" } else { "" }
+            )
+        }
+        (DirectoryAnswer::Refused { why, .. }, ..) => format!("none: {}", why.to_refusal().detail),
+        _ => "not read".into(),
+    };
+    Some(step("grant", format!("from {source}: {told}")))
 }
 
 impl Callouts for Explainer {
@@ -130,20 +157,25 @@ impl Callouts for Explainer {
         fetched.map_err(|why| why.kind())
     }
 
-    async fn status(&mut self, policy: &Policy, query: &Query) -> Option<Answer> {
-        let Some(issuer) = &self.live else {
-            let remote = if query.remote.is_some() { ", and that the issuer accepts the remote token" } else { "" };
-            let host = if query.wants_subdomain { ", and that the tenant's subdomain is its id" } else { "" };
-            self.steps.push(step("status", format!("assumed: nothing is revoked{remote}{host}; --live asks")));
-            return Some(nothing_revoked(query));
-        };
-        let answer = issuer.status(policy, query).await;
-        let told = match &answer {
-            Ok(it) => json!({"identity": it.identity, "access": it.grant, "tenant": it.tenant}).to_string(),
+    async fn status(&mut self, policy: &Policy, query: &Query) -> Option<StatusReply> {
+        if let Some(principal) = &self.principal {
+            self.steps.push(step("status", "assumed: nothing is revoked"));
+            let reply = principal.status(policy, query)?;
+            self.steps.extend(grant_step("the principal, in place of the directory", &reply));
+            return Some(reply);
+        }
+        let Some(issuer) = &self.live else { return self.assume_status(query) };
+        let reply = issuer.status(policy, query).await;
+        let told = match &reply {
+            Ok(StatusReply { answer, .. }) => {
+                json!({"identity": answer.identity, "access": answer.grant, "tenant": answer.tenant}).to_string()
+            }
             Err(why) => format!("unavailable: {why}"),
         };
         self.steps.push(step("status", told));
-        answer.ok()
+        let reply = reply.ok()?;
+        self.steps.extend(grant_step("the directory", &reply));
+        Some(reply)
     }
 
     fn limit(&mut self) -> Option<LimitResponse> {
@@ -154,14 +186,22 @@ impl Callouts for Explainer {
 
 pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     let mut dry_run = DryRun::load(&Document::read(&arguments.config)?)?;
-    let mut explainer = Explainer::new(&dry_run, arguments.live.as_deref())?;
+    let mut explainer = Explainer::new(&dry_run, arguments)?;
     let mut call = given_request(arguments)?;
-    let unchecked = entries_without_keys(&dry_run, &explainer);
+    let mut unchecked = Vec::new();
+    if explainer.principal.is_some() {
+        dry_run.trust_only_own_key();
+    } else {
+        unchecked = entries_without_keys(&dry_run, &explainer);
+    }
     for name in &unchecked {
         sign_afresh(&mut dry_run, name, &mut call)?;
     }
 
     let mut engine = dry_run.engine()?;
+    if let Some(principal) = &explainer.principal {
+        call.headers.extend(principal.headers(&engine.policy, &dry_run.key, |_| unix_now() + 3600)?);
+    }
     let outcome = call.decide(&mut engine, &mut explainer).await;
     let mut steps = rule_and_token_steps(&engine.policy, &call, &outcome.decision, &unchecked);
     steps.extend(explainer.steps);

@@ -30,15 +30,34 @@ fn is_within(rule: &Rule, path: &str, extent: Extent) -> bool {
     rule.pattern.as_deref().is_some_and(|its| pattern(path, extent).covers(its))
 }
 
-/// Whether the rule has a `require` or an `optional` of its own, and is not for one of `deploy.service_paths`.
+fn is_for_a_service_path(project: &Project, rule: &Rule) -> bool {
+    project.deploy.service_paths.iter().any(|path| is_within(rule, path, Extent::ExactPath))
+}
+
+/// Whether the rule has a `require`, an `optional` or a `grants: token` of its own, and is not for one of
+/// `deploy.service_paths`.
 fn is_lighter(project: &Project, rule: &Rule) -> bool {
-    let own = |key| project.config.pointer(&format!("/rules/{}/{key}", rule.index)).and_then(Value::as_array);
-    (own("require").is_some() || own("optional").is_some_and(|it| !it.is_empty()))
-        && !project.deploy.service_paths.iter().any(|path| is_within(rule, path, Extent::ExactPath))
+    let own = |key| project.config.pointer(&format!("/rules/{}/{key}", rule.index)).filter(|it| !it.is_null());
+    let has_optional = own("optional").and_then(Value::as_array).is_some_and(|it| !it.is_empty());
+    let waives_grant = own("grants").is_some() && !rule.takes_grant();
+    (own("require").is_some() || has_optional || waives_grant) && !is_for_a_service_path(project, rule)
+}
+
+/// Whether Envoy routes every request that the rule matches to the issuer, unless it is for one of `deploy.service_paths`.
+pub fn is_on_issuer_path(project: &Project, rule: &Rule) -> bool {
+    !is_for_a_service_path(project, rule)
+        && project.issuer_paths().iter().any(|path| is_within(rule, path, Extent::Prefix))
 }
 
 pub fn is_for_the_issuer(project: &Project, rule: &Rule) -> bool {
-    is_lighter(project, rule) && project.issuer_paths().iter().any(|path| is_within(rule, path, Extent::Prefix))
+    is_lighter(project, rule) && is_on_issuer_path(project, rule)
+}
+
+/// The first rule that matches any request for this path.
+pub fn first_rule_for<'a>(project: &'a Project, path: &str) -> Option<&'a Rule> {
+    let wanted = pattern(path, Extent::ExactPath);
+    let mut rules = project.policy.rules.iter().map(|rule| &**rule);
+    rules.find(|rule| rule.pattern.as_deref().is_some_and(|its| its.overlaps(&wanted)))
 }
 
 /// Each of `deploy.service_paths` needs a rule of its own, ahead of the issuer's.

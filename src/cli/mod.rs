@@ -10,6 +10,7 @@ mod exposure;
 mod init;
 mod keys;
 mod layout;
+mod live_issuer;
 mod locate;
 mod null_claims;
 mod principal;

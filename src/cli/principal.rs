@@ -1,18 +1,22 @@
-//! A caller as a file of cases describes one, and the tokens that such a caller would hold.
+//! A caller as a file of cases describes one, with the tokens and the grant that such a caller would hold.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, anyhow, bail};
 use serde::Deserialize;
 use serde_json::{Map, Value, json};
 use uuid::Uuid;
 
+use super::dry_run::{StatusReply, nothing_revoked};
 use crate::{
-    issuer::unix_now,
+    issuer::{self, Grants, Membership, PlaceGrant, choose_tenant, content_of, unix_now},
     policy::Policy,
     settings::{Span, unknown},
-    status::protocol::{Answer, Query, TenantStatus},
-    token::{Claim, Id, ModuleName, Modules, TenantBy, TokenType, Verifier, realm::fill_template, signing::SigningKey},
+    status::protocol::{Answer, DirectoryQuery, DirectoryRefusal, GrantContent, Query, TenantStatus},
+    token::{
+        BranchRef, Claim, Id, ModuleName, Modules, TenantBy, TokenType, Verifier, realm::fill_template,
+        signing::SigningKey,
+    },
 };
 
 #[derive(Deserialize)]
@@ -26,6 +30,9 @@ pub struct Principal {
     subdomain: Option<Id>,
     #[serde(default)]
     permissions: Vec<String>,
+    /// By company id, the permissions that count only there.
+    #[serde(default)]
+    company_permissions: BTreeMap<Id, Vec<String>>,
     #[serde(default)]
     roles: Vec<String>,
     #[serde(default)]
@@ -47,11 +54,70 @@ struct Branch {
     branch: Id,
     #[serde(default)]
     default: bool,
+    /// These count only in this branch.
+    #[serde(default)]
+    permissions: Vec<String>,
 }
 
 impl Principal {
+    /// What the issuer would say of this caller, if nothing is revoked. Returns `None` for a grant that it would not
+    /// read either, such as one with a branch in two companies.
+    pub fn status(&self, policy: &Policy, query: &Query) -> Option<StatusReply> {
+        let mut answer = nothing_revoked(query);
+        self.describe_tenant(query, &mut answer);
+        let Some(asked) = &query.directory else { return Some(StatusReply::without_grant(answer)) };
+        Some(match self.tenant_for(asked) {
+            Ok(tenant) => StatusReply::granting(answer, query, tenant, self.grant(&policy.modules).ok()?),
+            Err(why) => StatusReply::refusing(answer, why),
+        })
+    }
+
+    fn tenant_for(&self, asked: &DirectoryQuery) -> Result<Id, DirectoryRefusal> {
+        if !asked.picks_tenant {
+            return self.tenant.clone().ok_or(DirectoryRefusal::TenantForbidden);
+        }
+        let own = self.tenant.clone().map(|id| Membership { id, subdomain: self.subdomain.clone() });
+        choose_tenant(Some(own.as_slice()), asked.tenant.as_deref())
+    }
+
+    /// The issuer's own code shapes the grant, and so chooses each company's default branch.
+    fn grant(&self, known: &Modules) -> anyhow::Result<GrantContent> {
+        Ok(content_of(&self.in_directory(known)?)?)
+    }
+
+    /// The caller as a reading of the directory would have them.
+    fn in_directory(&self, known: &Modules) -> anyhow::Result<Grants> {
+        let mut grants = Grants {
+            modules: Vec::from_iter(BTreeSet::from_iter(self.module_ids(known)?)),
+            permissions: Vec::from_iter(BTreeSet::from_iter(self.permissions.iter().cloned())),
+            ..Grants::default()
+        };
+        for (company, permissions) in &self.company_permissions {
+            for permission in permissions {
+                grants.by_place.push(PlaceGrant::new(permission.clone(), company, "")?);
+            }
+        }
+        for Branch { company, branch, default, permissions } in &self.branches {
+            grants.branches.push(issuer::Branch {
+                company_id: company.clone(),
+                company_name: String::new(),
+                branch_id: branch.clone(),
+                branch_name: String::new(),
+                is_default: *default,
+            });
+            for permission in permissions {
+                grants.by_place.push(PlaceGrant::new(permission.clone(), company, branch)?);
+            }
+        }
+        Ok(grants)
+    }
+
+    fn module_ids(&self, known: &Modules) -> anyhow::Result<Vec<i64>> {
+        self.modules.iter().map(|name| known.resolve(name).map_err(anyhow::Error::msg)).collect()
+    }
+
     /// What the directory would say of the caller's tenant.
-    pub fn describe_tenant(&self, query: &Query, answer: &mut Answer) {
+    fn describe_tenant(&self, query: &Query, answer: &mut Answer) {
         answer.subdomain =
             self.subdomain.as_deref().map(Into::into).filter(|_| query.wants_subdomain).or(answer.subdomain.take());
         if let Some((tenant, _)) = self.tenant.as_ref().zip(query.identity.as_ref().filter(|it| it.subdomain.is_some()))
@@ -82,8 +148,7 @@ impl Principal {
     }
 
     fn claims(&self, verifier: &Verifier, known: &Modules, expires_at: u64) -> anyhow::Result<Map<String, Value>> {
-        let modules = self.modules.iter().map(|name| known.resolve(name));
-        let modules = modules.collect::<Result<Vec<_>, _>>().map_err(anyhow::Error::msg)?;
+        let modules = self.module_ids(known)?;
         let mut fields = BTreeMap::from([(Claim::User, json!(self.user))]);
         let tenant = self
             .subdomain
@@ -123,7 +188,9 @@ impl Principal {
             }
             TokenType::Context | TokenType::Branch => {
                 let branch_ref = self.branches.first().context("a principal with a context token needs a branch")?;
-                let modules = Value::from_iter(modules.iter().map(|id| known.with_permissions(*id, &self.permissions)));
+                let place = BranchRef { company: branch_ref.company.clone(), branch: branch_ref.branch.clone() };
+                let permissions = self.in_directory(known)?.with_roles_at(&place).permissions;
+                let modules = Value::from_iter(modules.iter().map(|id| known.with_permissions(*id, &permissions)));
                 let typ = (verifier.token_type == TokenType::Branch).then_some("Branch");
                 json!({"typ": typ, "jti": Uuid::new_v4(), "companyId": branch_ref.company, "branchId": branch_ref.branch, "modules": modules})
             }

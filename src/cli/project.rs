@@ -9,13 +9,14 @@ use super::{deploy::Deploy, locate, secrets};
 use crate::{
     files::Document,
     issuer::{RouteGroup, config::IssuerConfig},
-    policy::Policy,
+    policy::{Policy, Rule},
     settings::{self, ConfigError, Secret},
 };
 
 pub const FILTER: &str = "filter.yaml";
 pub const ISSUER: &str = "issuer.yaml";
 pub const DIRECTORY: &str = "directory.yaml";
+pub const CASES: &str = "cases.yaml";
 pub const ENV: &str = ".env";
 /// The filter's name in Envoy.
 pub const FILTER_NAME: &str = "erp_authz";
@@ -79,12 +80,15 @@ impl Project {
     /// The path prefixes that Envoy routes to the issuer.
     pub fn issuer_paths(&self) -> Vec<String> {
         let issuer = &self.issuer;
+        let takes_directory_grants = directory_rules(&self.policy).next().is_some();
         let is_routed = |group: &RouteGroup| match group {
             RouteGroup::Erp => true,
             RouteGroup::Login => issuer.login.is_some(),
             RouteGroup::Context => issuer.context_token.is_some(),
-            RouteGroup::Tenants => issuer.context_token.is_some() || issuer.erp_token.is_some(),
-            RouteGroup::Grants => self.policy.rules.iter().any(|rule| rule.takes_directory_grant()),
+            RouteGroup::Tenants => {
+                issuer.context_token.is_some() || issuer.erp_token.is_some() || takes_directory_grants
+            }
+            RouteGroup::Grants => takes_directory_grants,
             RouteGroup::Jwks => self.issuer_has_private_key(),
         };
         RouteGroup::ALL.into_iter().filter(is_routed).map(|group| group.prefix(issuer.login.as_ref())).collect()
@@ -93,6 +97,11 @@ impl Project {
     fn issuer_has_private_key(&self) -> bool {
         self.issuer_file.parts.iter().flat_map(secrets::all).any(|(place, _)| place.ends_with("private_key"))
     }
+}
+
+/// The rules whose requests get their grant from the directory.
+pub fn directory_rules(policy: &Policy) -> impl Iterator<Item = &Rule> {
+    policy.rules.iter().map(|rule| &**rule).filter(|rule| rule.takes_directory_grant() && !rule.deny)
 }
 
 /// A file in this program's own folder.

@@ -50,6 +50,8 @@ use crate::{
 
 pub use actor::Actor;
 pub use commands::main;
+pub(crate) use directory::{Branch, Grants, Membership, PlaceGrant, choose_tenant};
+pub(crate) use grants::content_of;
 pub use http::RouteGroup;
 pub use services::Services;
 #[cfg(test)]

@@ -62,7 +62,7 @@ pub struct Policy {
     pub modules: Modules,
     pub tenant_hosts: authorize::TenantHosts,
     /// Gives a name and a mode to the refusal of a request that no rule matches.
-    no_match: Arc<Rule>,
+    pub no_match: Arc<Rule>,
     /// Gives a name and a mode to the refusal of a request whose readings match different rules.
     pub ambiguous: Arc<Rule>,
     pub matcher: choice::Matcher,

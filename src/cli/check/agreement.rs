@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use super::diagnostic::{Level, Remark};
-use crate::{cli::layout::flow, settings::ConfigError};
+use crate::{cli::layout::flow, policy::Policy, settings::ConfigError, token::TokenKind};
 
 /// The settings that the filter's entry and the issuer's must agree on, each with its default.
 const SHARED: [(&str, &str); 10] = [
@@ -43,13 +43,18 @@ fn differs(place: String, ours: &Value, its_place: &str, its: &Value) -> ConfigE
     ConfigError::new(place, format!("this is {}, and the issuer's {its_place} is {}", show(ours), show(its)))
 }
 
-pub fn check(filter: &Value, issuer: &Value) -> Vec<Remark> {
+pub fn check(filter: &Value, policy: &Policy, issuer: &Value) -> Vec<Remark> {
     let mut remarks = Vec::new();
     for (name, entry) in members(at(filter, "tokens")).filter(|(_, it)| is_kind(it, "identity")) {
         remarks.extend(identity_entry(name, entry, issuer));
     }
-    remarks.extend(grant_entries(filter, "erp", issuer, "erp_token"));
-    remarks.extend(grant_entries(filter, "context", issuer, "context_token"));
+    for (kind, key) in [(TokenKind::Erp, "erp_token"), (TokenKind::Context, "context_token")] {
+        let mut taken = policy.rules.iter().filter_map(|rule| rule.grant.as_ref()).flat_map(|it| policy.sources_of(it));
+        // The issuer need not sign a kind of token that no rule takes.
+        if !at(issuer, key).is_null() || taken.any(|source| source.kind == kind) {
+            remarks.extend(grant_entries(filter, kind.as_str(), issuer, key));
+        }
+    }
     if let Some(why) = other_variables(each(at(filter, "issuer_service.secret")), each(at(issuer, "internal_secret"))) {
         remarks.push(Remark::new(Level::Warning, ConfigError::new("issuer_service.secret", why)));
     }

@@ -189,5 +189,17 @@ fn behind_gateway(sidecar: &Plugin, gateway: &Plugin) -> Vec<DocumentWarning> {
             warnings.push(gateway.warn_of_config(&format!("tokens.{}.forward", source.name), message));
         }
     }
+    for rule in sidecar.policy.rules.iter().filter(|rule| !rule.deny && rule.grant.is_some()) {
+        let before =
+            rule.pattern.as_ref().and_then(|it| gateway.policy.rules.get(gateway.policy.matcher.first_covering(it)));
+        if before.is_some_and(|it| !it.deny && it.removes_grant_tokens()) {
+            let message = format!(
+                "the gateway's `{}` has `grants: directory`, and removes the ERP or context token that `{}` takes",
+                gateway.name(),
+                rule.name
+            );
+            warnings.push(sidecar.warn_of_config(&format!("rules[{}]", rule.index), message));
+        }
+    }
     warnings
 }

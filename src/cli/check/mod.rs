@@ -2,6 +2,7 @@
 
 mod agreement;
 mod diagnostic;
+mod directory_grants;
 mod mesh;
 mod routes;
 mod warnings;
@@ -137,7 +138,8 @@ fn review_folder(folder: &Path) -> anyhow::Result<Vec<FileReview>> {
 
 /// Adds to the review of `filter.yaml` what only both files together show. A project's file has one YAML document.
 fn review_together(project: &Project, filter: &mut FileReview) {
-    let mut remarks = agreement::check(&project.config, &project.issuer_config);
+    let mut remarks = agreement::check(&project.config, &project.policy, &project.issuer_config);
+    remarks.extend(directory_grants::of_project(project));
     remarks.extend(exposure::check(project).err().map(|it| Remark::new(Level::Error, it)));
     remarks.extend(exposure::warnings(project).into_iter().map(|it| Remark::new(Level::Warning, it)));
     for Remark { severity, fault } in remarks {

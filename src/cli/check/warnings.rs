@@ -2,10 +2,13 @@
 
 use serde_json::Value;
 
+use super::directory_grants;
 use crate::{
     cli::{
         locate::{Located, inside, walk},
-        null_claims, secrets,
+        null_claims,
+        project::directory_rules,
+        secrets,
     },
     issuer::config::RedisEntry,
     policy::{Policy, SourceKeys},
@@ -60,7 +63,8 @@ pub fn inline_secrets(found: &Located) -> Vec<ConfigError> {
 
 pub fn of_filter(found: &Located, policy: &Policy) -> Vec<ConfigError> {
     let root = &found.resource.value;
-    let mut own = fail_open(&found.config, &OUR_RISKS);
+    let mut own = our_risks(&found.config, policy);
+    own.extend(directory_grants::of_filter(&found.config, policy));
     own.extend(policy.warnings.iter().cloned());
     own.extend(optional_tokens(&found.config).chain(unreachable_rules(policy)).chain(dropped_claims(found)));
     let mut around = Vec::new();
@@ -72,6 +76,18 @@ pub fn of_filter(found: &Located, policy: &Policy) -> Vec<ConfigError> {
         around.extend(fail_open(root, &[UNTRUSTED_PEERS]).into_iter().map(|it| it.under(&found.resource.place)));
     }
     own.into_iter().map(|it| it.under(&found.place)).chain(around).collect()
+}
+
+/// Two of [`OUR_RISKS`] let no caller pass on a rule that takes its grant from the directory.
+fn our_risks(config: &Value, policy: &Policy) -> Vec<ConfigError> {
+    let mut warnings = fail_open(config, &OUR_RISKS);
+    for rule in directory_rules(policy) {
+        let places = ["on_unavailable", "on_revoked"].map(|key| format!("rules[{}].{key}", rule.index));
+        for warning in warnings.iter_mut().filter(|it| places.contains(&it.path)) {
+            warning.message = "this never extends a grant from the directory".into();
+        }
+    }
+    warnings
 }
 
 /// Only these kinds hold the configuration as an object, from which Kubernetes drops nulls. Others hold it as text.
@@ -89,6 +105,7 @@ pub fn of_issuer(found: &Located, reveal: Reveal) -> Vec<ConfigError> {
     let mut all = Vec::from_iter(unreadable_by_dotnet(config));
     all.extend(ignored_database(config, reveal));
     all.extend(ids_shared_by_realms(config));
+    all.extend(directory_grants::of_issuer(config, reveal));
     all.into_iter().map(|it| it.under(&found.place)).collect()
 }
 

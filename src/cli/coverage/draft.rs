@@ -20,7 +20,7 @@ use crate::{
     policy::{
         Policy, Rule,
         request::{field_name::FieldName, path},
-        rule::Bound,
+        rule::{Bound, GrantsFrom},
     },
     settings::Secret,
     token::TokenKind,
@@ -81,10 +81,11 @@ impl Draft {
     }
 }
 
-/// The names of the first identity entry and of the first entry for a grant.
+/// The names of the first identity entry and, unless grants are from the directory, of the first entry for a grant.
 fn default_require(policy: &Policy) -> Value {
     let identity = policy.sources.iter().find(|it| it.kind == TokenKind::Identity);
     let grant = policy.sources.iter().find(|it| it.kind != TokenKind::Identity);
+    let grant = grant.filter(|_| policy.no_match.grants == GrantsFrom::Token);
     identity.into_iter().chain(grant).map(|it| it.name.clone()).collect()
 }
 
@@ -191,8 +192,9 @@ fn draft_rule(
     let require = rule.get("require").filter(|it| !it.is_null()).or(config.get("require"));
     let required = require.map(locate::walk).unwrap_or_default();
     let is_required = |name: &str| required.iter().any(|(_, it)| *it == name);
+    let grants = copied.map_or(policy.no_match.grants, |(rule, _)| rule.grants);
     let can_bind = |bound: Bound| {
-        let needs_grant = bound.is_place();
+        let needs_grant = bound.is_place() && grants == GrantsFrom::Token;
         policy.sources.iter().any(|it| is_required(&it.name) && (!needs_grant || it.kind != TokenKind::Identity))
     };
     let ids = Vec::from_iter(id_parameters(operation).into_iter().filter(|id| can_bind(id.bound)));

@@ -189,7 +189,7 @@ fn gaps(operation: &Operation, landing: &Landing, rule: &Rule) -> BTreeSet<Strin
         let (name, bound) = (id.name, id.bound);
         match id.place {
             IdLocation::Body(body, _) if body.is_opaque_to(rule) => format!("passes {} unread, with {name} in it; if the service checks that, add `params: {{{name}: false}}`", body.media_type),
-            _ if rule.grant.is_none() && bound.is_place() => format!("has no token that could vouch for {name}; require one or, if any value may pass, add `params: {{{name}: false}}`"),
+            _ if !rule.takes_grant() && bound.is_place() => format!("has no token that could vouch for {name}; require one or, if any value may pass, add `params: {{{name}: false}}`"),
             IdLocation::Segment(_) => format!("does not bind {name}; add `path_params: {{{name}: {bound}}}`"),
             _ => format!("does not bind {name}; add `params: {{{name}: {bound}}}`, or false if any value may pass"),
         }
@@ -212,6 +212,7 @@ fn demands(policy: &Policy, rule: &Rule) -> Vec<String> {
         Vec::from_iter(clauses.iter().map(|clause| format!("{what} {}", clause.asked)))
     };
     let mut all = Vec::from_iter([&rule.identity, &rule.grant].into_iter().flatten().map(token));
+    all.extend(rule.takes_directory_grant().then(|| "a grant from the directory".into()));
     all.extend(rule.module.as_ref().map(|(_, name)| format!("module {name}")));
     all.extend([clauses("permission", &rule.permissions), clauses("role", &rule.roles)].concat());
     all.extend(

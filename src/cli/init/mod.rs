@@ -11,20 +11,21 @@ use clap::Args;
 use serde_json::json;
 
 use self::{
-    rules::ServiceRules,
-    templates::{Answers, GITIGNORE},
+    rules::{ExampleRequest, ServiceRules},
+    templates::{Answers, GITIGNORE, Tokens},
 };
 use super::{
     CommandOutput,
     deploy::Origin,
     keys::create,
     layout::flow,
-    project::{DIRECTORY, ENV, FILTER, ISSUER},
+    project::{CASES, DIRECTORY, ENV, FILTER, ISSUER},
     up::console::word,
 };
 use crate::token::{Algorithm, signing::generate};
 
-const CASES: &str = "cases.yaml";
+/// Where `up` listens, unless it is told otherwise.
+const GATEWAY: &str = "http://127.0.0.1:10000";
 const FILES: [&str; 6] = [FILTER, ISSUER, DIRECTORY, CASES, ENV, ".gitignore"];
 
 #[derive(Args)]
@@ -34,6 +35,9 @@ pub struct Arguments {
     /// Your service's address, such as http://127.0.0.1:8000
     #[arg(long, value_name = "URL")]
     service: String,
+    /// How many tokens a client sends
+    #[arg(long, value_enum, default_value_t = Tokens::Two)]
+    tokens: Tokens,
     /// Your identity provider's issuer [default: none, and the issuer signs users in]
     #[arg(long, value_name = "URL", requires = "audience")]
     provider: Option<String>,
@@ -61,7 +65,10 @@ pub async fn run(arguments: &Arguments) -> anyhow::Result<CommandOutput> {
     };
     write_files(dir, &answers, &rules)?;
     let files = FILES.map(|it| dir.join(it).display().to_string());
-    Ok(CommandOutput::text(next_steps(arguments, &answers), json!({"files": files, "claims": answers.sample.claims})))
+    Ok(CommandOutput::text(
+        next_steps(arguments, &answers, &rules.example),
+        json!({"files": files, "claims": answers.sample.claims}),
+    ))
 }
 
 fn ensure_no_file_exists(dir: &Path) -> anyhow::Result<()> {
@@ -89,12 +96,16 @@ async fn gather(arguments: &Arguments) -> anyhow::Result<Answers> {
         Some(url) => Some(provider::discover(url, ca.as_deref()).await?),
         None => None,
     };
-    let sample = match (&arguments.token, &provider) {
+    let mut sample = match (&arguments.token, &provider) {
         (Some(file), Some(provider)) => provider::read_sample(file, &provider.issuer, &audience)?,
         _ => provider::Sample::default(),
     };
+    if arguments.tokens == Tokens::One {
+        // A mapped claim would add to the permissions that the directory gives.
+        sample.claims.remove("permissions");
+    }
     let ca = ca.map(|it| it.display().to_string());
-    Ok(Answers { service: arguments.service.clone(), provider, audience, sample, ca })
+    Ok(Answers { tokens: arguments.tokens, service: arguments.service.clone(), provider, audience, sample, ca })
 }
 
 fn write_files(dir: &Path, answers: &Answers, rules: &ServiceRules) -> anyhow::Result<()> {
@@ -107,7 +118,7 @@ fn write_files(dir: &Path, answers: &Answers, rules: &ServiceRules) -> anyhow::R
         answers.issuer(),
         answers.directory(password_hash.as_deref()),
         answers.cases(&rules.example.method, &rules.example.path),
-        new_secrets(password.as_deref())?,
+        new_secrets(answers.tokens, password.as_deref())?,
         GITIGNORE.into(),
     ];
     std::fs::create_dir_all(dir).with_context(|| format!("cannot make {}", dir.display()))?;
@@ -118,12 +129,15 @@ fn write_files(dir: &Path, answers: &Answers, rules: &ServiceRules) -> anyhow::R
 }
 
 /// Returns the text of `.env`. `password` is the sample user's, if the issuer signs users in.
-fn new_secrets(password: Option<&str>) -> anyhow::Result<String> {
+fn new_secrets(tokens: Tokens, password: Option<&str>) -> anyhow::Result<String> {
     let new_secret = |name: &str| anyhow::Ok(format!("{name}={}\n", generate(Algorithm::Hs256)?.trim_end()));
     let mut env =
         String::from("# Secrets for `erp-authz up`. Make new ones for production, with `erp-authz keygen`.\n");
-    for name in ["ERP_INTERNAL_SECRET", "ERP_ADMIN_SECRET", "ERP_SIGNING_KEY"] {
+    for name in ["ERP_INTERNAL_SECRET", "ERP_ADMIN_SECRET"] {
         env += &new_secret(name)?;
+    }
+    if tokens == Tokens::Two {
+        env += &new_secret("ERP_SIGNING_KEY")?;
     }
     if let Some(password) = password {
         env += &new_secret("ERP_MASTER_KEY")?;
@@ -132,7 +146,7 @@ fn new_secrets(password: Option<&str>) -> anyhow::Result<String> {
     Ok(env)
 }
 
-fn next_steps(arguments: &Arguments, answers: &Answers) -> String {
+fn next_steps(arguments: &Arguments, answers: &Answers, example: &ExampleRequest) -> String {
     let dir = &arguments.dir;
     let at = |name| word(&dir.join(name).to_string_lossy());
     let people = match (&answers.provider, &arguments.token) {
@@ -152,9 +166,22 @@ fn next_steps(arguments: &Arguments, answers: &Answers) -> String {
     let folder = word(&dir.to_string_lossy());
     format!(
         "Wrote {} in {folder}.\n{people}\n\nNext, add modules and permissions to the rules in {}, and run:\n\n  \
-         erp-authz up {folder}\n  erp-authz check --strict {folder}\n  erp-authz test {}",
+         erp-authz up {folder}\n  erp-authz check --strict {folder}\n  erp-authz test {}{}",
         FILES.join(", "),
         at(FILTER),
-        at(CASES)
+        at(CASES),
+        if answers.tokens == Tokens::One { first_call(answers, example) } else { String::new() }
+    )
+}
+
+fn first_call(answers: &Answers, ExampleRequest { method, path }: &ExampleRequest) -> String {
+    let token = match answers.provider {
+        Some(_) => "an access token from your provider in TOKEN",
+        None => "TOKEN from the login that it prints",
+    };
+    let method = if method == "GET" { String::new() } else { format!(" -X {}", word(method)) };
+    format!(
+        "\n\nWhile `up` runs, and with {token}:\n\n  curl -si{method} {} -H \"Authorization: Bearer $TOKEN\"",
+        word(&format!("{GATEWAY}{path}"))
     )
 }

@@ -1,5 +1,6 @@
 //! The text of the files that `init` writes.
 
+use clap::ValueEnum;
 use serde_json::{Value, json};
 
 use super::provider::{DiscoveredProvider, Sample};
@@ -24,8 +25,17 @@ pub struct TemplateParam {
     pub bound: &'static str,
 }
 
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+pub enum Tokens {
+    /// Only the identity token: the filter takes the caller's grant from the directory
+    One,
+    /// An ERP token too, which the client gets from the issuer
+    Two,
+}
+
 /// What the templates are filled in with.
 pub struct Answers {
+    pub tokens: Tokens,
     pub service: String,
     /// With none, the issuer signs users in.
     pub provider: Option<DiscoveredProvider>,
@@ -63,21 +73,54 @@ impl Answers {
         )
     }
 
+    /// The lines that end `tokens`, and say where a caller's grant comes from.
+    fn grant_settings(&self) -> String {
+        let identity = self.identity();
+        match self.tokens {
+            Tokens::One => format!(
+                "require: [{identity}]
+# The issuer's directory says which companies, branches, modules and permissions they hold.
+grants: directory
+revoked_status: 401 # on which OAuth clients renew their token"
+            ),
+            Tokens::Two => format!(
+                "  # Which companies, branches and modules they hold.
+  erp: {{kind: erp, issuer: \"https://erp.example.com\", keys: [{{alg: HS256, secret: {{env: ERP_SIGNING_KEY}}}}]}}
+require: [{identity}, erp]"
+            ),
+        }
+    }
+
+    /// The rules for the issuer's paths, each a line.
+    fn issuer_rules(&self) -> String {
+        let identity = self.identity();
+        let grants = if self.tokens == Tokens::One { ", grants: token" } else { "" };
+        let rule = |name: &str, matches: &str, require: &str| {
+            format!("  - {{name: {name}, match: {{{matches}}}, require: [{require}]{grants}, streams: keep}}\n")
+        };
+        let mut rules = String::new();
+        if self.provider.is_none() {
+            rules += &rule("auth", "prefix: /api/auth", "");
+        }
+        rules += &rule(if self.tokens == Tokens::One { "revoke" } else { "exchange" }, "prefix: /api/erp", identity);
+        rules += &rule("tenants", "path: /auth/tenants", identity);
+        if self.tokens == Tokens::One {
+            rules += &rule("grants", "path: /auth/grants", identity);
+        }
+        rules
+    }
+
     /// `rules` are the service's, each a line.
     pub fn filter(&self, rules: &str) -> String {
-        let (identity, audience) = (self.identity(), scalar(&self.audience));
-        let (entry, logins) = match &self.provider {
-            Some(it) => {
-                (format!("{}    jwks: {{cluster: provider, uri: {}}}\n", self.entry(it), scalar(&it.jwks_uri)), "")
-            }
-            None => (
-                format!(
-                    "  login:\n    kind: identity\n    issuer: https://erp.example.com/login\n    audiences: [{audience}]\n    \
-                     keys: [{{alg: HS256, secret: {{env: ERP_MASTER_KEY}}}}]\n"
-                ),
-                "  - {name: auth, match: {prefix: /api/auth}, require: [], streams: keep}\n",
+        let audience = scalar(&self.audience);
+        let entry = match &self.provider {
+            Some(it) => format!("{}    jwks: {{cluster: provider, uri: {}}}\n", self.entry(it), scalar(&it.jwks_uri)),
+            None => format!(
+                "  login:\n    kind: identity\n    issuer: https://erp.example.com/login\n    audiences: [{audience}]\n    \
+                 keys: [{{alg: HS256, secret: {{env: ERP_MASTER_KEY}}}}]\n"
             ),
         };
+        let (grants, issuer_rules) = (self.grant_settings(), self.issuer_rules());
         let params = Vec::from_iter(PARAMS.map(|TemplateParam { name, bound }| format!("{name}: {bound}"))).join(", ");
         let service = scalar(&self.service);
         let ca = self.ca.as_deref().map(|it| format!("  ca: {}\n", scalar(it))).unwrap_or_default();
@@ -90,9 +133,7 @@ deploy: # for `render` and `up`; the filter never gets it
 issuer_service: {{cluster: erp-issuer, secret: {{env: ERP_INTERNAL_SECRET}}}}
 tokens:
   # Who the caller is.
-{entry}  # Which companies, branches and modules they hold.
-  erp: {{kind: erp, issuer: \"https://erp.example.com\", keys: [{{alg: HS256, secret: {{env: ERP_SIGNING_KEY}}}}]}}
-require: [{identity}, erp]
+{entry}{grants}
 # A revocation also ends open WebSockets and downloads. Repeat this on a rule whose responses last over 15 s.
 streams: until_revoked
 access_log: true
@@ -105,9 +146,7 @@ params: {{{params}}}
 # `module: Sales` or `permissions: {{all: [\"sales:write\"]}}`. `require: []` makes a rule public.
 rules:
   # The issuer's endpoints.
-{logins}  - {{name: exchange, match: {{prefix: /api/erp}}, require: [{identity}], streams: keep}}
-  - {{name: tenants, match: {{path: /auth/tenants}}, require: [{identity}], streams: keep}}
-  # Your service's.
+{issuer_rules}  # Your service's.
 {rules}"
         )
     }
@@ -127,18 +166,22 @@ rules:
         let are_guids = [self.user(), self.tenant()].iter().all(|it| uuid::Uuid::try_parse(it).is_ok());
         let format = if are_guids { "guid # or text, for any other ids" } else { "text" };
         let ca = self.ca.as_deref().map(|it| format!("ca: {{file: {}}}\n", scalar(it))).unwrap_or_default();
+        let (job, erp_token) = match self.tokens {
+            Tokens::One => ("Reads users' grants", ""),
+            Tokens::Two => (
+                "Issues ERP tokens",
+                "erp_token:\n  issuer: https://erp.example.com\n  keys: [{alg: HS256, secret: {env: ERP_SIGNING_KEY}}]\n",
+            ),
+        };
         format!(
-            "# Issues ERP tokens and records revocations. `erp-authz up` gives it a Redis and a database of its own.
+            "# {job} and records revocations. `erp-authz up` gives it a Redis and a database of its own.
 internal_secret: {{env: ERP_INTERNAL_SECRET}}
 admin_secret: {{env: ERP_ADMIN_SECRET}}
 redis: {{url: \"redis://127.0.0.1:6379\"}}
 directory: {{url: \"sqlite://directory.db\"}} # or PostgreSQL, your own tables, or an HTTP endpoint
 id_format: {format}
 client_address_header: x-client-address
-{ca}{identity}erp_token:
-  issuer: https://erp.example.com
-  keys: [{{alg: HS256, secret: {{env: ERP_SIGNING_KEY}}}}]
-"
+{ca}{identity}{erp_token}"
         )
     }
 
@@ -177,12 +220,26 @@ tenants:
         let (user, tenant, identity) = (scalar(self.user()), scalar(self.tenant()), self.identity());
         let request = |query: &str| -> Value { json!({"method": method, "path": format!("{path}{query}")}) };
         let (plain, other) = (flow(&request("")), flow(&request(&format!("?branchId={OTHER_BRANCH}"))));
+        let (erp, stranger) = match self.tokens {
+            Tokens::One => (
+                "",
+                format!(
+                    "  - name: a user whom the directory does not know is refused
+    principal: clerk
+    state: user_forbidden
+    request: {plain}
+    expect: {{status: 403, code: user_forbidden}}
+"
+                ),
+            ),
+            Tokens::Two => (", erp", String::new()),
+        };
         format!(
             "# `erp-authz test` runs these, with no server and no secret. Add one for each thing that must never happen.
 config: filter.yaml
 principals:
   clerk:
-    tokens: [{identity}, erp]
+    tokens: [{identity}{erp}]
     user: {user}
     tenant: {tenant}
     permissions: [\"sales:read\"]
@@ -200,7 +257,7 @@ cases:
     principal: clerk
     request: {other}
     expect: {{status: 403, code: branch_forbidden}}
-  - name: what no rule covers is refused
+{stranger}  - name: what no rule covers is refused
     principal: clerk
     request: {{path: /no/rule/has/a/path/like/this/one}}
     expect: {{status: 403, code: no_rule}}

@@ -63,9 +63,9 @@ pub fn lines_to_try(inputs: &Inputs, folder: &Path, url: &str) -> Vec<String> {
         let segments = || pattern.segments.iter().flatten();
         let path: String = segments().map(|it| literal(it).unwrap_or("/1".into())).collect();
         let is_issuers = inputs.project.issuer_paths().iter().any(|its| path.starts_with(its.as_str()));
-        (!is_issuers).then(|| (segments().any(|it| literal(it).is_none()), path))
+        (!is_issuers).then(|| (segments().any(|it| literal(it).is_none()), path, rule.takes_directory_grant()))
     });
-    let path = guarded.min_by_key(|(has_parameters, _)| *has_parameters).unwrap_or_default().1;
+    let (_, path, takes_one_token) = guarded.min_by_key(|(has_parameters, ..)| *has_parameters).unwrap_or_default();
     let call = format!("curl -si {}", word(&format!("{url}{path}")));
     let mut lines = vec![call.clone()];
     match &issuer.login {
@@ -89,7 +89,10 @@ pub fn lines_to_try(inputs: &Inputs, folder: &Path, url: &str) -> Vec<String> {
         None => lines.push("# with an access token from your provider in TOKEN:".into()),
     }
     let bearer = "-H \"Authorization: Bearer $TOKEN\"";
-    if issuer.erp_token.is_some() {
+    if takes_one_token {
+        lines.push(format!("curl -s {url}/auth/grants {bearer}"));
+        lines.push(format!("{call} {bearer}"));
+    } else if issuer.erp_token.is_some() {
         lines.push(format!("ERP_TOKEN=$(curl -s -X POST {url}/api/erp/access-token {bearer} | jq -r .erpToken)"));
         lines.push(format!("{call} {bearer} -H \"X-ERP-Token: $ERP_TOKEN\""));
     } else if issuer.context_token.is_some() && issuer.login.as_ref().is_none_or(|it| !it.select_branch) {

@@ -110,7 +110,7 @@ pub struct PlaceGrant {
 
 impl PlaceGrant {
     /// An empty id counts as absent. If both are absent this fails, or the permission would count in every place.
-    pub(super) fn new(permission: String, company: &str, branch: &str) -> Result<Self> {
+    pub fn new(permission: String, company: &str, branch: &str) -> Result<Self> {
         let optional = |text: &str| (!text.is_empty()).then(|| stored_id(text)).transpose();
         match (optional(company)?, optional(branch)?) {
             (None, None) => Err(DirectoryError::Failed("a permission for one place names no company or branch".into())),

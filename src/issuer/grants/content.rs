@@ -74,7 +74,7 @@ fn json_of(value: &impl Serialize) -> Result<Box<RawValue>, DirectoryError> {
 }
 
 /// Everything is in order of its id, so that a new name leaves the digest as it is.
-fn content_of(grants: &Grants) -> Result<GrantContent, DirectoryError> {
+pub fn content_of(grants: &Grants) -> Result<GrantContent, DirectoryError> {
     let mut branches_of = BTreeMap::<&Id, BTreeMap<&Id, &Branch>>::new();
     for branch in &grants.branches {
         branches_of.entry(&branch.company_id).or_default().entry(&branch.branch_id).or_insert(branch);

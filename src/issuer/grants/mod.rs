@@ -11,7 +11,7 @@ use std::{sync::Arc, time::Duration};
 
 pub use admission::ReadingMetrics;
 use admission::{Admission, Asker};
-pub use content::{Menu, UserGrant};
+pub use content::{Menu, UserGrant, content_of};
 pub use readings::{Found, Freshness, Reading};
 use readings::{Loaded, Readings};
 use tokio::time::Instant;

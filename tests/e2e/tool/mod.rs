@@ -7,5 +7,6 @@ mod diagnostics;
 mod doctor;
 mod file_encodings;
 pub mod init;
+mod one_token;
 mod render;
 mod up;
