@@ -5,13 +5,14 @@ import { EXCHANGE, gateway, jwt, REFRESH, refusal, times } from "./support/gatew
 
 const DEAD = [
   [498, "identity_revoked"],
+  [401, "identity_revoked"], // under `revoked_status: 401`
   [401, "identity_invalid"],
   [401, "identity_missing"],
 ];
 const NEWER = jwt({ sub: "amal", jti: "newer" });
 
 for (const [status, code] of DEAD) {
-  test(`${code} from the filter signs out once`, async (t) => {
+  test(`${status} ${code} from the filter signs out once`, async (t) => {
     const mock = await gateway(t);
     const tab = mock.tab();
     mock.script("/api/sales", ...Array(6).fill(refusal(status, code)));
@@ -20,7 +21,7 @@ for (const [status, code] of DEAD) {
     assert.deepEqual(tab.signOuts, [code]);
   });
 
-  test(`${code} from the issuer signs out`, async (t) => {
+  test(`${status} ${code} from the issuer signs out`, async (t) => {
     const mock = await gateway(t);
     const tab = mock.tab();
     mock.script(EXCHANGE, refusal(status, code));

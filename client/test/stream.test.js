@@ -71,15 +71,17 @@ test("an expired identity token is the one that is renewed", async (t) => {
   assert.deepEqual([claimsOf(access_token).newer, erp_token], [true, first.query.erp_token]);
 });
 
-test("a revoked identity stops every stream and signs out once", async (t) => {
-  const { mock, tab, feed, first } = await connected(t);
-  const other = watch(t, mock, tab);
-  await other.socket(0);
-  mock.script(FEED, refusal(498, "identity_revoked"));
-  first.end();
-  assert.deepEqual([await feed.stopped(), await other.stopped()], ["identity_revoked", "identity_revoked"]);
-  assert.deepEqual([tab.signOuts, feed.sockets.length, other.sockets[0].closed], [["identity_revoked"], 1, true]);
-});
+for (const status of [498, 401]) {
+  test(`a revoked identity with status ${status} stops every stream and signs out once`, async (t) => {
+    const { mock, tab, feed, first } = await connected(t);
+    const other = watch(t, mock, tab);
+    await other.socket(0);
+    mock.script(FEED, refusal(status, "identity_revoked"));
+    first.end();
+    assert.deepEqual([await feed.stopped(), await other.stopped()], ["identity_revoked", "identity_revoked"]);
+    assert.deepEqual([tab.signOuts, feed.sockets.length, other.sockets[0].closed], [["identity_revoked"], 1, true]);
+  });
+}
 
 test("a stream does not start when nobody is signed in", async (t) => {
   const mock = await gateway(t);
