@@ -17,7 +17,7 @@ async function watching(t) {
 
 test("the page's feed visibly ends when the token is revoked, and comes back with a new one", async (t) => {
   const page = await watching(t);
-  await press(page, "Revoke my token");
+  await press(page, "Revoke my ERP token");
   await says(page, "Ended, reconnecting");
   await page.locator("#feed-rows").getByText("The stream ended").waitFor();
 

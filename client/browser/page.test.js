@@ -67,10 +67,11 @@ test("the page shows refusals, and a wrong password", async (t) => {
 
 test("the page shows supersession, revocation with its recovery, and the end of the login", async (t) => {
   const page = await signedIn(t);
-  await untilFilterSays(200, await press(page, "Supersede my token", EXCHANGE), { refresh: true });
+  await untilFilterSays(200, await press(page, "Supersede my ERP token", EXCHANGE), { refresh: true });
   await press(page, "List sales", "200 GET /api/sales refresh Reached the service", EXCHANGE);
 
-  await untilFilterSays(401, await press(page, "Revoke my token", "204 POST /api/erp/revoke-token ERP tokens revoked"));
+  const revoked = await press(page, "Revoke my ERP token", "204 POST /api/erp/revoke-token ERP tokens revoked");
+  await untilFilterSays(401, revoked);
   await press(page, "List sales", "401 GET /api/sales refresh token_revoked", EXCHANGE, SALES);
   assert.doesNotMatch(await page.content(), /eyJ/);
 
@@ -82,6 +83,28 @@ test("the page shows supersession, revocation with its recovery, and the end of 
   await signIn(page, "manager@example.com (acme)");
   await page.getByRole("radio", { checked: true }).waitFor();
   await press(page, "List sales", SALES);
+});
+
+test("the page calls with one token, shows its menu, and an admin's change holds for the same token", async (t) => {
+  const page = await signedIn(t);
+  const path = "/api/one-token/hr";
+  const sent = await press(page, "Ask for sales", "200 GET /api/one-token/sales Reached the service");
+  assert.equal(sent["X-ERP-Token"], undefined);
+  await press(page, "Ask for employees", `403 GET ${path} module_forbidden`);
+
+  await press(page, "License Hr", `200 PUT ${path}-licence Licence changed`);
+  await untilFilterSays(200, { Authorization: sent.Authorization }, { path });
+  assert.deepEqual(await press(page, "Ask for employees", `200 GET ${path} Reached the service`), sent);
+
+  await page.getByRole("button", { name: "Show my menu" }).click();
+  await page.locator("#menu dd").first().waitFor();
+  const listed = (title) => page.locator(`#menu dt:text-is('${title}') + dd bdi`).allInnerTexts();
+  assert.deepEqual(await listed("Modules"), ["Accounting", "Hr", "Sales"]);
+  assert.deepEqual(await listed("Branches"), ["الدمام", "الرياض", "جدة"]);
+
+  await press(page, "Withdraw Hr", `200 DELETE ${path}-licence Licence changed`);
+  await untilFilterSays(403, { Authorization: sent.Authorization }, { path });
+  assert.deepEqual(await press(page, "Ask for employees", `403 GET ${path} module_forbidden`), sent);
 });
 
 test("the page loads only from the gateway, under a strict policy, and gets no secret", async (t) => {

@@ -79,7 +79,7 @@ test("one person works in two tenants, with a tab in each", async (t) => {
   assert.equal((await press(globex, "Compare my branches", "/auth/context")).status(), 200);
 
   // A new token in one tenant leaves the other's current.
-  assert.equal((await press(globex, "Supersede my token", "/access-token")).status(), 200);
+  assert.equal((await press(globex, "Supersede my ERP token", "/access-token")).status(), 200);
   assert.deepEqual(await placeOf(acme), JEDDAH);
 
   await switchTo(acme, "globex", "Head office");

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import admin
 import echo
 import example
 import provider
@@ -66,7 +67,9 @@ def running(port: int | None = None, origins: Sequence[str] = (), directory: Pat
         if not directory:
             accounts.append(website.Account("", provider.EMAIL))
 
-        with echo.serving(service, website.files(accounts), provider.Provider(env["ERP_PROVIDER_KEY"], password)):
+        logins = provider.Provider(env["ERP_PROVIDER_KEY"], password)
+        administrator = admin.Admin(ready["internal_url"], env["ERP_ADMIN_SECRET"])
+        with echo.serving(service, website.files(accounts), logins, administrator):
             yield Demo(supervisor, gateway, ready["internal_url"], ready["pids"], accounts, password)
 
 

@@ -1,6 +1,6 @@
 """The service behind Envoy. It checks nothing: it gives the trusted headers that it got, a page file or the feed.
 
-It also hosts the stand-in provider.
+It also hosts the stand-ins for a provider and an administrator.
 """
 
 import contextlib
@@ -10,6 +10,7 @@ from collections.abc import Iterator, Mapping
 from http.server import BaseHTTPRequestHandler
 from socketserver import ThreadingTCPServer
 
+import admin
 import feed
 import provider
 from stack import HOST
@@ -38,6 +39,7 @@ class _Server(ThreadingTCPServer):
     request_queue_size = 128  # Envoy opens a connection for each parallel request
     files: Mapping[str, File]
     logins: provider.Provider
+    administrator: admin.Admin
 
 
 class _Handler(BaseHTTPRequestHandler):
@@ -54,6 +56,9 @@ class _Handler(BaseHTTPRequestHandler):
         if (self.command, path) == ("POST", provider.PATH):
             token = self.server.logins.sign_in(body)
             self.reply(200 if token else 401, File("application/json", json.dumps({"token": token}).encode()))
+        elif path == admin.PATH and self.command in ("PUT", "DELETE"):
+            status = self.server.administrator.license_hr(self.headers["X-Tenant-Id"], self.command == "PUT")
+            self.reply(status, File("text/plain", b""))
         else:
             self.reply(200, self.server.files.get(path) or self.echo(path))
 
@@ -94,9 +99,11 @@ class _Handler(BaseHTTPRequestHandler):
 
 
 @contextlib.contextmanager
-def serving(port: int, files: Mapping[str, File], logins: provider.Provider) -> Iterator[None]:
+def serving(
+    port: int, files: Mapping[str, File], logins: provider.Provider, administrator: admin.Admin
+) -> Iterator[None]:
     with _Server((HOST, port), _Handler) as server:
-        server.files, server.logins = files, logins
+        server.files, server.logins, server.administrator = files, logins, administrator
         threading.Thread(target=server.serve_forever, args=(0.05,), daemon=True).start()
         try:
             yield

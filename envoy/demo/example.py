@@ -1,7 +1,7 @@
 """Turns the local-login example's two files into the demo's, so that there is no second copy to go stale.
 
-The demo differs in signing logins with RS256, in serving a page, and in taking context tokens
-and a provider's tokens too.
+The demo differs in signing logins with RS256, in serving a page, in taking context tokens
+and a provider's tokens too, and in having some rules that need no ERP token.
 """
 
 import json
@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+import admin
 import provider
 from stack import ROOT, StackError, Supervisor, binary, url
 
@@ -64,17 +65,19 @@ def _adapt_policy(policy: dict[str, Any], origins: Sequence[str]) -> None:
         if scope.get("require"):
             scope["require"] = [["erp", "context"] if it == "erp" else [*it, "provider"] for it in scope["require"]]
     policy["cors"] = {"origins": list(origins)}
+    identity = [["login", "provider"]]
+    one_token = {"require": identity, "grants": "directory"}
     policy["rules"][:0] = [
         {"name": "page", "match": {"path": "/", "methods": ["GET"]}, "require": []},
         {"name": "page-files", "match": {"prefix": "/demo", "methods": ["GET"]}, "require": []},
         {"name": "provider", "match": {"path": provider.PATH, "methods": ["POST"]}, "require": []},
         {"name": "jwks", "match": {"path": _JWKS_PATH}, "require": []},
-        {
-            "name": "context",
-            "match": {"prefix": "/auth/context"},
-            "require": [["login", "provider"]],
-            "streams": "keep",
-        },
+        {"name": "context", "match": {"prefix": "/auth/context"}, "require": identity, "streams": "keep"},
+        {"name": "menu", "match": {"path": "/auth/grants"}, "require": identity, "streams": "keep"},
+        {"name": "one-token-sales", "match": {"prefix": "/api/one-token/sales"}, "module": "Sales", **one_token},
+        {"name": "one-token-hr", "match": {"prefix": "/api/one-token/hr"}, "module": "Hr", **one_token},
+        # Its own change must not cut it off.
+        {"name": "hr-licence", "match": {"path": admin.PATH}, "streams": "keep", **one_token},
     ]
 
 

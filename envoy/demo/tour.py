@@ -4,6 +4,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+import admin
 import transcript
 from deployment import Demo
 from stack import Reply, StackError, call, url
@@ -14,6 +15,7 @@ USER = "a0000000-0000-4000-8000-000000000001"
 TRADING = "c0000000-0000-4000-8000-000000000001"
 JEDDAH = "b0000000-0000-4000-8000-000000000002"
 GLOBEX_BRANCH = "b0000000-0000-4000-8000-000000000004"
+ACCOUNTING, HR, SALES = 1, 2, 5
 
 # How long a change may take to reach the filter: twice the default `max_staleness`.
 _PATIENCE_SECONDS = 10
@@ -82,11 +84,11 @@ def run(demo: Demo) -> None:
     transcript.heading("5. So is a module that the tenant has not paid for.")
     send("GET /api/hr/employees", first, Outcome(403, "module_forbidden", refresh=True))
 
-    transcript.heading("6. A second exchange supersedes the first token, which still passes, with a hint to refresh.")
+    transcript.heading("6. A second exchange supersedes the first ERP token, which still passes, with a hint.")
     second = exchange()
     send("GET /api/sales", first, Outcome(200, refresh=True), after_change=True)
 
-    transcript.heading("7. A revoked token is refused, though its signature and expiry are still good.")
+    transcript.heading("7. A revoked ERP token is refused, though its signature and expiry are still good.")
     send("POST /api/erp/revoke-token", identity, Outcome(204))
     send("GET /api/sales", second, Outcome(401, "token_revoked", refresh=True), after_change=True)
 
@@ -94,7 +96,16 @@ def run(demo: Demo) -> None:
     third = exchange()
     send("GET /api/sales", third, OK)
 
-    transcript.heading("9. Signing out ends the identity token too.")
+    transcript.heading("9. A rule with `grants: directory` needs no ERP token: the filter asks the issuer.")
+    send("GET /api/one-token/sales", {**identity, "X-Branch-Id": JEDDAH}, OK)
+    send("GET /api/one-token/hr", identity, Outcome(403, "module_forbidden"))
+
+    transcript.heading("10. An administrator licenses Hr. That holds at once, with the same token, and is in its menu.")
+    send(f"PUT {admin.PATH}", identity, OK)
+    send("GET /api/one-token/hr", identity, OK, after_change=True)
+    _expect(send("GET /auth/grants", identity, OK).json()["modules"], [ACCOUNTING, HR, SALES])
+
+    transcript.heading("11. Signing out ends the identity token too.")
     send("POST /api/auth/logout", identity, Outcome(204))
     send("GET /api/sales", third, Outcome(498, "identity_revoked"), after_change=True)
 

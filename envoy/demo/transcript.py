@@ -49,6 +49,8 @@ def reply(answer: Reply) -> None:
         for name, value in body["headers"].items():
             note(f"<     {name}: {value}")
     else:
+        if "branches" in body:
+            body["branches"] = [it["branchName"] for it in body["branches"]]
         for name, value in body.items():
             note(f"<   {_field(name, value)}")
 

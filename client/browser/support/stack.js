@@ -34,9 +34,9 @@ export async function revoke(what) {
 }
 
 /** A change reaches the filter a moment after the issuer. Asked from outside, so that no client learns of it. */
-export function untilFilterSays(status, headers, { refresh } = {}) {
+export function untilFilterSays(status, headers, { refresh, path = "/api/sales" } = {}) {
   return until(`the filter to answer ${status}`, async () => {
-    const response = await fetch(`${GATEWAY}/api/sales`, { headers });
+    const response = await fetch(`${GATEWAY}${path}`, { headers });
     await response.arrayBuffer();
     return response.status === status && (!refresh || response.headers.has("X-Token-Refresh-Required"));
   });

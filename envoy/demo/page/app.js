@@ -3,6 +3,7 @@ import { byId, element } from "./dom.js";
 import { moveFeed, offerFeed } from "./feed.js";
 import { showGrants, showTenants } from "./grants.js";
 import { createLogins } from "./logins.js";
+import { callWithOneToken, clearMenu, showMenu } from "./one-token.js";
 import { clearPlaces, showPlaces, tenantHeader } from "./places.js";
 import { showTraffic } from "./traffic.js";
 
@@ -41,9 +42,10 @@ function on(target, type, action) {
 
 function showUser(email) {
   clearPlaces();
+  clearMenu();
   byId("email").textContent = email ?? "";
   byId("sign-in").hidden = email !== undefined;
-  byId("account").hidden = byId("workspace").hidden = byId("feed").hidden = email === undefined;
+  for (const id of ["account", "workspace", "one-token", "feed"]) byId(id).hidden = email === undefined;
 }
 
 async function enter() {
@@ -98,6 +100,12 @@ for (const button of document.querySelectorAll("[data-call]")) {
   const [method, path] = button.dataset.call.split(" ");
   on(button, "click", async () => client.fetch(path, { method, headers: tenantHeader(await client.tenant()) }));
 }
+
+for (const button of document.querySelectorAll("[data-one-token]")) {
+  on(button, "click", () => callWithOneToken(client, logins, ...button.dataset.oneToken.split(" ")));
+}
+
+on(byId("show-menu"), "click", () => showMenu(client, logins));
 
 // The client sends only branches that the user holds, so this request is made by hand.
 on(byId("foreign-branch"), "click", async () => {

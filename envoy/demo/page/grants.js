@@ -1,7 +1,7 @@
 import { MODULES } from "./client/index.js";
 import { byId, element } from "./dom.js";
 
-const moduleName = (id) => Object.keys(MODULES).find((name) => MODULES[name] === id) ?? `Module ${id}`;
+export const moduleName = (id) => Object.keys(MODULES).find((name) => MODULES[name] === id) ?? `Module ${id}`;
 
 /** Offers the user's tenants. A tab that is in none yet enters the first. */
 export async function showTenants(client) {

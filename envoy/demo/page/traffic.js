@@ -8,6 +8,8 @@ const ISSUER_ANSWERS = {
   "/api/auth/logout": "Login ended",
   "/demo/provider": "Signed in",
   "/auth/tenants": "Tenants listed",
+  "/auth/grants": "Menu read",
+  "/api/one-token/hr-licence": "Licence changed",
   "/auth/context": "Context token issued",
   "/api/erp/access-token": "New ERP token issued",
   "/api/erp/revoke-token": "ERP tokens revoked",
