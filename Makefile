@@ -102,7 +102,7 @@ lint:
 	shellcheck .ci/run $$(grep -rl '^#!/usr/bin/env bash' scripts)
 	.tools/python/bin/ruff check
 	.tools/python/bin/ruff format --check
-	.tools/python/bin/mypy --strict scripts envoy/demo
+	.tools/python/bin/mypy --strict scripts envoy/demo envoy/examples/oauth2/service.py
 	PYTHONPATH= MYPYPATH=scripts .tools/python/bin/mypy --strict benches
 	PYTHONPATH= MYPYPATH=scripts .tools/python/bin/mypy --strict tests/frameworks/*.py
 	.tools/python/bin/mypy --strict --python-executable .tools/frameworks/python/bin/python $(SERVICES)

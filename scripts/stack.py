@@ -259,10 +259,12 @@ def start_issuer(supervisor: Supervisor, config: Path, internal_port: int, prefi
 
 
 def start_envoy(
-    supervisor: Supervisor, config: Path, admin_port: int, concurrency: int = 1, prefix: Command = ()
+    supervisor: Supervisor, config: Path, admin_port: int, concurrency: int = 1, prefix: Command = (), node: str = ""
 ) -> Process:
-    """Returns once Envoy's workers listen. `admin_port` is that of the bootstrap's `admin`."""
+    """Returns once Envoy's workers listen. `admin_port` is that of the bootstrap's `admin`. SDS needs a `node`."""
     options = ["--disable-hot-restart", "--concurrency", str(concurrency), "--file-flush-interval-msec", "200"]
+    if node:
+        options += ["--service-node", node, "--service-cluster", node]
     process = supervisor.start("envoy", [*prefix, envoy_binary(), "--config-path", config.resolve(), *options])
     started = url(admin_port, "/stats?filter=listener_manager.workers_started")
     wait_until(lambda: call("GET", started).body.strip().endswith(b": 1"), "Envoy to be ready", process)

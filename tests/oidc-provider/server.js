@@ -6,7 +6,18 @@ import { readFileSync } from "node:fs";
 import Provider from "oidc-provider";
 
 const [port, logoutUrl, ...keyFiles] = process.argv.slice(2);
-const { API_SECRET, WEB_SECRET, TENANT } = process.env;
+const { API_SECRET, WEB_SECRET, TENANT, PAGES_ORIGIN, ERP_CLIENT_SECRET } = process.env;
+
+// The client of envoy/examples/oauth2, for a test that says where its pages are.
+const pages = PAGES_ORIGIN && {
+  client_id: "erp-pages",
+  client_secret: ERP_CLIENT_SECRET,
+  token_endpoint_auth_method: "client_secret_post",
+  grant_types: ["authorization_code", "refresh_token"],
+  redirect_uris: [`${PAGES_ORIGIN}/oauth2/callback`],
+  post_logout_redirect_uris: [`${PAGES_ORIGIN}/`],
+  backchannel_logout_uri: logoutUrl,
+};
 
 const provider = new Provider(`http://127.0.0.1:${port}`, {
   clients: [
@@ -20,6 +31,7 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
       backchannel_logout_session_required: true,
     },
     { client_id: "erp-api", client_secret: API_SECRET, grant_types: [], response_types: [], redirect_uris: [] },
+    ...(pages ? [pages] : []),
   ],
   jwks: { keys: keyFiles.map((file) => createPrivateKey(readFileSync(file)).export({ format: "jwk" })) },
   cookies: { keys: [randomUUID()] },
@@ -45,6 +57,11 @@ const provider = new Provider(`http://127.0.0.1:${port}`, {
     String(url) === logoutUrl ? fetch(url, options) : Promise.reject(new Error(`unexpected request to ${url}`)),
 });
 
+// Its forms would have a browser fetch a font from the internet.
+provider.use((context, next) => {
+  context.set("Content-Security-Policy", "default-src 'unsafe-inline'");
+  return next();
+});
 provider.on("server_error", (_, error) => console.error(error));
 provider.on("backchannel.error", (_, error) => console.error(error));
 provider.listen(Number(port), "127.0.0.1");

@@ -1,7 +1,6 @@
 """Runs the branch-token example on free ports, before the service on the port given, until its input ends."""
 
 import json
-import re
 import secrets
 import sys
 import tempfile
@@ -10,15 +9,10 @@ from pathlib import Path
 sys.path.insert(1, str(Path(__file__).resolve().parents[3] / "scripts"))
 
 import stack
+from examples import EXAMPLES, moved
 
-EXAMPLES = stack.ROOT / "envoy/examples"
 # The tests sign in more often than the default allows.
 LIMITS = "rate_limits: {login: {limit: 60, window: 1m}, login_address: {limit: 60, window: 1m}}\n"
-
-
-def moved(text: str, ports: dict[int, int]) -> str:
-    text = re.sub(r"(port_value: |127\.0\.0\.1:)(\d+)", lambda it: f"{it[1]}{ports[int(it[2])]}", text)
-    return text.replace("dist/erp_authz.wasm", json.dumps(str(stack.filter_wasm())))
 
 
 def main(service: int) -> None:

@@ -16,8 +16,8 @@ const browser = await chromium.launch({
 after(() => browser.close());
 
 /** A browser profile of its own, as on another device. Its tabs share storage and locks. */
-export async function newProfile(t) {
-  const profile = await browser.newContext();
+export async function newProfile(t, options) {
+  const profile = await browser.newContext(options);
   t.after(() => profile.close());
   return profile;
 }

@@ -11,7 +11,7 @@ fn every_example_passes_check_and_its_cases_with_no_secret_at_hand() {
     };
     let examples = std::fs::read_dir(format!("{ROOT}/envoy/examples")).unwrap().map(|it| it.unwrap().path());
     let examples: Vec<_> = examples.filter(|it| it.is_dir()).map(|it| it.display().to_string()).collect();
-    assert_eq!(examples.len(), 5);
+    assert_eq!(examples.len(), 6);
     for example in examples {
         bare(&["check", "--strict", &example]);
         Finished::of(command(TOOL, &["check", "--strict", "-"]), &bare(&["render", "envoy", &example])).ok();
@@ -133,7 +133,7 @@ fn the_demo_goes_as_expected_and_leaves_no_process() {
         .env("ENVOY_BIN", envoy_binary())
         .env("MARK", &mark);
     let said = Finished::of(demo, "").ok();
-    for step in ["branch_forbidden", "module_forbidden", "token_revoked"] {
+    for step in ["branch_forbidden", "module_forbidden", "token_revoked", "GET /auth/grants"] {
         assert_has(&said, step);
     }
     assert!(!run("ps", &["axeww"]).ok().contains(&mark));
