@@ -17,7 +17,9 @@ use super::{
     actor::Actor,
     background,
     directory::{Database, Tenants},
-    doctor, http,
+    doctor,
+    grants::GrantReport,
+    http,
     log::{self, Program},
     provisioning::{COMMAND_WAIT, Editor, ImportOptions},
     services::Services,
@@ -53,6 +55,20 @@ enum Command {
         /// Also try the provider's access token that is in this file; - is standard input
         #[arg(long, value_name = "FILE")]
         token: Option<PathBuf>,
+    },
+    /// Print a user's branches, modules and permissions, and each row of the directory that was passed over
+    Grants {
+        #[command(flatten)]
+        config: Config,
+        /// The user's id
+        #[arg(long, value_name = "ID", value_parser = parse_id)]
+        user: Id,
+        /// The tenant's id or, with the issuer's own tables, its subdomain
+        #[arg(long, value_name = "ID", value_parser = parse_id)]
+        tenant: Id,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Replace the directory with a file's, and revoke the tokens of users whose grants changed
     Import {
@@ -123,6 +139,10 @@ struct Asker {
     actor: Option<Actor>,
 }
 
+fn parse_id(text: &str) -> Result<Id, &'static str> {
+    Id::new(text).ok_or("an id has 1 to 256 bytes")
+}
+
 impl Command {
     fn actor(&self) -> Option<Actor> {
         match self {
@@ -165,7 +185,9 @@ static OPENED: OnceLock<Database> = OnceLock::new();
 async fn run_to_the_end(command: Command) -> anyhow::Result<()> {
     let is_dry = matches!(
         &command,
-        Command::Doctor { .. } | Command::Import { options: ImportOptions { dry_run: true, .. }, .. }
+        Command::Doctor { .. }
+            | Command::Grants { .. }
+            | Command::Import { options: ImportOptions { dry_run: true, .. }, .. }
     );
     let outcome = Actor::scope(command.actor(), Box::pin(run(command))).await;
     if let Some(database) = OPENED.get().filter(|_| !is_dry) {
@@ -209,6 +231,11 @@ async fn run(command: Command) -> anyhow::Result<()> {
             log::print(if json { report.json() } else { report.text() }).context("cannot print the report")?;
             anyhow::ensure!(report.faults() == 0, "faults found: {}", report.faults());
             Ok(())
+        }
+        Command::Grants { config, user, tenant, json } => {
+            let directory = config.load()?.directory.context("this needs a `directory`")?;
+            let report = GrantReport::read(&directory, &user, &tenant).await?;
+            log::print(if json { report.json()? } else { report.text() }).context("cannot print the grant")
         }
         Command::Import { config, directory, options, .. } => {
             config.editor()?.import(&Document::read_untagged(&directory)?, &options).await

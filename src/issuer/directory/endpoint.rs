@@ -9,6 +9,7 @@ use serde_json::Value;
 use super::{
     error::DirectoryError,
     grants::{Branch, Grants, Membership, PlaceGrant},
+    passed_over::{Reason, RowKind},
 };
 use crate::{
     issuer::{
@@ -50,6 +51,10 @@ struct GrantsReply {
     /// These have a field of their own. In `permissions`, an older issuer would take them to count in every place.
     #[serde(default, rename = "placePermissions")]
     place_permissions: Vec<PlacePermission>,
+}
+
+impl GrantsReply {
+    const FIELDS: [&str; 5] = ["branches", "modules", "subdomain", "permissions", "placePermissions"];
 }
 
 /// Unknown fields are refused, since a misspelt `branchId` would widen the permission to its whole company.
@@ -111,7 +116,8 @@ impl GrantsEndpoint {
             (StatusCode::NOT_FOUND, _) => return Err(DirectoryError::NoSuchUser),
             (status, _) => return Err(DirectoryError::Failed(format!("the reply's status is {status}"))),
         };
-        let reply = settings::read(&serde_json::from_slice(&body).unwrap_or_default());
+        let document: Value = serde_json::from_slice(&body).unwrap_or_default();
+        let reply = settings::read(&document);
         let GrantsReply { branches, modules, subdomain, permissions, place_permissions } =
             reply.map_err(|error| DirectoryError::Failed(format!("the reply is wrong: {error}")))?;
         let text =
@@ -119,13 +125,18 @@ impl GrantsEndpoint {
         let by_place = place_permissions
             .into_iter()
             .map(|it| PlaceGrant::new(it.permission, &text(it.company_id), &text(it.branch_id)));
-        Ok(Grants {
-            branches,
-            modules,
-            permissions,
-            subdomain: subdomain.and_then(|it| Id::new(&it.to_ascii_lowercase())),
-            by_place: by_place.collect::<Result<_, _>>()?,
-            ..Grants::default()
-        })
+        let mut grants =
+            Grants { branches, modules, by_place: by_place.collect::<Result<_, _>>()?, ..Grants::default() };
+        for permission in permissions {
+            grants.add_permission(permission);
+        }
+        if let Some(name) = subdomain {
+            grants.set_subdomain(name);
+        }
+        let fields = document.as_object().into_iter().flat_map(|fields| fields.keys());
+        for unknown in fields.filter(|name| !GrantsReply::FIELDS.contains(&name.as_str())) {
+            grants.pass_over(RowKind::Field, unknown, Reason::UnknownField);
+        }
+        Ok(grants)
     }
 }

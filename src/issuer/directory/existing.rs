@@ -3,7 +3,8 @@
 use super::{
     database::Database,
     error::{DirectoryError, Result},
-    grants::{Branch, Grants, Membership, PlaceGrant, module_id},
+    grants::{Branch, Grants, Membership, PlaceGrant},
+    passed_over::{Reason, RowKind},
     transaction::{TextRow, Transaction, stored_id},
 };
 use crate::{
@@ -174,7 +175,9 @@ impl Existing {
             return Ok(None);
         };
         let rows = query.run(&mut database.snapshot().await?, tenant, "").await?;
-        subdomain_in(rows)
+        let mut grants = Grants::default();
+        apply_subdomain(rows, &mut grants)?;
+        Ok(grants.subdomain)
     }
 
     /// Whether the `user` or the `branches` query has a row for `user`. Returns `None` if neither can be run, because
@@ -217,8 +220,13 @@ impl Existing {
     /// Adds one query's rows to `grants`. The `user` query adds nothing, and may refuse the user.
     fn apply_rows(&self, kind: QueryName, rows: Vec<TextRow>, tenant: &Id, grants: &mut Grants) -> Result<()> {
         match kind {
-            QueryName::User => self.ensure_member(tenant, &tenants_in(rows)?)?,
-            QueryName::Subdomain => grants.subdomain = subdomain_in(rows)?,
+            QueryName::User => {
+                for _ in rows.iter().filter(|row| row.0.iter().all(String::is_empty)) {
+                    grants.pass_over(RowKind::Tenant, "", Reason::Empty);
+                }
+                self.ensure_member(tenant, &tenants_in(rows)?)?;
+            }
+            QueryName::Subdomain => apply_subdomain(rows, grants)?,
             QueryName::Branches => {
                 for row in rows {
                     grants.branches.push(Branch::from_row(row.take()?)?);
@@ -227,13 +235,13 @@ impl Existing {
             QueryName::Modules => {
                 for row in rows {
                     let [resource] = row.take()?;
-                    grants.modules.extend(module_id(&resource));
+                    grants.add_module(resource);
                 }
             }
             QueryName::Permissions => {
                 for row in rows {
                     let [permission] = row.take()?;
-                    grants.permissions.push(permission);
+                    grants.add_permission(permission);
                 }
             }
             QueryName::PlacePermissions => {
@@ -265,10 +273,15 @@ fn tenants_in(rows: Vec<TextRow>) -> Result<Vec<Id>> {
 }
 
 /// Reads the rows of the `subdomain` query. If there are several, the last one counts.
-fn subdomain_in(mut rows: Vec<TextRow>) -> Result<Option<Id>> {
-    let Some(row) = rows.pop() else { return Ok(None) };
-    let [name] = row.take()?;
-    Ok(Id::new(&name.to_ascii_lowercase()))
+fn apply_subdomain(mut rows: Vec<TextRow>, grants: &mut Grants) -> Result<()> {
+    let Some(last) = rows.pop() else { return Ok(()) };
+    for row in rows {
+        let [name] = row.take()?;
+        grants.pass_over(RowKind::Subdomain, name, Reason::NotTheLast);
+    }
+    let [name] = last.take()?;
+    grants.set_subdomain(name);
+    Ok(())
 }
 
 impl OperatorQuery {

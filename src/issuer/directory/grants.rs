@@ -6,6 +6,7 @@ use utoipa::ToSchema;
 
 use super::{
     error::{DirectoryError, Result},
+    passed_over::{PassedOver, Reason, RowKind},
     transaction::stored_id,
 };
 use crate::{
@@ -133,6 +134,8 @@ pub struct Grants {
     pub permissions: Vec<String>,
     /// The tenant's subdomain, if an existing schema or an endpoint gives it.
     pub subdomain: Option<Id>,
+    /// The rows that count for nothing. Only `Directory::examine` finds them all.
+    pub passed_over: Vec<PassedOver>,
     /// These count for nothing until [`Self::with_roles_at`] is given a place.
     pub by_place: Vec<PlaceGrant>,
     pub roles: Vec<String>,
@@ -182,6 +185,35 @@ impl Grants {
         if !permission.is_empty() {
             self.permissions.push(permission);
         }
+    }
+
+    pub(super) fn add_module(&mut self, resource: String) {
+        match module_id(&resource) {
+            Some(module) => self.modules.push(module),
+            None if resource.is_empty() => self.pass_over(RowKind::Module, resource, Reason::Empty),
+            None => self.pass_over(RowKind::Module, resource, Reason::NotAnInteger),
+        }
+    }
+
+    /// Adds a permission that an existing schema or an endpoint gives for every place.
+    pub(super) fn add_permission(&mut self, permission: String) {
+        if permission.is_empty() {
+            self.pass_over(RowKind::Permission, permission, Reason::Empty);
+        } else {
+            self.permissions.push(permission);
+        }
+    }
+
+    pub(super) fn set_subdomain(&mut self, name: String) {
+        self.subdomain = Id::new(&name.to_ascii_lowercase());
+        if self.subdomain.is_none() {
+            let reason = if name.is_empty() { Reason::Empty } else { Reason::TooLong };
+            self.pass_over(RowKind::Subdomain, name, reason);
+        }
+    }
+
+    pub(super) fn pass_over(&mut self, kind: RowKind, name: impl Into<String>, reason: Reason) {
+        self.passed_over.push(PassedOver::new(kind, name, reason));
     }
 
     /// The claims that say who a local user is.

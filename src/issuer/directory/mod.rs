@@ -7,9 +7,11 @@ mod diagnosis;
 mod email;
 mod endpoint;
 mod error;
+mod examination;
 mod existing;
 mod grants;
 mod own;
+mod passed_over;
 pub mod row_keys;
 mod schema;
 mod tenants;
@@ -35,6 +37,7 @@ pub use email::{folded, visible};
 pub use error::{DirectoryError, Result, within};
 pub use grants::{Branch, Grants, Membership, PlaceGrant, choose_tenant, module_id};
 pub use own::{HAS_PLACE_ROLES, HAS_TIMED_ROLES};
+pub use passed_over::PassedOver;
 pub use tenants::{TenantCache, Tenants};
 pub use transaction::{MAX_PARAMETERS, Transaction, in_batches, stored_id};
 
@@ -146,16 +149,21 @@ impl Directory {
 
     /// With `only_roles`, the user's other roles do not count.
     pub async fn grants(&self, user: &User, only_roles: Option<&[String]>) -> Result<Grants> {
-        if !row_keys::is_storable(&user.id) || !row_keys::is_storable(&user.tenant) {
-            return Err(DirectoryError::NoSuchUser);
-        }
         let read = async {
             match &self.backend {
-                Backend::Own(database) => database.grants(user, only_roles).await,
+                Backend::Own(database) => own::read_grants(&mut database.snapshot().await?, user, only_roles).await,
                 Backend::Existing(existing) => existing.grants(user).await,
                 Backend::Endpoint(endpoint) => endpoint.grants(user).await,
             }
         };
+        self.read_checked(user, read).await
+    }
+
+    /// Runs `read` within the timeout, and checks the ids that go in and come out.
+    async fn read_checked(&self, user: &User, read: impl Future<Output = Result<Grants>>) -> Result<Grants> {
+        if !row_keys::is_storable(&user.id) || !row_keys::is_storable(&user.tenant) {
+            return Err(DirectoryError::NoSuchUser);
+        }
         let grants = self.in_time(read).await?.sorted();
         if grants.place_ids().all(|id| self.id_format.allows(id)) { Ok(grants) } else { Err(DirectoryError::NoGuid) }
     }

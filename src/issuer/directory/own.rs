@@ -3,7 +3,7 @@
 use super::{
     database::Database,
     error::{DirectoryError, Result},
-    grants::{Branch, GrantingRole, Grants, Membership, PlaceGrant, module_id},
+    grants::{Branch, GrantingRole, Grants, Membership, PlaceGrant},
     row_keys::{SEPARATOR, id_in, user_parameters},
     transaction::{Transaction, stored_id},
 };
@@ -72,56 +72,59 @@ impl Database {
         let rows = self.snapshot().await?.rows_of(&sql, &[user, &SEPARATOR.to_string()]).await?;
         rows.iter().map(|[id, subdomain]| Membership::new(id, subdomain)).collect()
     }
+}
 
-    pub(super) async fn grants(&self, user: &User, only_roles: Option<&[String]>) -> Result<Grants> {
-        let (mut snapshot, [tenant, plain, scoped]) = (self.snapshot().await?, user_parameters(user));
-        let row =
-            snapshot.rows_of(USER, &[&tenant, &plain, &scoped]).await?.pop().ok_or(DirectoryError::NoSuchTenant)?;
-        let [tenant_active, key, user_active, email, member, entity_id, entity_type, grants_hash] = row;
-        let (user, tenant) = (key.as_str(), tenant.as_str());
-        if tenant_active != "1" {
-            return Err(DirectoryError::NoSuchTenant);
-        }
-        if user_active != "1" {
-            return Err(DirectoryError::NoSuchUser);
-        }
-        let mut grants = Grants { email, member, entity_id, entity_type, ..Grants::default() };
-        for [company, company_name, branch, name, default] in snapshot.rows_of(BRANCHES, &[user, tenant]).await? {
-            grants.branches.push(Branch::from_row([
-                id_in(&company).into(),
-                company_name,
-                id_in(&branch).into(),
-                name,
-                default,
-            ])?);
-        }
-        for [module] in snapshot.rows_of(MODULES, &[tenant]).await? {
-            grants.modules.extend(module_id(&module));
-        }
-        let counts = |role: &String| only_roles.is_none_or(|only| only.contains(role));
-        for [role, scope, permission] in snapshot.rows_of(ROLES, &[user, tenant]).await? {
-            if counts(&role) {
-                grants.add(Some(GrantingRole::new(role, &scope)), permission);
-            }
-        }
-        if grants_hash.starts_with(HAS_PLACE_ROLES) {
-            for [role, scope, permission, company, branch] in snapshot.rows_of(PLACE_ROLES, &[user, tenant]).await? {
-                if counts(&role) {
-                    let mut grant = PlaceGrant::new(permission, id_in(&company), id_in(&branch))?;
-                    grant.role = Some(GrantingRole::new(role, &scope));
-                    grants.by_place.push(grant);
-                }
-            }
-        }
-        // An account that may not read these tables goes on serving what was given for good.
-        if snapshot.can_read("authz_timed_modules").await? {
-            add_timed_modules(&mut snapshot, tenant, &mut grants).await?;
-        }
-        if grants_hash.contains(HAS_TIMED_ROLES) && snapshot.can_read("authz_user_timed_roles").await? {
-            add_timed_roles(&mut snapshot, [user, tenant], counts, &mut grants).await?;
-        }
-        Ok(grants)
+pub(super) async fn read_grants(
+    snapshot: &mut Transaction,
+    user: &User,
+    only_roles: Option<&[String]>,
+) -> Result<Grants> {
+    let [tenant, plain, scoped] = user_parameters(user);
+    let row = snapshot.rows_of(USER, &[&tenant, &plain, &scoped]).await?.pop().ok_or(DirectoryError::NoSuchTenant)?;
+    let [tenant_active, key, user_active, email, member, entity_id, entity_type, grants_hash] = row;
+    let (user, tenant) = (key.as_str(), tenant.as_str());
+    if tenant_active != "1" {
+        return Err(DirectoryError::NoSuchTenant);
     }
+    if user_active != "1" {
+        return Err(DirectoryError::NoSuchUser);
+    }
+    let mut grants = Grants { email, member, entity_id, entity_type, ..Grants::default() };
+    for [company, company_name, branch, name, default] in snapshot.rows_of(BRANCHES, &[user, tenant]).await? {
+        grants.branches.push(Branch::from_row([
+            id_in(&company).into(),
+            company_name,
+            id_in(&branch).into(),
+            name,
+            default,
+        ])?);
+    }
+    for [module] in snapshot.rows_of(MODULES, &[tenant]).await? {
+        grants.add_module(module);
+    }
+    let counts = |role: &String| only_roles.is_none_or(|only| only.contains(role));
+    for [role, scope, permission] in snapshot.rows_of(ROLES, &[user, tenant]).await? {
+        if counts(&role) {
+            grants.add(Some(GrantingRole::new(role, &scope)), permission);
+        }
+    }
+    if grants_hash.starts_with(HAS_PLACE_ROLES) {
+        for [role, scope, permission, company, branch] in snapshot.rows_of(PLACE_ROLES, &[user, tenant]).await? {
+            if counts(&role) {
+                let mut grant = PlaceGrant::new(permission, id_in(&company), id_in(&branch))?;
+                grant.role = Some(GrantingRole::new(role, &scope));
+                grants.by_place.push(grant);
+            }
+        }
+    }
+    // An account that may not read these tables goes on serving what was given for good.
+    if snapshot.can_read("authz_timed_modules").await? {
+        add_timed_modules(snapshot, tenant, &mut grants).await?;
+    }
+    if grants_hash.contains(HAS_TIMED_ROLES) && snapshot.can_read("authz_user_timed_roles").await? {
+        add_timed_roles(snapshot, [user, tenant], counts, &mut grants).await?;
+    }
+    Ok(grants)
 }
 
 async fn add_timed_modules(snapshot: &mut Transaction, tenant: &str, grants: &mut Grants) -> Result<()> {
@@ -133,7 +136,7 @@ async fn add_timed_modules(snapshot: &mut Transaction, tenant: &str, grants: &mu
     for [module, ends_at, licences_hash, licences] in rows {
         let ends_at: u64 = ends_at.parse().unwrap_or(0);
         if now < ends_at && licences_hash == fingerprint(&licences) {
-            grants.modules.extend(module_id(&module));
+            grants.add_module(module);
             grants.note_end(ends_at);
         }
     }

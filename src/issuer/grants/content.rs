@@ -123,6 +123,10 @@ fn add_place_permissions(companies: &mut [GrantedCompany], grants: &Grants) {
 }
 
 impl Menu {
+    pub fn new(user: &User, grants: &Grants) -> Result<Self, DirectoryError> {
+        Ok(Self::of(user, grants, &content_of(grants)?))
+    }
+
     fn of(user: &User, grants: &Grants, content: &GrantContent) -> Self {
         let companies = BTreeMap::from_iter(content.companies.iter().map(|company| (&company.id, company)));
         let permissions_in = |branch: &Branch| {

@@ -6,6 +6,7 @@
 mod admission;
 mod content;
 mod readings;
+mod report;
 
 use std::{sync::Arc, time::Duration};
 
@@ -14,6 +15,7 @@ use admission::{Admission, Asker};
 pub use content::{Menu, UserGrant, content_of};
 pub use readings::{Found, Freshness, Reading};
 use readings::{Loaded, Readings};
+pub use report::GrantReport;
 use tokio::time::Instant;
 
 use super::{

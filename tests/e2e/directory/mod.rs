@@ -4,6 +4,7 @@ mod admin_api;
 mod audit;
 mod concurrent_changes;
 mod credentials;
+mod grants_command;
 mod import_and_sources;
 mod import_reports;
 mod place_roles;
