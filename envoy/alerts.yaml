@@ -165,6 +165,22 @@ groups:
           summary: The issuer {{ $labels.instance }} drops log lines
           description: The audit log has gaps. Check the disk, and whatever reads the issuer's standard error.
 
+      - alert: ErpIssuerDirectoryReadingsFailing
+        expr: rate(erp_issuer_directory_readings_total{outcome="failed"}[2m]) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The issuer {{ $labels.instance }} cannot read users' grants
+          description: Those users get 503 once their grant is older than directory.max_age. The issuer's log has the cause.
+
+      - alert: ErpIssuerDirectoryReadingsTurnedAway
+        expr: rate(erp_issuer_directory_readings_total{outcome="turned_away"}[2m]) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The issuer {{ $labels.instance }} turns readings of the directory away
+          description: The directory is too slow for the load. Speed up its queries, or raise directory.max_connections or max_age.
+
       - alert: ErpIssuerGone
         expr: absent(erp_issuer_feed_following)
         for: 2m

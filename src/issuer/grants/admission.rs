@@ -50,6 +50,10 @@ pub struct ReadingMetrics {
 
 impl ReadingMetrics {
     pub fn register(&self, registry: &mut Registry) {
+        // Prometheus sees no increase in a counter that first appears with its first event.
+        for outcome in ["granted", "refused", "failed", "turned_away"] {
+            self.readings.get_or_create(&[("outcome", outcome)]).inc_by(0);
+        }
         registry.register("directory_readings", "Readings of a user's grant or tenants", self.readings.clone());
         registry.register("directory_readings_queued", "Readings that wait or run", self.queued.clone());
     }

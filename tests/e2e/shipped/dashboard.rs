@@ -22,10 +22,13 @@ fn with_labels(name: &str) -> String {
 
 #[test]
 fn every_metric_that_the_dashboard_names_exists() {
-    let stack = Plan::new().filter(json!({"streams": "until_revoked"})).start();
+    let one_token =
+        json!([{"name": "one", "match": {"prefix": "/one"}, "require": ["keycloak"], "grants": "directory"}]);
+    let stack = Plan::new().rules(one_token).filter(json!({"streams": "until_revoked"})).start();
     let tokens = stack.sign_in(MANAGER);
     stack.warm(&stack.call("/api/orders").by(&tokens));
     // Some metrics appear only with their first event.
+    stack.call("/one").bearer(&tokens.identity).gets("200");
     stack.service.hold("/api/held");
     let _open = stack.call("/api/held").by(&tokens).open().unwrap();
     stack.service.until_holding(1);
