@@ -38,7 +38,7 @@ fn the_schemas_fit_the_configurations_and_the_reference_has_their_keys() {
 
 #[test]
 fn the_configurations_in_the_reference_load() {
-    for page in ["docs/filter.md", "docs/issuer.md", "docs/migration.md"] {
+    for page in ["docs/filter.md", "docs/issuer.md", "docs/migration.md", "docs/one-token.md"] {
         let text = shipped(page);
         let first = text.split("```yaml\n").nth(1).unwrap().split("```").next().unwrap();
         Finished::of(command(TOOL, &["check", "--strict", "-"]), first).ok();
@@ -47,7 +47,9 @@ fn the_configurations_in_the_reference_load() {
 
 #[test]
 fn every_test_that_the_security_page_cites_exists() {
-    let (page, tests) = (shipped("docs/security.md"), run("grep", &["-rhA1", "#.test", "src", "tests/e2e"]).ok());
+    // A test that runs on both databases has no attribute, and takes its plan.
+    let tests = run("grep", &["-rhA1", "-e", "#.test", "-e", "^fn .*plan: Plan) {", "src", "tests/e2e"]).ok();
+    let page = shipped("docs/security.md");
     let last_cells = page.lines().filter_map(|row| row.strip_suffix("` |")?.rsplit_once("| `"));
     let cited: Vec<_> = last_cells.flat_map(|(_, cell)| cell.split("`, `")).collect();
     assert!(cited.len() > 20);
