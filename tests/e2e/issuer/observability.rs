@@ -41,7 +41,7 @@ fn the_openapi_document_lists_what_is_configured_and_describes_its_answers() {
     let plain = Plan::new().start_issuers();
     assert_eq!(
         paths(&plain.call("/openapi.json").gets("200").json()),
-        ["/.well-known/jwks.json", "/api/erp/access-token", "/api/erp/revoke-token"]
+        ["/.well-known/jwks.json", "/api/erp/access-token", "/api/erp/revoke-token", "/auth/grants"]
     );
 
     let everything =
