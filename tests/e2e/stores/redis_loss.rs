@@ -176,3 +176,27 @@ fn a_redis_that_takes_no_writes_still_answers_lookups_after_a_restart() {
     stack.issuers[0].start_until("/healthz");
     assert_eq!([&leaver, &bystander].map(|it| stack.grant_status(&it.grant)), ["revoked", "current"]);
 }
+
+#[test]
+fn when_both_stores_fail_together_sign_out_ends_every_credential() {
+    let server = Postgres::start();
+    let directory = json!({"url": server.url("postgres"), "timeout": "1s"});
+    let settings = json!({"directory": directory, "redis": {"timeout": "1s", "on_loss": "sign_out"}});
+    let mut stack = with_accounts(Plan::new()).issuer(settings).start_issuers();
+    let login = stack.log_in("agent");
+    let making = stack.call("POST /api/auth/api-keys").bearer(&login).json(json!({"name": "reports", "roles": []}));
+    let key = making.gets_despite_outages("201").field("key");
+    let leaked = stack.identity(CLERK, json!({"jti": "leaked"}));
+    stack.plan.redis.tell(&["SAVE"]);
+
+    server.stop().ok();
+    stack.issuer().admin(json!({"jti": "leaked"})).send();
+    stack.plan.redis.restart();
+    server.resume();
+    for token in [&leaked, &login] {
+        stack.exchanging(token).gets_despite_outages(SIGNED_OUT);
+    }
+    assert_ne!(stack.exchanging(&key).send().status, 200);
+    until("the key is deleted", || sql(&server.url("postgres"), "SELECT id FROM authz_api_keys").is_empty());
+    assert_eq!(stack.issuer().metric(UNREPAIRED), 1);
+}
