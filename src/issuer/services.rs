@@ -147,7 +147,9 @@ impl Services {
         });
         let feed = Arc::new(Feed::new(store.clone()));
         let lookup = Arc::new(StatusLookup {
-            grants: directory.clone().map(|directory| GrantReader::new(directory, metrics.readings.clone())),
+            grants: directory
+                .clone()
+                .map(|directory| GrantReader::new(directory, config.revocation_ttl.0, metrics.readings.clone())),
             store: store.clone(),
             reader: QueryReader { authenticator: authenticator.clone(), tenants: tenants.clone() },
             subdomains: SubdomainFinder { tenants: tenants.clone(), directory: directory.clone() },

@@ -68,6 +68,8 @@ pub enum Lane {
     Unverified,
     /// Callers with a valid token, of whom the worker has yet to learn whether the directory knows them.
     Newcomers,
+    /// Callers who have had a grant from the directory. A slow directory must not fill the lane of those who need none.
+    DirectoryUsers,
     Verified,
 }
 

@@ -101,9 +101,13 @@ impl Fetcher {
     ) -> Option<Awaited> {
         let service = &pending.head.policy.issuer;
         let issuer = self.issuers.get_mut(&service.upstream)?;
-        let share = if matches!(lane, Lane::Unverified | Lane::Newcomers) { 2 } else { 1 };
-        let has_room = self.retries.open(service.upstream) < MAX_CALLOUTS / share
-            && issuer.lookups.bytes() < MAX_QUERY_BYTES / share;
+        let quarters = match lane {
+            Lane::Unverified | Lane::Newcomers => 2,
+            Lane::DirectoryUsers => 3,
+            Lane::Keys | Lane::Verified => 4,
+        };
+        let has_room = self.retries.open(service.upstream) < MAX_CALLOUTS / 4 * quarters
+            && issuer.lookups.bytes() < MAX_QUERY_BYTES / 4 * quarters;
         let request_id = pending.head.request().id();
         match need {
             // Fetches of keys are paced, so `start_due_calls` starts them.

@@ -85,7 +85,7 @@ impl IssuerClient {
         }
         // A valid token shows only that the provider knows the caller.
         match self.statuses.last(query) {
-            Some(last) if last.offered_grant().is_some() => Lane::Verified,
+            Some(last) if last.offered_grant().is_some() => Lane::DirectoryUsers,
             Some(_) => Lane::Unverified,
             None if query.identity.as_ref().is_some_and(|it| self.strangers.get(&it.user).is_some()) => {
                 Lane::Unverified

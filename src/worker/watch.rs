@@ -162,7 +162,7 @@ impl Watch {
 
     /// When the directory must be read again for this stream.
     fn grant_is_due_at(&self) -> Duration {
-        self.directory.as_ref().map_or(Duration::MAX, |grant| grant.renew_at)
+        self.directory.as_ref().map_or(Duration::MAX, |grant| grant.renew_at.min(grant.good_until))
     }
 
     fn status(&self) -> Option<&Rc<TokenStatus>> {

@@ -79,6 +79,8 @@ struct Memory {
     strangers: BoundedCache<Asker, ()>,
     /// When a reading last ran out of time, unless one has succeeded since.
     stalled_at: Option<Instant>,
+    /// When a reading last succeeded.
+    answered_at: Option<Instant>,
 }
 
 pub struct Admission {
@@ -91,7 +93,7 @@ pub struct Admission {
 }
 
 /// A place in the queue.
-pub struct Turn {
+pub struct Ticket {
     admission: Arc<Admission>,
     asker: Asker,
     standing: Standing,
@@ -106,7 +108,11 @@ impl Admission {
             known: Share::new(slots),
             newcomers: Share::new(slots * 2 / 3),
             strangers: Share::new(1),
-            memory: Mutex::new(Memory { strangers: BoundedCache::new(STRANGER_BYTES), stalled_at: None }),
+            memory: Mutex::new(Memory {
+                strangers: BoundedCache::new(STRANGER_BYTES),
+                stalled_at: None,
+                answered_at: None,
+            }),
             directory_timeout,
             metrics,
         }
@@ -117,7 +123,7 @@ impl Admission {
     }
 
     /// Returns `None` if the queue is full. `is_known` is whether this very reading has succeeded before.
-    pub fn queue(self: &Arc<Self>, asker: Asker, is_known: bool) -> Option<Turn> {
+    pub fn queue(self: &Arc<Self>, asker: Asker, is_known: bool) -> Option<Ticket> {
         let mut memory = self.memory();
         let (standing, share) = match (is_known, memory.strangers.get(&asker)) {
             (true, _) => (Standing::Known, &self.known),
@@ -133,7 +139,7 @@ impl Admission {
             memory.note_stranger(&asker);
         }
         self.metrics.queued.inc();
-        Some(Turn { admission: self.clone(), asker, standing, _place: place })
+        Some(Ticket { admission: self.clone(), asker, standing, _place: place })
     }
 
     /// A stranger takes a newcomer's slot too, and a newcomer a known user's. So the known always have some left.
@@ -152,15 +158,22 @@ impl Admission {
 }
 
 impl Memory {
+    /// The directory has stalled only if it answered nobody else meanwhile.
+    fn note_timeout(&mut self, began: Instant) {
+        if self.answered_at.is_none_or(|at| at < began) {
+            self.stalled_at = Some(Instant::now());
+        }
+    }
+
     fn note_stranger(&mut self, asker: &Asker) {
         let weight = asker.user.weight() + asker.tenant.as_ref().map_or(0, Id::weight);
         self.strangers.insert(asker.clone(), (), weight);
     }
 }
 
-impl Turn {
+impl Ticket {
     /// Waits for a slot and runs `load`. Gives the moment before it began, and `None` if it failed or never ran.
-    pub async fn take<T>(
+    pub async fn run<T>(
         self,
         load: impl Future<Output = Result<T, DirectoryError>>,
         is_refusal: impl Fn(&T) -> bool,
@@ -182,7 +195,7 @@ impl Turn {
             Err(cause) => {
                 tracing::warn!(%cause, "cannot read a user's grant from the directory");
                 if began.elapsed() >= admission.directory_timeout {
-                    admission.memory().stalled_at = Some(Instant::now());
+                    admission.memory().note_timeout(began);
                 }
                 self.note_failure("failed");
                 (began, None)
@@ -193,6 +206,7 @@ impl Turn {
     fn note_answer(&self, is_refusal: bool) {
         let mut memory = self.admission.memory();
         memory.stalled_at = None;
+        memory.answered_at = Some(Instant::now());
         if is_refusal {
             memory.note_stranger(&self.asker);
         } else if self.standing != Standing::Known {
@@ -210,7 +224,7 @@ impl Turn {
     }
 }
 
-impl Drop for Turn {
+impl Drop for Ticket {
     fn drop(&mut self) {
         self.admission.metrics.queued.dec();
     }

@@ -66,11 +66,13 @@ pub struct GrantReader {
 }
 
 impl GrantReader {
-    pub fn new(directory: Arc<Directory>, metrics: ReadingMetrics) -> Self {
+    pub fn new(directory: Arc<Directory>, revocation_ttl: Duration, metrics: ReadingMetrics) -> Self {
+        // A reading must not outlast the mark that outdates it.
+        let max_age = directory.max_age.min(revocation_ttl);
         let admission = Arc::new(Admission::new(directory.max_connections, directory.timeout, metrics));
         Self {
-            grants: Readings::new(admission.clone(), directory.max_age, GRANT_BYTES),
-            memberships: Readings::new(admission, directory.max_age, MEMBERSHIP_BYTES),
+            grants: Readings::new(admission.clone(), max_age, GRANT_BYTES),
+            memberships: Readings::new(admission, max_age, MEMBERSHIP_BYTES),
             directory,
         }
     }
@@ -93,14 +95,14 @@ impl GrantReader {
     pub async fn pick_tenant(&self, user: &Id, named: Option<&Id>, freshness: Freshness) -> Found<PickedTenant> {
         let name = named.map(|it| &**it);
         // The user may just have been given this tenant, so only a list that is as young as a refusal can refuse.
-        let will_do = |reading: &Reading<Memberships>| match &reading.value {
+        let is_usable = |reading: &Reading<Memberships>| match &reading.value {
             Memberships::Unlisted => true,
             Memberships::Listed(all) if choose_tenant(Some(all), name).is_ok() => true,
             Memberships::Listed(_) | Memberships::ListingFailed => reading.refuses_until > Instant::now(),
         };
         let load = || load_memberships(self.directory.clone(), user.clone());
         let asker = Asker { user: user.clone(), tenant: None };
-        let (reading, is_being_renewed) = match self.memberships.get(user, asker, freshness, will_do, load).await {
+        let (reading, is_being_renewed) = match self.memberships.get(user, asker, freshness, is_usable, load).await {
             Found::Ready { value, is_being_renewed } => (value, is_being_renewed),
             Found::Refused { why, good_until } => return Found::Refused { why, good_until },
             Found::Pending => return Found::Pending,

@@ -13,7 +13,7 @@ use futures_util::{
 };
 use tokio::time::{Instant, timeout_at};
 
-use super::admission::{Admission, Asker, Turn};
+use super::admission::{Admission, Asker, Ticket};
 use crate::{
     issuer::directory::DirectoryError,
     status::{BoundedCache, protocol::DirectoryRefusal},
@@ -26,7 +26,7 @@ const FAILURE_AGE: Duration = Duration::from_millis(500);
 /// How long a lookup waits for a renewal, while it has an earlier reading to answer with.
 const RENEWAL_WAIT: Duration = Duration::from_millis(10);
 /// Refusals have room of their own, so that strangers push out no grant.
-const SETBACK_BYTES: usize = 8 << 20;
+const NEGATIVE_BYTES: usize = 8 << 20;
 /// Counted for each entry's key.
 const KEY_WEIGHT: usize = 256;
 
@@ -88,14 +88,14 @@ pub enum Found<T> {
 
 /// A reading that gave no value.
 #[derive(Clone, Copy)]
-struct Setback {
+struct Negative {
     /// `None` if the directory failed.
     why: Option<DirectoryRefusal>,
     good_until: Instant,
 }
 
-type Ended<V> = Result<Arc<Reading<V>>, Setback>;
-type Running<V> = Shared<BoxFuture<'static, Ended<V>>>;
+type Outcome<V> = Result<Arc<Reading<V>>, Negative>;
+type Running<V> = Shared<BoxFuture<'static, Outcome<V>>>;
 
 /// Something from a reading, with what Redis said before that reading began.
 #[derive(Clone)]
@@ -104,60 +104,61 @@ struct Stamped<T> {
     item: T,
 }
 
-struct Shelves<K: Hash + Eq, V> {
+struct Entries<K: Hash + Eq, V> {
     /// A reading that is too old stays here, as the sign of a real user.
     good: BoundedCache<K, Stamped<Arc<Reading<V>>>>,
-    setbacks: BoundedCache<K, Stamped<Setback>>,
+    negative: BoundedCache<K, Stamped<Negative>>,
     /// `Admission` bounds these.
     running: HashMap<K, Stamped<Running<V>>>,
 }
 
 pub struct Readings<K: Hash + Eq, V> {
-    shelves: Mutex<Shelves<K, V>>,
+    entries: Mutex<Entries<K, V>>,
     admission: Arc<Admission>,
     max_age: Duration,
 }
 
 impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K, V> {
     pub fn new(admission: Arc<Admission>, max_age: Duration, bytes: usize) -> Arc<Self> {
-        let (good, setbacks) = (BoundedCache::new(bytes), BoundedCache::new(SETBACK_BYTES));
-        Arc::new(Self { shelves: Mutex::new(Shelves { good, setbacks, running: HashMap::new() }), admission, max_age })
+        let (good, negative) = (BoundedCache::new(bytes), BoundedCache::new(NEGATIVE_BYTES));
+        Arc::new(Self { entries: Mutex::new(Entries { good, negative, running: HashMap::new() }), admission, max_age })
     }
 
-    fn shelves(&self) -> MutexGuard<'_, Shelves<K, V>> {
-        self.shelves.lock().unwrap_or_else(PoisonError::into_inner)
+    fn entries(&self) -> MutexGuard<'_, Entries<K, V>> {
+        self.entries.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Gives a reading that is young enough, has missed no change, and `will_do`. It calls `load` if a new one is due.
+    /// Gives a reading that is young enough, has missed no change, and `is_usable`. It calls `load` if a new one is due.
     pub async fn get<F: Future<Output = Result<Loaded<V>, DirectoryError>> + Send + 'static>(
         self: &Arc<Self>,
         key: &K,
         asker: Asker,
         freshness: Freshness,
-        will_do: impl Fn(&Reading<V>) -> bool,
+        is_usable: impl Fn(&Reading<V>) -> bool,
         load: impl FnOnce() -> F,
     ) -> Found<Arc<Reading<V>>> {
         let now = Instant::now();
         let (earlier, running) = {
-            let mut shelves = self.shelves();
-            let kept = shelves.good.get(key).cloned();
+            let mut entries = self.entries();
+            let kept = entries.good.get(key).cloned();
             let is_known = kept.is_some();
-            let earlier = kept.and_then(|it| it.if_current(&freshness)).filter(|it| now < it.good_until && will_do(it));
+            let earlier =
+                kept.and_then(|it| it.if_current(&freshness)).filter(|it| now < it.good_until && is_usable(it));
             if let Some(value) = earlier.clone().filter(|it| now < it.renew_at) {
                 return Found::Ready { value, is_being_renewed: false };
             }
-            let setback = shelves.setbacks.get(key).cloned().and_then(|it| it.if_current(&freshness));
-            if let Some(setback) = setback.filter(|it| now < it.good_until) {
-                return after_setback(setback, earlier);
+            let negative = entries.negative.get(key).cloned().and_then(|it| it.if_current(&freshness));
+            if let Some(negative) = negative.filter(|it| now < it.good_until) {
+                return after_negative(negative, earlier);
             }
-            let running = match shelves.running.get(key).cloned().and_then(|it| it.if_current(&freshness)) {
+            let running = match entries.running.get(key).cloned().and_then(|it| it.if_current(&freshness)) {
                 Some(running) => running,
                 None => {
-                    let Some(turn) = self.admission.queue(asker, is_known) else {
+                    let Some(ticket) = self.admission.queue(asker, is_known) else {
                         return or_else(earlier, Found::Failed);
                     };
-                    let running = self.start(key.clone(), turn, freshness, load());
-                    shelves.running.insert(key.clone(), Stamped { began_under: freshness, item: running.clone() });
+                    let running = self.start(key.clone(), ticket, freshness, load());
+                    entries.running.insert(key.clone(), Stamped { began_under: freshness, item: running.clone() });
                     running
                 }
             };
@@ -166,7 +167,7 @@ impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K
         let deadline = if earlier.is_some() { freshness.deadline.min(now + RENEWAL_WAIT) } else { freshness.deadline };
         match timeout_at(deadline, running).await {
             Ok(Ok(value)) => Found::Ready { value, is_being_renewed: false },
-            Ok(Err(setback)) => after_setback(setback, earlier),
+            Ok(Err(negative)) => after_negative(negative, earlier),
             Err(_still_running) => or_else(earlier, Found::Pending),
         }
     }
@@ -175,28 +176,28 @@ impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K
     fn start(
         self: &Arc<Self>,
         key: K,
-        turn: Turn,
+        ticket: Ticket,
         began_under: Freshness,
         load: impl Future<Output = Result<Loaded<V>, DirectoryError>> + Send + 'static,
     ) -> Running<V> {
         let readings = self.clone();
         let task = tokio::spawn(async move {
             let queued_at = Instant::now();
-            let (began, loaded) = turn.take(load, |loaded| matches!(loaded, Loaded::Refused(_))).await;
+            let (began, loaded) = ticket.run(load, |loaded| matches!(loaded, Loaded::Refused(_))).await;
             let (ended, weight) = readings.conclude(loaded, queued_at, began);
-            readings.shelve(key, Stamped { began_under, item: ended.clone() }, weight);
+            readings.keep(key, Stamped { began_under, item: ended.clone() }, weight);
             ended
         });
         task.map(|ended| ended.unwrap_or_else(|_panic| Err(failure()))).boxed().shared()
     }
 
     /// Dates what the directory gave, and gives its weight too.
-    fn conclude(&self, loaded: Option<Loaded<V>>, queued_at: Instant, began: Instant) -> (Ended<V>, usize) {
+    fn conclude(&self, loaded: Option<Loaded<V>>, queued_at: Instant, began: Instant) -> (Outcome<V>, usize) {
         let now = Instant::now();
         let refuses_until = now + REFUSAL_AGE.min(self.max_age);
         let (value, weight, ends_in) = match loaded {
             None => return (Err(failure()), 0),
-            Some(Loaded::Refused(why)) => return (Err(Setback { why: Some(why), good_until: refuses_until }), 0),
+            Some(Loaded::Refused(why)) => return (Err(Negative { why: Some(why), good_until: refuses_until }), 0),
             Some(Loaded::Good { value, weight, ends_in }) => (value, weight, ends_in),
         };
         let too_old_at = began + self.max_age;
@@ -205,11 +206,11 @@ impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K
             return (Err(failure()), 0);
         }
         let ends_at = ends_in.map_or(too_old_at, |left| now + left.min(self.max_age));
-        let (good_until, renew_at) = match ends_at < too_old_at {
-            // An earlier renewal would only find the same `until`.
-            true => (ends_at, ends_at),
-            false => (too_old_at, too_old_at - self.renewal_lead(now - queued_at)),
-        };
+        let good_until = ends_at.min(too_old_at);
+        let lead = self.renewal_lead(now - queued_at);
+        // One renewal ahead of an `until` finds out whether it was extended. More would only find it again.
+        let is_about_to_end = ends_at < too_old_at && ends_at <= now + lead;
+        let renew_at = if is_about_to_end { ends_at } else { good_until - lead };
         (Ok(Arc::new(Reading { value, good_until, renew_at, refuses_until })), weight)
     }
 
@@ -220,27 +221,27 @@ impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K
     }
 
     /// A reading that a later one has overtaken is given to those who waited for it, and is not kept.
-    fn shelve(&self, key: K, ended: Stamped<Ended<V>>, weight: usize) {
+    fn keep(&self, key: K, ended: Stamped<Outcome<V>>, weight: usize) {
         let Stamped { began_under, item } = ended;
-        let mut shelves = self.shelves();
+        let mut entries = self.entries();
         let is_latest = |running: &Stamped<_>| {
             (running.began_under.stamp, running.began_under.losses) == (began_under.stamp, began_under.losses)
         };
-        if !shelves.running.get(&key).is_some_and(is_latest) {
+        if !entries.running.get(&key).is_some_and(is_latest) {
             return;
         }
-        shelves.running.remove(&key);
+        entries.running.remove(&key);
         match item {
             Ok(item) => {
-                shelves.setbacks.remove(&key);
-                shelves.good.insert(key, Stamped { began_under, item }, weight + KEY_WEIGHT);
+                entries.negative.remove(&key);
+                entries.good.insert(key, Stamped { began_under, item }, weight + KEY_WEIGHT);
             }
             Err(item) => {
                 // After a failure, the earlier reading stays good for the rest of its time.
                 if item.why.is_some() {
-                    shelves.good.remove(&key);
+                    entries.good.remove(&key);
                 }
-                shelves.setbacks.insert(key, Stamped { began_under, item }, KEY_WEIGHT);
+                entries.negative.insert(key, Stamped { began_under, item }, KEY_WEIGHT);
             }
         }
     }
@@ -252,13 +253,13 @@ impl<T> Stamped<T> {
     }
 }
 
-fn failure() -> Setback {
-    Setback { why: None, good_until: Instant::now() + FAILURE_AGE }
+fn failure() -> Negative {
+    Negative { why: None, good_until: Instant::now() + FAILURE_AGE }
 }
 
-fn after_setback<T>(setback: Setback, earlier: Option<T>) -> Found<T> {
-    match setback.why {
-        Some(why) => Found::Refused { why, good_until: setback.good_until },
+fn after_negative<T>(negative: Negative, earlier: Option<T>) -> Found<T> {
+    match negative.why {
+        Some(why) => Found::Refused { why, good_until: negative.good_until },
         None => or_else(earlier, Found::Failed),
     }
 }

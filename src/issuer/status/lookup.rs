@@ -106,9 +106,8 @@ impl StatusLookup {
         let readings = [Some(Reading { answer: Answer::default(), query, stamp: None })];
         let stored = self.read_store(&readings, None).await?;
         let unavailable = || Refusal::new(Code::Unavailable, "The directory is unavailable.");
-        let ([Some(reading)], Some(Some(mut answer))) = (&readings, self.judge_all(&readings, &stored)?.pop()) else {
-            return Err(unavailable());
-        };
+        let mut answer = self.judge_all(&readings, &stored)?.pop().flatten().ok_or_else(unavailable)?;
+        let [Some(reading)] = &readings else { return Err(unavailable()) };
         let grant = self.add_directory_grant(reading, &mut answer, &stored, Instant::now() + MENU_WAIT).await;
         match (grant, answer.directory) {
             (Some(grant), _) => Ok(grant.value.menu.clone()),

@@ -79,7 +79,8 @@ impl Judge {
     /// A mark on one of these outdates a reading of the directory for the token's user. They are the topics that revoke
     /// that user's ERP tokens too.
     pub fn grant_topics(&self, token: &IdentityRef, values: &Snapshot) -> Vec<Topic> {
-        IdentityCheck::new(self, token, values).owners_topics(&[Holding::Grants])
+        // Another program revokes a user's grants by deleting their ERP record.
+        IdentityCheck::new(self, token, values).owners_topics(&[Holding::Grants, Holding::ErpRecord])
     }
 
     /// `issuer_time` is in seconds.

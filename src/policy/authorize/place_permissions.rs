@@ -71,11 +71,18 @@ impl Permit {
         Err(Refusal::new(Code::PermissionForbidden, detail))
     }
 
-    /// The request's branch, and each place that a `held_company` or `held_branch` parameter of its address names.
+    /// The request's branch, and each further place that its address names.
     fn places_named(&self, params: &params::Values) -> Vec<Place> {
         let mut places = Vec::from_iter(self.branch_ref.clone().map(Place::Branch));
+        let path_has_branch = params.iter().any(|(param, _)| param.bound == Bound::Branch && param.segment.is_some());
         for (param, value) in params {
-            if let (Bound::HeldCompany | Bound::HeldBranch, Some(text)) = (param.bound, value) {
+            let names_further_place = match param.bound {
+                Bound::HeldCompany | Bound::HeldBranch => true,
+                // A path such as `/companies/7/payroll` is about the whole company, whichever branch the request has.
+                Bound::Company => param.segment.is_some() && !path_has_branch,
+                _ => false,
+            };
+            if let Some(text) = value.as_ref().filter(|_| names_further_place) {
                 places.extend(self.places_in(param.bound, text));
             }
         }

@@ -98,6 +98,19 @@ fn a_change_that_overlaps_a_reading_is_not_lost() {
 }
 
 #[test]
+fn another_program_outdates_a_reading_by_deleting_the_users_erp_record() {
+    let endpoint = endpoint();
+    let one = json!({"name": "one", "match": {"path": "/api/orders"}, "require": ["keycloak"], "grants": "directory"});
+    let stack = behind(&endpoint, Plan::new().rules(json!([one])), "1h").start();
+    stack.exchange(&stack.identity("1", json!({"subdomain_id": "7"})));
+    let request = in_branch(&stack, "1", "1");
+    stack.warm(&request);
+    endpoint.answer(GRANTS, 200, holding([2]));
+    assert_eq!(stack.plan.redis.ask::<u8>(&["DEL", "erp:token:1"]), 1);
+    request.soon_gets(NOT_HELD);
+}
+
+#[test]
 fn a_loss_in_redis_outdates_every_reading() {
     let endpoint = endpoint();
     let stack = behind(&endpoint, one_token(Plan::new()), "1h").start();

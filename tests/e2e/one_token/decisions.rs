@@ -72,6 +72,23 @@ fn a_permission_for_a_place_counts_only_if_every_named_place_lies_within_it() {
 }
 
 #[test]
+fn a_branchs_permission_does_not_open_a_path_that_names_its_whole_company() {
+    let rule = |path: &str, bound: Value| {
+        let name = path.replace(['/', '{', '}'], "");
+        json!({"name": name, "match": {"path": path}, "path_params": bound, "permissions": {"all": ["accounting:write"]}})
+    };
+    let rules = [rule("/c/{c}", json!({"c": "company"})), rule("/c/{c}/b/{b}", json!({"c": "company", "b": "branch"}))];
+    let stack = one_token(Plan::new()).rules(json!(rules)).start();
+    super::give_clerk(&stack, json!([{"role": "accountant", "branch": RIYADH}]), &[RIYADH]);
+    let by = |user: &str, path: String| stack.call(path).bearer(&stack.identity(user, json!({})));
+
+    by(CLERK, format!("/c/{TRADING}/b/{RIYADH}")).gets("200");
+    by(CLERK, format!("/c/{TRADING}")).gets("403 permission_forbidden");
+    by(CLERK, format!("/c/{TRADING}")).with("x-branch-id", RIYADH).gets("403 permission_forbidden");
+    by(MANAGER, format!("/c/{LOGISTICS}")).gets("200");
+}
+
+#[test]
 fn the_menu_is_the_callers_own_grant() {
     let stack = one_token(Plan::new()).start();
     let clerk = stack.call("/auth/grants").bearer(&stack.identity(CLERK, json!({"iat": now() - 5})));

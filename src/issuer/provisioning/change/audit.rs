@@ -4,7 +4,7 @@ use std::collections::HashSet;
 
 use serde_json::{Map, Value, json};
 
-use super::{Item, ItemAction};
+use super::item::{Item, ItemAction};
 use crate::issuer::{
     actor::Actor,
     provisioning::content::{Branch, Tenant, User},

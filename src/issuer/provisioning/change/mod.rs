@@ -5,6 +5,7 @@
 
 mod audit;
 mod diff;
+mod item;
 mod revoke;
 mod summary;
 mod turnover;
@@ -20,8 +21,8 @@ use diff::{Diff, Writes};
 use summary::Summary;
 
 pub use audit::AuditLine;
+pub use item::{Item, ItemAction, ItemKind};
 pub use revoke::{LocalLogins, Revoked};
-pub use summary::{Item, ItemAction, ItemKind};
 pub use turnover::{Person, Turnover};
 
 /// A password that the change gives, and that no earlier change gave.

@@ -158,7 +158,7 @@ impl GrantLookup<'_> {
     fn freshness(&self, topics: &[Topic], stored: &StoreReading) -> Result<Freshness, DirectoryAnswer> {
         let stamp = stored.snapshot.read_at;
         let latest = stored.snapshot.latest(topics).map_err(|_| DirectoryAnswer::Unavailable)?;
-        // Another program's mark has no stamp, so it outdates every reading but one that begins now.
+        // Another program's mark has no stamp, so it counts as made at Redis's latest one.
         let changed_at = latest.map(|mark| mark.min(stamp.saturating_sub(1)));
         Ok(Freshness { stamp, changed_at, losses: stored.losses, deadline: self.deadline })
     }
