@@ -164,7 +164,7 @@ impl IssuerClient {
     pub fn lack_of_grants(queries: &[Query], response: &StatusResponse) -> Option<CallFailure> {
         let mut asked_for_grants = queries.iter().zip(&response.answers).filter(|(query, _)| query.directory.is_some());
         let why = asked_for_grants.find_map(|(_, answer)| match answer.as_ref()?.directory {
-            None => Some("the issuer is too old to send grants; `grants: directory` needs erp-issuer 0.4 or later"),
+            None => Some("the issuer is too old to send grants; `grants: directory` needs one newer than 0.3"),
             Some(DirectoryAnswer::Unavailable) => Some("the issuer cannot read the directory"),
             Some(_) => None,
         })?;

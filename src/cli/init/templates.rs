@@ -152,6 +152,10 @@ rules:
     }
 
     pub fn issuer(&self) -> String {
+        let sign_out = match self.tokens {
+            Tokens::One => "  sign_out_on: loss # a new role works at once, with the same token\n",
+            Tokens::Two => "",
+        };
         let identity = match &self.provider {
             Some(it) => format!(
                 "# The same entry as in filter.yaml. Its keys are found by discovery.\ntokens:\n{}",
@@ -159,7 +163,7 @@ rules:
             ),
             None => format!(
                 "# The issuer signs users in, at /api/auth/login.\nlogin:\n  issuer: https://erp.example.com/login\n  \
-                 audience: {}\n  keys: [{{alg: HS256, secret: {{env: ERP_MASTER_KEY}}}}]\n",
+                 audience: {}\n  keys: [{{alg: HS256, secret: {{env: ERP_MASTER_KEY}}}}]\n{sign_out}",
                 scalar(&self.audience)
             ),
         };

@@ -19,10 +19,9 @@ pub struct UserGrant {
     pub digest: GrantDigest,
     /// A [`GrantContent`].
     pub content: Box<RawValue>,
-    /// A [`Menu`].
-    pub menu: Box<RawValue>,
-    /// The tenant's subdomain, if the directory gives it along with a user's grants.
-    pub subdomain: Option<Id>,
+    user: User,
+    /// A menu repeats a company's permissions in each branch, so it is made from these only when it is asked for.
+    grants: Grants,
 }
 
 /// What a user may do in one tenant.
@@ -49,28 +48,34 @@ pub struct MenuBranch {
 
 impl UserGrant {
     /// Returns `None` for a grant that is too large.
-    pub fn new(user: &User, grants: &Grants) -> Result<Option<Self>, DirectoryError> {
+    pub fn new(user: User, grants: Grants) -> Result<Option<Self>, DirectoryError> {
         if grants.branches.len() > MAX_BRANCHES {
             return Ok(None);
         }
-        let content = content_of(grants)?;
-        let menu = json_of(&Menu::of(user, grants, &content))?;
-        let content = json_of(&content)?;
+        let content = to_raw_value(&content_of(&grants)?).map_err(|error| DirectoryError::Failed(error.to_string()))?;
         if content.get().len() > MAX_GRANT_BYTES {
             return Ok(None);
         }
         // 132 bits, so that nobody can shape their own grant to share a digest with another.
         let digest = GrantDigest(format!("{:.22}", fingerprint(content.get())).into());
-        Ok(Some(Self { digest, content, menu, subdomain: grants.subdomain.clone() }))
+        Ok(Some(Self { digest, content, user, grants }))
+    }
+
+    pub fn menu(&self) -> Result<Menu, DirectoryError> {
+        Ok(Menu::of(&self.user, &self.grants, &content_of(&self.grants)?))
+    }
+
+    /// The tenant's subdomain, if the directory gives it along with a user's grants.
+    pub fn subdomain(&self) -> Option<&Id> {
+        self.grants.subdomain.as_ref()
     }
 
     pub fn weight(&self) -> usize {
-        size_of::<Self>() + self.content.get().len() + self.menu.get().len() + 128
+        let names =
+            self.grants.branches.iter().map(|it| size_of::<Branch>() + it.company_name.len() + it.branch_name.len());
+        // The content has every id and permission that the grants have.
+        size_of::<Self>() + 2 * self.content.get().len() + names.sum::<usize>() + size_of_val(&*self.grants.by_place)
     }
-}
-
-fn json_of(value: &impl Serialize) -> Result<Box<RawValue>, DirectoryError> {
-    to_raw_value(value).map_err(|error| DirectoryError::Failed(error.to_string()))
 }
 
 /// Everything is in order of its id, so that a new name leaves the digest as it is.
@@ -123,10 +128,6 @@ fn add_place_permissions(companies: &mut [GrantedCompany], grants: &Grants) {
 }
 
 impl Menu {
-    pub fn new(user: &User, grants: &Grants) -> Result<Self, DirectoryError> {
-        Ok(Self::of(user, grants, &content_of(grants)?))
-    }
-
     fn of(user: &User, grants: &Grants, content: &GrantContent) -> Self {
         let companies = BTreeMap::from_iter(content.companies.iter().map(|company| (&company.id, company)));
         let permissions_in = |branch: &Branch| {

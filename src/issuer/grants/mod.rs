@@ -139,8 +139,9 @@ async fn load_grant(directory: Arc<Directory>, key: GrantKey) -> Result<Loaded<U
         Err(DirectoryError::NoSuchTenant) => return Ok(Loaded::Refused(DirectoryRefusal::TenantForbidden)),
         Err(failure) => return Err(failure),
     };
-    Ok(match UserGrant::new(&key.user, &grants)? {
-        Some(grant) => Loaded::Good { weight: grant.weight(), value: grant, ends_in: grants.until.map(time_until) },
+    let ends_in = grants.until.map(time_until);
+    Ok(match UserGrant::new(key.user, grants)? {
+        Some(grant) => Loaded::Good { weight: grant.weight(), value: grant, ends_in },
         None => Loaded::Refused(DirectoryRefusal::TooLarge),
     })
 }

@@ -32,11 +32,10 @@ impl GrantReport {
 
     async fn examine(directory: &Directory, user: &Id, tenant: &Id) -> Result<Self, DirectoryError> {
         let user = User { tenant: directory.tenant_id(tenant).await?, id: user.clone() };
-        let grants = directory.examine(&user).await?;
-        if UserGrant::new(&user, &grants)?.is_none() {
-            return Err(DirectoryError::Failed(DirectoryRefusal::TooLarge.to_refusal().detail.to_string()));
-        }
-        Ok(Self { menu: Menu::new(&user, &grants)?, passed_over: grants.passed_over })
+        let mut grants = directory.examine(&user).await?;
+        let passed_over = std::mem::take(&mut grants.passed_over);
+        let too_large = || DirectoryError::Failed(DirectoryRefusal::TooLarge.to_refusal().detail.to_string());
+        Ok(Self { menu: UserGrant::new(user, grants)?.ok_or_else(too_large)?.menu()?, passed_over })
     }
 
     pub fn json(&self) -> serde_json::Result<String> {

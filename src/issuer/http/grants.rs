@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use axum::{Json, extract::State, http::HeaderMap};
-use serde_json::value::RawValue;
 
 use super::{
     context::TenantHeader,
@@ -22,7 +21,7 @@ pub async fn own_grants(
     lookup: State<Arc<StatusLookup>>,
     bearer: Bearer,
     headers: HeaderMap,
-) -> Result<Json<Box<RawValue>>, Refusal> {
+) -> Result<Json<Menu>, Refusal> {
     let caller = bearer.verified(IDENTITIES).await?;
     let named = named_tenant(&headers)?.map(|name| Id::new(&name).ok_or_else(Refusal::tenant_forbidden)).transpose()?;
     lookup.menu_of(&caller, named).await.map(Json)

@@ -17,7 +17,6 @@ use directory::GrantReading;
 use futures_util::future::join_all;
 pub use reading::QueryReader;
 use reading::{QueryKind, Reading};
-use serde_json::value::RawValue;
 pub use subdomain::SubdomainFinder;
 use tokio::time::Instant;
 
@@ -25,7 +24,7 @@ use super::{feed::Feed, revoke::Revoker};
 use crate::{
     issuer::{
         caller::Caller,
-        grants::GrantReader,
+        grants::{GrantReader, Menu},
         store::{Ended, Issued, Question, Revocation, Snapshot, Store, StoreError, Verdict},
         unix_now,
     },
@@ -98,8 +97,8 @@ impl StatusLookup {
         grant.filter(|_| reading.query.stream.is_none())
     }
 
-    /// The caller's own grant as JSON, by the same steps and from the same readings as a filter gets it.
-    pub async fn menu_of(&self, caller: &Caller, named_tenant: Option<Id>) -> Result<Box<RawValue>, Refusal> {
+    /// The caller's own grant, by the same steps and from the same readings as a filter gets it.
+    pub async fn menu_of(&self, caller: &Caller, named_tenant: Option<Id>) -> Result<Menu, Refusal> {
         let asked = reading::directory_query_for(caller, named_tenant);
         let query =
             Query { identity: Some(Hashed::new(caller.identity.clone())), directory: Some(asked), ..Query::default() };
@@ -110,7 +109,7 @@ impl StatusLookup {
         let [Some(reading)] = &readings else { return Err(unavailable()) };
         let grant = self.add_directory_grant(reading, &mut answer, &stored, Instant::now() + MENU_WAIT).await;
         match (grant, answer.directory) {
-            (Some(grant), _) => Ok(grant.value.menu.clone()),
+            (Some(grant), _) => Ok(grant.value.menu()?),
             (None, Some(DirectoryAnswer::Refused { why, .. })) => Err(why.to_refusal()),
             (None, Some(DirectoryAnswer::NotRead)) => Err(Refusal::identity_revoked()),
             (None, _) => Err(unavailable()),

@@ -20,6 +20,8 @@ mod records;
 mod revocation;
 mod script;
 mod snapshot;
+mod stamp_text;
+mod withdrawal;
 
 use std::sync::{Arc, atomic::AtomicBool};
 
@@ -28,7 +30,7 @@ use deployment::Deployment;
 pub use error::StoreError;
 pub use feed::{Round, Tracking};
 use history::History;
-pub use history::{Position, Withdrawal};
+pub use history::Position;
 pub use judge::{API_KEY_ISSUER_SUFFIX, Ended, Judge, Question, Verdict};
 use keys::KeyNames;
 pub use keys::{Holding, Key, List, Owner, Scopes, Topic};
@@ -39,6 +41,7 @@ use revocation::Confirmer;
 pub use revocation::{Issued, Marked, Reach, Receipt, Revocation};
 use script::script;
 pub use snapshot::{MICROS, Snapshot};
+pub use withdrawal::Withdrawal;
 
 use super::config::{IdScope, IssuerConfig, Layout};
 use crate::{

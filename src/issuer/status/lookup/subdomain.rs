@@ -59,7 +59,7 @@ impl SubdomainFinder {
         }
         // The other kinds of directory tell a tenant's subdomain only along with a user's grants.
         if let Some(grant) = grant {
-            return grant.subdomain.clone().map_or_else(|| id_as_subdomain(tenant), Subdomain::Known);
+            return grant.subdomain().cloned().map_or_else(|| id_as_subdomain(tenant), Subdomain::Known);
         }
         let (Some(directory), Some(user)) = (&self.directory, user) else { return id_as_subdomain(tenant) };
         match directory.grants(&User { tenant: tenant.clone(), id: user.clone() }, None).await {

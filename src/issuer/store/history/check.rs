@@ -1,13 +1,11 @@
 //! Redis's part in a check against the issuer's database, which has every withdrawal too.
 
-use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::knowledge::{Expectation, Position};
 use crate::issuer::store::{
-    Key, MICROS, Store, StoreError, Topic,
+    Key, MICROS, Store, StoreError, Topic, Withdrawal,
     connection::Link,
-    records::as_text,
     script::{ScriptCall, script},
 };
 
@@ -15,30 +13,6 @@ use crate::issuer::store::{
 const OVERLAP: u64 = 60 * MICROS;
 /// In seconds: how long `doctor` remembers a deployment that has used this Redis.
 const DEPLOYMENT_MEMORY: u64 = 86_400;
-
-/// Something that Redis must not forget: a mark, or that a login's earlier refresh tokens are spent.
-/// The database stores these as JSON, so a released name never changes.
-#[derive(Debug, Clone, Serialize, Deserialize)]
-pub struct Withdrawal {
-    pub topic: Topic,
-    #[serde(with = "as_text")]
-    pub stamp: u64,
-    /// In seconds on Redis's clock.
-    pub keep_until: u64,
-    /// For a mark: the `revocation_ttl` under which it was made.
-    #[serde(default)]
-    pub ttl: u64,
-    /// For a login: the fingerprint of its one good refresh token.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub refresh: Option<String>,
-}
-
-impl Withdrawal {
-    /// Reads what a script returned.
-    pub(in crate::issuer::store) fn parse_all(entries: &[String]) -> Vec<Self> {
-        entries.iter().filter_map(|entry| serde_json::from_str(entry).ok()).collect()
-    }
-}
 
 /// A comparison of Redis with the database that has begun.
 pub struct Check {

@@ -7,7 +7,6 @@
 mod check;
 mod knowledge;
 
-pub use check::Withdrawal;
 use knowledge::Expectation;
 pub use knowledge::{History, Position};
 use redis::{FromRedisValue, Value, from_redis_value};
@@ -76,7 +75,7 @@ impl Store {
         self.commands.run(attempt).await
     }
 
-    /// Runs a script that lets nobody in, such as a revocation, whatever Redis has lost.
+    /// Runs a script that withdraws something, such as a revocation, whatever Redis has lost.
     pub(super) async fn write<T: FromRedisValue>(&self, call: &Invocation) -> Result<(T, Written), StoreError> {
         let attempt = |link: Link| async move {
             let expected = self.history.expectation(&link);

@@ -4,4 +4,4 @@ mod logins;
 mod tokens;
 
 pub use logins::{LoginRecord, Rotation, login_topics};
-pub use tokens::{Checkpoint, ErpRecord, Issuance, NewToken, as_text};
+pub use tokens::{Checkpoint, ErpRecord, Issuance, NewToken};

@@ -29,7 +29,7 @@ pub struct Issuance {
     #[serde(flatten)]
     pub user: User,
     /// The stamp taken before its grants were read.
-    #[serde(with = "as_text")]
+    #[serde(with = "crate::issuer::store::stamp_text")]
     pub as_of: u64,
     /// Revoking any of these revokes the token too.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -62,7 +62,7 @@ pub struct ErpRecord {
 #[derive(Deserialize)]
 pub struct Version {
     pub version: Id,
-    #[serde(with = "as_text")]
+    #[serde(with = "crate::issuer::store::stamp_text")]
     pub as_of: u64,
     #[serde(default, deserialize_with = "lua_list")]
     pub ties: Vec<Topic>,
@@ -82,19 +82,6 @@ fn lua_list<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Topic>, D::Error>
     match serde_json::Value::deserialize(input)? {
         serde_json::Value::Object(_) => Ok(Vec::new()),
         list => Vec::deserialize(list).map_err(serde::de::Error::custom),
-    }
-}
-
-/// Stamps have more digits than Lua's JSON keeps.
-pub mod as_text {
-    use serde::{Deserialize, Deserializer, Serializer, de::Error};
-
-    pub fn serialize<S: Serializer>(stamp: &u64, out: S) -> Result<S::Ok, S::Error> {
-        out.collect_str(stamp)
-    }
-
-    pub fn deserialize<'de, D: Deserializer<'de>>(input: D) -> Result<u64, D::Error> {
-        String::deserialize(input)?.parse().map_err(D::Error::custom)
     }
 }
 
