@@ -94,6 +94,7 @@ fn init_and_up_as_written_enforce_with_a_local_login_alone() {
     warehouse.gets("403 branch_forbidden");
     user.edit("erp/directory.yaml", &format!("branches: [{RIYADH}]"), &format!("branches: [{RIYADH}, {JEDDAH}]"));
     until("the same token gets the new branch", || warehouse.send().status == 200);
+    assert_has(&user.home.read("erp/issuer.yaml"), "sign_out_on: loss");
 }
 
 #[test]
