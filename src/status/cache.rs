@@ -18,7 +18,7 @@ use std::{
 use foldhash::{HashMap, fast::RandomState};
 
 use super::{
-    BoundedCache, GrantCache, backoff,
+    BoundedCache, DirectoryStatus, GrantCache, backoff,
     grant_renewals::GrantRenewals,
     heard::Heard,
     known_revoked::KnownRevoked,
@@ -64,6 +64,8 @@ struct CachedAnswer {
     no_refresh_before: Duration,
     /// The answer's grant is in use, and is among the [`GrantRenewals`].
     is_renewal_planned: bool,
+    /// The longest that a grant for this query has been good for, which is about the issuer's `max_age`.
+    grant_life: Duration,
 }
 
 impl CachedAnswer {
@@ -168,6 +170,15 @@ impl StatusCache {
         }
     }
 
+    /// The next request that uses the grant plans its renewal again.
+    fn cancel_renewal(&mut self, query: &Query) {
+        if let Some(entry) = self.entries.get(query).filter(|it| it.is_renewal_planned) {
+            // The plan points at the answer, and lapses when a copy replaces that.
+            entry.status = Rc::new(TokenStatus::clone(&entry.status));
+            entry.is_renewal_planned = false;
+        }
+    }
+
     /// When the next grant that is in use must be asked about again.
     pub fn next_renewal(&self) -> Option<Duration> {
         self.renewals.next_due()
@@ -180,6 +191,7 @@ impl StatusCache {
             && let Some(inherited) = inherited_answer(&earlier, query, &self.heard, now)
         {
             // The client is unlikely to send the earlier token again.
+            self.cancel_renewal(&earlier.query);
             self.entries.demote(&earlier.query);
             self.insert(Rc::new(inherited), staleness);
         }
@@ -205,6 +217,17 @@ impl StatusCache {
         query.is_verified() || self.last(query).is_some()
     }
 
+    /// Lets a new answer keep the time that the cached one has left, if both offer the same grant.
+    pub fn keep_time_left(&mut self, status: &mut TokenStatus) {
+        let Some(DirectoryStatus::Granted(offered)) = status.directory.as_deref_mut() else { return };
+        let Some(last) = self.last(&status.query).filter(|last| self.heard.true_at(last).is_ok()) else { return };
+        if let Some(earlier) = last.offered_grant().filter(|it| it.digest == offered.digest)
+            && last.grant_tenant == status.grant_tenant
+        {
+            offered.good_until = offered.good_until_after(earlier.good_until);
+        }
+    }
+
     /// Caches the issuer's answer, unless it is junk or the cache has a later one.
     pub fn store(&mut self, status: &Rc<TokenStatus>, staleness: Staleness) {
         if self.refuses_something_made_up(status) || names_tenant_in_odd_case(status) {
@@ -214,10 +237,14 @@ impl StatusCache {
         if last.as_ref().is_some_and(|last| last.status.asked_at > status.asked_at) {
             return;
         }
-        let was_renewal_planned = last.is_some_and(|last| last.is_renewal_planned);
+        let wanted_until =
+            last.filter(|last| last.is_renewal_planned).map(|last| last.used_at.saturating_add(last.grant_life));
         self.insert(status.clone(), staleness);
-        if let Some(offered) = status.offered_grant().filter(|it| it.is_being_renewed && was_renewal_planned) {
-            // This is still the earlier reading, so the renewal that was asked for has yet to come.
+        if let Some((offered, wanted_until)) = status.offered_grant().zip(wanted_until)
+            && (offered.is_being_renewed || offered.good_until < wanted_until)
+        {
+            // The reading is from before the grant was last used, so the renewal has yet to come. The lookup may have
+            // arrived a moment early, or at another issuer.
             self.plan_renewal(&status.query, offered.renew_at);
         }
         if status.directory.as_ref().is_some_and(|it| it.is_refusal()) {
@@ -234,6 +261,7 @@ impl StatusCache {
 
     fn insert(&mut self, status: Rc<TokenStatus>, staleness: Staleness) {
         self.index_by_session(&status);
+        let grant_life = status.offered_grant().map(|it| it.good_until.saturating_sub(status.asked_at));
         let mut entry = CachedAnswer {
             status,
             used_at: Duration::ZERO,
@@ -241,10 +269,12 @@ impl StatusCache {
             failures: 0,
             no_refresh_before: Duration::ZERO,
             is_renewal_planned: false,
+            grant_life: grant_life.unwrap_or_default(),
         };
         if let Some(replaced) = self.entries.get(&entry.status.query) {
             entry.used_at = replaced.used_at;
             entry.staleness = replaced.staleness;
+            entry.grant_life = entry.grant_life.max(replaced.grant_life);
         }
         self.first_refresh = self.first_refresh.min(entry.refresh_at(entry.status.asked_at));
         let weight = entry.status.weight();

@@ -79,6 +79,14 @@ impl OfferedGrant {
         self.content.upgrade().filter(|_| now < self.good_until)
     }
 
+    /// When the grant is too old, given that an earlier answer with the same grant had it good until `earlier`.
+    ///
+    /// A renewal may reach an issuer whose own reading is older, and which offers that until its next has ended. Any
+    /// other offer replaces the earlier time, since an `until` may have come sooner.
+    pub fn good_until_after(&self, earlier: Duration) -> Duration {
+        if self.is_being_renewed { self.good_until.max(earlier) } else { self.good_until }
+    }
+
     /// For a caller that has no `GrantCache`, and keeps `content` alive itself.
     #[cfg(not(target_arch = "wasm32"))]
     pub fn link(&mut self, content: &Arc<DirectoryGrant>) {

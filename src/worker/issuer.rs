@@ -186,6 +186,7 @@ impl IssuerClient {
             let status = status.map(|mut status| {
                 self.statuses.note_revocations(&status);
                 self.statuses.grants.complete(&mut status, &sent_grants);
+                self.statuses.keep_time_left(&mut status);
                 Rc::new(status)
             });
             match &status {

@@ -49,7 +49,7 @@ impl WatchedGrant {
 
     pub fn renew(&mut self, status: &TokenStatus) {
         if let Some(offered) = status.offered_grant() {
-            (self.renew_at, self.good_until) = (offered.renew_at, offered.good_until);
+            (self.renew_at, self.good_until) = (offered.renew_at, offered.good_until_after(self.good_until));
         }
     }
 }
