@@ -6,7 +6,7 @@ use serde_json::Value;
 
 use super::{START, issuer::SimulatedIssuer};
 use crate::{
-    policy::{Now, Policy},
+    policy::{Edit, Now, Policy},
     settings::Secret,
     worker::{
         Action, Actions, Attempt, BATCH, CallFailure, ConfigId, Flow, HeaderMap, NewRequest, Position, StreamAction,
@@ -23,6 +23,14 @@ pub enum Fate {
     Reset,
 }
 
+/// A request as the service gets it.
+#[derive(Default)]
+pub struct Forwarded {
+    pub at: Duration,
+    /// The headers that the worker wrote.
+    pub headers: BTreeMap<String, String>,
+}
+
 pub struct Envoy {
     pub worker: Worker,
     pub issuer: SimulatedIssuer<(Attempt, ConfigId)>,
@@ -35,6 +43,8 @@ pub struct Envoy {
     streams: BTreeMap<StreamId, Option<Fate>>,
     /// Fates that the test has yet to take.
     pub fates: Vec<(StreamId, Fate)>,
+    pub forwarded: BTreeMap<StreamId, Forwarded>,
+    pub warnings: Vec<String>,
     pub gauges: BTreeMap<String, i64>,
     /// The most streams that one callback has finished.
     pub largest_batch: usize,
@@ -44,7 +54,21 @@ impl Envoy {
     pub fn new(seed: u64) -> Self {
         let (now, next_tick, configs, streams, fates, gauges) = Default::default();
         let (worker, issuer) = (Worker::new(|_, _, _, _| None, seed), SimulatedIssuer::new(seed));
-        Self { worker, issuer, now, next_tick, configs, last_id: 0, streams, fates, gauges, largest_batch: 0 }
+        let (forwarded, warnings, last_id, largest_batch) = Default::default();
+        Self {
+            worker,
+            issuer,
+            now,
+            next_tick,
+            configs,
+            last_id,
+            streams,
+            fates,
+            forwarded,
+            warnings,
+            gauges,
+            largest_batch,
+        }
     }
 
     pub fn add_config(&mut self, config: &Value) {
@@ -85,6 +109,7 @@ impl Envoy {
 
     pub fn close(&mut self, stream: StreamId) {
         self.streams.remove(&stream);
+        self.forwarded.remove(&stream);
         self.callback(Some(stream), |worker, _, _| worker.on_close(stream));
     }
 
@@ -140,9 +165,16 @@ impl Envoy {
                         Some((stream, Fate::Refused(reply.details.replace("erp_authz_", ""))))
                     }
                     StreamAction::Reset => Some((stream, Fate::Reset)),
+                    StreamAction::EditHeader(Edit::Add(name, value) | Edit::Set(name, value)) => {
+                        let forwarded = self.forwarded.entry(stream).or_default();
+                        forwarded.at = now.steady;
+                        forwarded.headers.insert(name.into(), String::from_utf8_lossy(value).into());
+                        None
+                    }
                     _ => None,
                 });
             }
+            Action::Warn(text) => self.warnings.push(text.into()),
             Action::Gauge(name, change) if change != 0 => *self.gauges.entry(name.into()).or_default() += change,
             _ => {}
         });

@@ -1,7 +1,7 @@
 //! The real judge and change log over a store in memory, a provider's keys, and a network that can fail in every way.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap},
     rc::Rc,
     sync::LazyLock,
     time::Duration,
@@ -11,13 +11,20 @@ use fastrand::Rng;
 use serde::Serialize;
 use serde_json::json;
 
-use super::{START, ms};
+use super::{
+    START,
+    directory::{GrantLookup, Member, SimulatedDirectory},
+    ms,
+};
 use crate::{
     issuer::{Holding, Judge, Key, Owner, Question, Snapshot, Topic},
     status::{
-        RevokedIds,
+        Hashed, RevokedIds,
         log::{ChangeLog, Event, Since},
-        protocol::{Answer, GrantRef, IdentityStatus, LimitRequest, Query, StatusRequest, TenantStatus},
+        protocol::{
+            Answer, DirectoryAnswer, GrantRef, IdentityRef, IdentityStatus, LimitRequest, Query, StatusRequest,
+            StatusResponse, TenantStatus,
+        },
     },
     token::{
         Algorithm, Id,
@@ -27,7 +34,7 @@ use crate::{
 };
 
 /// The chance, in 100, of each way in which a callout can go wrong.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub struct Weather {
     pub not_sent: u8,
     pub dead: u8,
@@ -36,12 +43,15 @@ pub struct Weather {
     pub garbage: u8,
     /// The request or the reply takes up to two seconds.
     pub slow: u8,
-    /// The replica is of the release that knows no heartbeats.
+    /// The replica is of the release that knows no heartbeats, and no grants from the directory.
     pub old: u8,
     /// The feed has been trimmed past the cursor.
     pub gap: u8,
     /// The replica has not read the latest events.
     pub lagging: u8,
+    pub directory_down: u8,
+    /// A reading of the directory takes up to two seconds.
+    pub directory_slow: u8,
 }
 
 enum Stage {
@@ -61,6 +71,9 @@ struct Open<T> {
 
 pub struct SimulatedIssuer<T> {
     pub weather: Weather,
+    pub directory: SimulatedDirectory,
+    /// The time that a reading of the directory usually takes.
+    pub reading_takes: Duration,
     random: Rng,
     open: Vec<Open<T>>,
     /// When each topic was revoked, whether or not an event told of it.
@@ -97,6 +110,8 @@ impl<T: Copy> SimulatedIssuer<T> {
         let random = Rng::with_seed(!seed);
         Self {
             weather,
+            directory: SimulatedDirectory::new(),
+            reading_takes: ms(2),
             random,
             open,
             marks,
@@ -210,6 +225,7 @@ impl<T: Copy> SimulatedIssuer<T> {
             let path = open.request.headers[1].1.clone();
             let parameter = |name: &str| path.split(['?', '&']).find_map(|it| it.strip_prefix(name));
             let cursor = parameter("cursor=").unwrap_or_default().replace("%2E", ".");
+            let mut ready_at = now;
             let reply = match open.stage {
                 Stage::Returning(reply) if open.due <= now => return Some((open.tag, reply)),
                 _ if open.deadline <= now => return Some((open.tag, Err(CallFailure::Unreachable))),
@@ -239,20 +255,21 @@ impl<T: Copy> SimulatedIssuer<T> {
                     changes.revoked_ids = wanted.then(|| RevokedIds::of(self.revoked_ids.iter().map(String::as_str)));
                     body(&changes)
                 }
-                _ => self.serve(&path, open.request.body.as_deref().unwrap_or_default(), now),
+                _ if path.contains("status") => {
+                    let request = serde_json::from_slice(open.request.body.as_deref().unwrap()).unwrap();
+                    let response;
+                    (response, ready_at) = self.look_up(&request, now);
+                    body(&response)
+                }
+                _ => self.serve(&path, open.request.body.as_deref().unwrap_or_default()),
             };
-            open.due = now + self.delay();
+            open.due = ready_at + self.delay();
             self.open.push(Open { stage: Stage::Returning(reply), ..open });
         }
     }
 
-    fn serve(&mut self, path: &str, request: &[u8], now: Duration) -> CallReply {
-        if path.contains("status") {
-            let StatusRequest { queries, cursor, .. } = serde_json::from_slice(request).unwrap();
-            let renewable = cursor.is_some() && !self.chance(self.weather.old);
-            self.queries += queries.len();
-            body(&json!({"answers": Vec::from_iter(queries.iter().map(|query| self.answer(query, renewable, now)))}))
-        } else if path.contains("limit") {
+    fn serve(&mut self, path: &str, request: &[u8]) -> CallReply {
+        if path.contains("limit") {
             let LimitRequest { id, user, .. } = serde_json::from_slice(request).unwrap();
             let counted = self.counted.entry(user.unwrap().to_string()).or_default();
             counted.insert(id.map_or_else(|| counted.len().to_string(), |id| id.to_string()));
@@ -265,22 +282,68 @@ impl<T: Copy> SimulatedIssuer<T> {
         }
     }
 
+    /// Gives the response, and the time at which it is ready: it waits a little for readings of the directory.
+    fn look_up(&mut self, request: &StatusRequest, now: Duration) -> (StatusResponse, Duration) {
+        let is_old = self.chance(self.weather.old);
+        let renewable = request.cursor.is_some() && !is_old;
+        let replica = self.random.usize(self.directory.replicas.clone());
+        self.queries += request.queries.len();
+        let (mut response, mut ready_at) = (StatusResponse { answers: Vec::new(), grants: BTreeMap::new() }, now);
+        for query in &request.queries {
+            let query = if is_old { Query { directory: None, ..query.clone() } } else { in_picked_tenant(query) };
+            let mut answer = self.answer(&query, renewable, now);
+            if query.directory.is_some() {
+                ready_at = ready_at.max(self.add_grant(&mut answer, query.identity.as_deref().unwrap(), replica, now));
+            }
+            if let Some(DirectoryAnswer::Granted(offer)) = &answer.directory
+                && query.stream.is_none()
+                && !response.grants.contains_key(&offer.digest)
+                && let Some(content) = self.directory.content_to_send(&offer.digest, request)
+            {
+                response.grants.insert(offer.digest.clone(), content);
+            }
+            response.answers.push(Some(answer));
+        }
+        (response, ready_at)
+    }
+
+    /// Gives the time at which the answer is complete.
+    fn add_grant(&mut self, answer: &mut Answer, identity: &IdentityRef, replica: usize, now: Duration) -> Duration {
+        if answer.identity != Some(IdentityStatus::Active) {
+            answer.directory = Some(DirectoryAnswer::NotRead);
+            return now;
+        }
+        let mark = self.marks.get(&Owner::user(&identity.user).topic(Holding::Grants)).copied();
+        let is_slow = self.chance(self.weather.directory_slow);
+        let lookup = GrantLookup {
+            member: Member { user: identity.user.to_string(), tenant: identity.tenant.as_ref().unwrap().to_string() },
+            replica,
+            now,
+            marked_at: mark.map(|it| Duration::from_micros(it - stamp(Duration::ZERO))),
+            until: self.ends.get(&*identity.user).copied(),
+            reading_takes: if is_slow { ms(self.random.u64(..2000)) } else { self.reading_takes },
+            reading_fails: self.chance(self.weather.directory_down),
+        };
+        let (directory, ready_at) = self.directory.answer(&lookup);
+        answer.grant_tenant = identity.tenant.clone().filter(|_| matches!(directory, DirectoryAnswer::Granted(_)));
+        answer.directory = Some(directory);
+        ready_at
+    }
+
     fn answer(&self, query: &Query, renewable: bool, now: Duration) -> Answer {
-        let Some(GrantRef::Erp { user, version, .. }) = query.grant.as_deref() else {
+        let Some(user) = query.identity.as_ref().map(|it| &it.user) else {
             return Answer { tenant: query.tenant.clone().map(TenantStatus::Active), ..Answer::default() };
         };
         let (judge, question) = (Judge { revocation_ttl: START, login_issuer: None }, Question::of(query));
         let left = self.ends.get(&**user).map_or(Duration::from_secs(3600), |end| end.saturating_sub(now));
-        // A version is the time of its exchange.
-        let as_of = stamp(Duration::from_micros(version.parse().unwrap())).to_string();
-        let record = json!({"version": version, "versions": [{"version": version, "as_of": as_of}]}).to_string();
+        let record = query.grant.as_deref().and_then(erp_record);
         let mut values = Snapshot::default();
         (values.has_scopes, values.time) = (true, START + now.as_secs());
         for _ in 0..2 {
             for key in judge.keys_needed(question, &values) {
                 let (text, ttl) = match &key {
                     Key::Mark(topic) => (self.marks.get(topic).map(u64::to_string), None),
-                    Key::ErpRecord(_) if !left.is_zero() => (Some(record.clone()), Some(left.as_secs())),
+                    Key::ErpRecord(_) if !left.is_zero() => (record.clone(), Some(left.as_secs())),
                     _ => (None, None),
                 };
                 values.insert(key, text.as_deref(), ttl);
@@ -297,6 +360,23 @@ impl<T: Copy> SimulatedIssuer<T> {
             ..Answer::default()
         }
     }
+}
+
+/// Every user belongs to any tenant that they pick.
+fn in_picked_tenant(query: &Query) -> Query {
+    let mut query = query.clone();
+    if let Some(asked) = query.directory.as_ref().filter(|it| it.picks_tenant) {
+        let token = query.identity.as_deref().unwrap().clone();
+        query.identity = Some(Hashed::new(IdentityRef { tenant: asked.tenant.clone(), ..token }));
+    }
+    query
+}
+
+fn erp_record(grant: &GrantRef) -> Option<String> {
+    let GrantRef::Erp { version, .. } = grant else { return None };
+    // A version is the time of its exchange.
+    let as_of = stamp(Duration::from_micros(version.parse().unwrap())).to_string();
+    Some(json!({"version": version, "versions": [{"version": version, "as_of": as_of}]}).to_string())
 }
 
 fn body(reply: &impl Serialize) -> CallReply {

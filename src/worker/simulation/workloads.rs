@@ -6,13 +6,15 @@ use fastrand::Rng;
 use serde_json::json;
 
 use super::{
-    Login, config,
+    Login, Tokens, config, config_with_one_token,
     envoy::{Envoy, Fate},
     ms,
 };
 
 const HOUR: Duration = Duration::from_secs(3600);
 const IDENTITY_LIFETIME: Duration = Duration::from_secs(300);
+/// The default with the issuer's own tables.
+const MAX_AGE: Duration = Duration::from_secs(600);
 const STEP: Duration = Duration::from_millis(250);
 /// By all the users whom this worker does not see: 28 a second.
 const EXCHANGES_PER_STEP: usize = 7;
@@ -26,13 +28,15 @@ struct SimulatedUser {
 
 /// A user opens a page every 20 s on average, and each of its three calls goes to any one of `workers`.
 /// One of those is watched for an hour, after another in which its caches fill.
-fn lookups_per_request(workers: usize, users: usize) -> f64 {
+fn lookups_per_request(workers: usize, users: usize, tokens: Tokens) -> f64 {
     let (mut envoy, mut random) = (Envoy::new(1), Rng::with_seed(1));
-    envoy.add_config(&config(json!([{"name": "page"}]), json!({})));
+    envoy.add_config(&config_with_one_token(json!([{"name": "page"}]), json!({})));
+    envoy.issuer.directory.max_age = MAX_AGE;
     let mut users = Vec::from_iter((0..users).map(|n| {
         let [next_page, next_renewal, next_exchange] =
             [ms(20_000), IDENTITY_LIFETIME, HOUR].map(|it| it.mul_f64(random.f64()));
-        SimulatedUser { login: Login::new(&n.to_string(), ms(0)), next_page, next_renewal, next_exchange }
+        let login = Login::new(&n.to_string(), ms(0)).in_tenant("north", ms(0));
+        SimulatedUser { login, next_page, next_renewal, next_exchange }
     }));
     let mut requests = 0;
     while envoy.now < 2 * HOUR {
@@ -43,17 +47,21 @@ fn lookups_per_request(workers: usize, users: usize) -> f64 {
         (0..EXCHANGES_PER_STEP).for_each(|_| envoy.issuer.announce_exchange(&random.u32(..).to_string(), now));
         for user in users.iter_mut().filter(|user| user.next_page <= now) {
             user.next_page = now + ms(20_000).mul_f64(-(1.0 - random.f64()).ln());
-            if user.next_exchange <= now {
+            if user.next_exchange <= now && tokens != Tokens::One {
                 user.next_exchange = now + HOUR;
                 user.login.exchange(now);
                 envoy.issuer.announce_exchange(&user.login.user, now);
             }
-            for _ in (0..3).filter(|_| random.usize(..workers) == 0) {
+            for _ in 0..(0..3).filter(|_| random.usize(..workers) == 0).count() {
                 if user.next_renewal <= now {
                     user.next_renewal = now + IDENTITY_LIFETIME;
                     user.login.renew(now);
                 }
-                envoy.request("/page", &user.login.headers());
+                if tokens.next_has_one(&mut random) {
+                    envoy.request("/page-one", &user.login.identity_headers());
+                } else {
+                    envoy.request("/page", &user.login.headers());
+                }
                 requests += 1;
             }
         }
@@ -64,18 +72,31 @@ fn lookups_per_request(workers: usize, users: usize) -> f64 {
         }
     }
     let ratio = envoy.issuer.queries as f64 / f64::from(requests);
-    println!("{workers} workers: {ratio:.4} lookups for each of {requests} requests");
+    println!("{workers} workers, {tokens:?}: {ratio:.4} lookups for each of {requests} requests");
     ratio
 }
 
 #[test]
 fn a_gateway_makes_a_lookup_for_one_request_in_fifty_at_most() {
-    assert!(lookups_per_request(4, 60) <= 0.02);
+    assert!(lookups_per_request(4, 60, Tokens::Two) <= 0.02);
+}
+
+/// A user makes 22 requests of this worker in each `max_age`. The bound allows two lookups for each renewal of
+/// the grant, since the first may come a moment early, and none for a new identity token.
+#[test]
+fn with_one_token_a_gateway_makes_a_lookup_for_one_request_in_ten_at_most() {
+    assert!(lookups_per_request(4, 30, Tokens::One) <= 0.1);
+}
+
+/// A user's hourly exchange also voids the answer that has their grant, which costs one lookup in 135 requests.
+#[test]
+fn both_kinds_of_rule_together_make_about_the_lookups_of_each_alone() {
+    assert!(lookups_per_request(4, 30, Tokens::Both) <= 0.02 + 0.1 + 0.01);
 }
 
 #[test]
 fn a_mesh_of_80_workers_makes_a_lookup_for_16_requests_in_100_at_most() {
-    assert!(lookups_per_request(80, 800) <= 0.16);
+    assert!(lookups_per_request(80, 800, Tokens::Two) <= 0.16);
 }
 
 #[test]
@@ -99,14 +120,16 @@ fn when_heartbeats_stop_streams_take_turns_to_ask() {
 #[test]
 fn without_heartbeats_a_user_who_keeps_calling_never_waits_again() {
     let (mut envoy, mut random) = (Envoy::new(1), Rng::with_seed(1));
-    envoy.add_config(&config(json!([{"name": "page"}]), json!({})));
+    envoy.add_config(&config_with_one_token(json!([{"name": "page"}]), json!({})));
     envoy.issuer.toggle_tracking(envoy.now);
-    let logins = Vec::from_iter((0..3).map(|n| Login::new(&n.to_string(), ms(0))));
+    let logins = Vec::from_iter((0..3).map(|n| Login::new(&n.to_string(), ms(0)).in_tenant("north", ms(0))));
     for lap in 0..200 {
         for login in &logins {
-            let stream = envoy.request("/page", &login.headers());
-            // The first poll voids the first answers.
-            assert!(lap < 3 || envoy.fates.contains(&(stream, Fate::Passed)), "a wait at {:?}", envoy.now);
+            for (path, headers) in [("/page", login.headers()), ("/page-one", login.identity_headers())] {
+                let stream = envoy.request(path, &headers);
+                // The first poll voids the first answers.
+                assert!(lap < 3 || envoy.fates.contains(&(stream, Fate::Passed)), "{path} waits at {:?}", envoy.now);
+            }
             envoy.run_until(envoy.now + ms(random.u64(10..1200)));
         }
     }
