@@ -93,6 +93,10 @@ impl GrantLookup<'_> {
         let in_tenant = [Some(Reading { answer: self.answer.clone(), query, stamp: reading.stamp })];
         let stored = self.lookup.read_store(&in_tenant, stored.cursor.as_deref()).await;
         let stored = stored.map_err(|_| DirectoryAnswer::Unavailable)?;
+        // The user may have been taken out of that tenant, by a change whose mark only this second look at Redis shows.
+        if self.pick_tenant(&identity, &stored).await?.value.id != picked.value.id {
+            return Err(DirectoryAnswer::Pending);
+        }
         let judged = self.lookup.judge_all(&in_tenant, &stored).ok().and_then(|mut answers| answers.pop().flatten());
         *self.answer = judged.ok_or(DirectoryAnswer::Unavailable)?;
         if !is_accepted(self.answer) {
