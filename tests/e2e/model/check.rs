@@ -11,7 +11,7 @@ use super::{
     driver::{Driver, Outcome},
     invariants::{Auditor, Breach, PASSED_AGAIN, Taken},
     names::Names,
-    reference::{Answer, Life, Model},
+    reference::{Answer, Life, Model, Verdict},
     requests::{Answers, Got},
     steps::*,
     system::{BY_SUBDOMAIN, BYSTANDER, System},
@@ -80,7 +80,9 @@ pub fn passing_after(
     let mut run = Run::through(system, earlier, patience)?;
     let directory = run.model.directory.clone();
     let was_taken = run.try_step(id, step, Judges::Invariants)?;
-    let passing = run.answers.iter().filter(|(_, got)| got.is_pass()).map(|(request, _)| *request);
+    // Without the model, nobody knows whether to wait for the directory's refusal to lapse.
+    let answers = run.answers.iter().filter(|(request, _)| !request.has_directory_grant());
+    let passing = answers.filter(|(_, got)| got.is_pass()).map(|(request, _)| *request);
     Ok(was_taken.then(|| (directory, passing.collect())))
 }
 
@@ -249,7 +251,8 @@ impl<'a> Run<'a> {
         self.ask_all()?;
         let mut answers = Vec::from_iter(self.answers.clone());
         // A fault is plainest in a request with one token.
-        answers.sort_by_key(|(request, _)| request.identity.and(request.grant).is_some());
+        answers
+            .sort_by_key(|(request, _)| (request.has_directory_grant(), request.identity.and(request.grant).is_some()));
         answers.iter().try_for_each(|(request, got)| self.judge(*request, got))?;
         // A refresh token that is alive cannot be tried without spending it.
         for (id, login) in self.model.logins.iter().filter(|(_, it)| it.life == Life::Dead && self.model.features.login)
@@ -270,18 +273,25 @@ impl<'a> Run<'a> {
     }
 
     fn judge(&mut self, request: Request, got: &Got) -> Checked {
-        let Some(verdict) = self.model.verdict(request) else { return Ok(()) };
+        let Some(verdicts) = self.model.verdicts(request) else { return Ok(()) };
+        let allows = |verdict: &Verdict| match got {
+            Got::Passed(told) => verdict.pass.as_ref() == Some(told),
+            Got::Refused { status, .. } => verdict.refusals.contains(status),
+        };
+        if verdicts.iter().any(allows) {
+            if let Got::Refused { status, .. } = got {
+                self.model.saw_refusal(request, *status);
+            }
+            return Ok(());
+        }
+        let verdict = &verdicts[0];
         let kind = match (got, &verdict.pass) {
-            (Got::Passed(told), Some(expected)) if told == expected => return Ok(()),
             (Got::Passed(_), Some(_)) => "the service was told wrong",
             (Got::Passed(_), None) => "a wrong allow",
-            (Got::Refused { status, .. }, _) if verdict.refusals.contains(status) => {
-                self.model.saw_refusal(request, *status);
-                return Ok(());
-            }
             (Got::Refused { .. }, Some(_)) => "a wrong refusal",
             (Got::Refused { .. }, None) => "a refusal with the wrong status",
         };
-        mismatch(kind, false, format!("{request:?} got {got:?}, and the model has {verdict:?}"))
+        let may_mend = request.has_directory_grant() && got.is_unknown_user();
+        mismatch(kind, may_mend, format!("{request:?} got {got:?}, and the model has {verdict:?}"))
     }
 }

@@ -225,7 +225,9 @@ impl Driver<'_> {
     pub fn is_exchanged(&self, id: Id) -> bool {
         let exchange =
             |issuer: &Replica| call(issuer.public, "POST /api/erp/access-token").bearer(&self.issued[&id].token);
-        self.system.stack.issuers.iter().any(|issuer| exchange(issuer).send().status == 200)
+        let menu = |issuer: &Replica| call(issuer.public, "GET /auth/grants").bearer(&self.issued[&id].token);
+        let mut calls = self.system.stack.issuers.iter().flat_map(|issuer| [exchange(issuer), menu(issuer)]);
+        calls.any(|call| call.send().status == 200)
     }
 
     /// Over HTTP/2, where Envoy ends a stream with no delay.

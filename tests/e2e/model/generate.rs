@@ -40,7 +40,7 @@ const ISSUING: &[(u32, Make)] = &[
             Some(id) => dice.model.credentials[&id].source.filter(|_| dice.chance(40)),
             None => Some(dice.identity()?),
         };
-        Some(Step::OpenStream(Request { identity, grant: id, branch: None }))
+        Some(Step::OpenStream(Request::with(identity, id, None)))
     }),
     (4, |dice| {
         let grant = dice.streaming_grant().filter(|it| it.kind == Kind::Erp && !it.is_pushed_out())?;
@@ -138,7 +138,18 @@ const CHANGING_BY_TENANT: &[(u32, Make)] = &[
     (8, |dice| Some(Step::Revoke(Revocation::User { id: dice.user().1, identity: dice.chance(60) }))),
 ];
 
-pub fn history(seed: u64, ids: Ids) -> History {
+/// Moves a stream that has an identity alone to the rule with `grants: directory`, if it would open there.
+fn under_directory_grants(model: &Model, step: &Step) -> Option<(Step, Answer)> {
+    let Step::OpenStream(request @ Request { identity: Some(id), grant: None, .. }) = *step else { return None };
+    let grant_from = match model.credentials[&id].tenant {
+        TenantName::Unnamed => GrantFrom::DirectoryIn(TenantName::Id(Tenant::A)),
+        _ => GrantFrom::Directory,
+    };
+    let step = Step::OpenStream(Request { grant_from, ..request });
+    (model.answer(&step) == Some(Answer::Succeeds)).then_some((step, Answer::Succeeds))
+}
+
+pub fn history(seed: u64, ids: Ids, tokens: Tokens) -> History {
     let mut dice = Dice::new(seed, ids);
     // Each history stresses some kinds of step, since a fault often needs the same few several times.
     let mut stress = |steps: &[(u32, Make)]| {
@@ -162,11 +173,14 @@ pub fn history(seed: u64, ids: Ids) -> History {
             let steps = if dice.chance(if alive < 4 { 85 } else { 45 }) { &issuing } else { &changing };
             let Some(step) = dice.any(steps)(&mut dice) else { continue };
             match dice.model.answer(&step) {
+                _ if tokens == Tokens::One && step.needs_erp_tokens() => {}
                 Some(Answer::Fails) if !matches!(step, Step::ImportWithoutRedis(_)) && dice.chance(75) => {}
                 Some(answer) => break (step, answer),
                 None => {}
             }
         };
+        let moved = under_directory_grants(&dice.model, &step).filter(|_| tokens == Tokens::One || id % 3 > 0);
+        let (step, answer) = moved.unwrap_or((step, answer));
         dice.follow(id, &step, answer != Answer::Fails);
         history.push((id, step));
     }

@@ -59,6 +59,7 @@ pub struct Auditor {
     moved_since_backup: BTreeSet<Subdomain>,
     /// An import also revokes what SQL has made out of date, in whichever tenant.
     edited_by_sql: BTreeSet<Tenant>,
+    was_restored: bool,
 }
 
 impl Auditor {
@@ -69,7 +70,11 @@ impl Auditor {
 
     /// The identity tokens and API keys that have been ended.
     pub fn ended_identities(&self) -> Vec<Id> {
-        self.ended.keys().filter(|it| it.grant.is_none()).filter_map(|it| it.identity).collect()
+        self.ended
+            .keys()
+            .filter(|it| it.grant.is_none() && !it.has_directory_grant())
+            .filter_map(|it| it.identity)
+            .collect()
     }
 
     /// Call it for each request that passes. It holds at every moment, even while a change is on its way.
@@ -115,6 +120,10 @@ impl Auditor {
 
     /// Call it once the step has had its whole effect.
     pub fn settled(&mut self, taken: &Taken, answers: &Answers) -> Result<(), Breach> {
+        let mut answers = answers.clone();
+        // Such a request is for whichever tenant has the subdomain, or the user, at the time.
+        answers.retain(|request, _| !matches!(request.grant_from, GrantFrom::DirectoryIn(name) if name.id().is_none()));
+        let answers = &answers;
         self.check_owners(taken, answers)?;
         self.check_other_tenants(taken, answers)?;
         for (request, got) in answers.iter().filter(|(_, got)| !got.is_outage()) {
@@ -141,6 +150,7 @@ impl Auditor {
 
     /// Only the database knows who had an id or a subdomain when. The manual has the operator revoke after a restore.
     fn forget_what_a_restore_loses(&mut self) {
+        self.was_restored = true;
         self.owners.values_mut().for_each(|it| it.holder = None);
         let names_moved_subdomain = |request: &Request| {
             let name = request.identity.and_then(|id| self.subdomain_tokens.get(&id));
@@ -156,7 +166,8 @@ impl Auditor {
         let before = self.answers.get(&request);
         if request.identity.is_some_and(|id| self.keys.contains(&id)) {
             // An API key is also refused while it waits, for its owner's return or for its feature.
-            return before.is_some_and(Got::is_pass) && ends_keys_for_good(step);
+            // What the directory refuses it says nothing of the key.
+            return before.is_some_and(Got::is_pass) && ends_keys_for_good(step) && !request.has_directory_grant();
         }
         match (request.identity, request.grant) {
             _ if before == Some(got) => false,
@@ -197,7 +208,10 @@ impl Auditor {
                 continue;
             };
             let has_changed = before != got && (before.is_pass() || got.is_pass());
-            if has_changed && !tenants.contains(&user.0) && !people.contains(&user.1) {
+            // What SQL or a restore has changed shows whenever the directory is next read.
+            let is_overdue =
+                request.has_directory_grant() && (self.was_restored || self.edited_by_sql.contains(&user.0));
+            if has_changed && !is_overdue && !tenants.contains(&user.0) && !people.contains(&user.1) {
                 let detail = format!("a step in {tenants:?} turned {request:?} of {user:?} from {before:?} to {got:?}");
                 return Err(Breach(CROSSED_TENANTS, detail));
             }

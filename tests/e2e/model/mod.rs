@@ -30,7 +30,7 @@ use std::{
 };
 
 use check::Fault;
-use steps::{History, Id, Ids, Step};
+use steps::{History, Id, Ids, Step, Tokens};
 use system::{Database, System};
 
 /// For a stored change to take effect, or a stream to end, on a busy machine.
@@ -42,6 +42,8 @@ const DATABASES: [Database; 2] = [Database::Sqlite, Database::Postgres];
 const SEEDS: [[u64; 3]; 2] = [[219, 155, 175], [266, 153, 290]];
 const SEEDS_BY_TENANT: [u64; 2] = [75, 7];
 const SEED_MIDWAY: u64 = 11;
+const SEED_ONE_TOKEN: u64 = 1;
+const SEED_ONE_TOKEN_BY_TENANT: u64 = 2;
 const IDS: [Ids; 3] = [Ids::Global, Ids::ByTenant, Ids::Midway];
 
 /// [`check::run`] or [`wordings::run`].
@@ -72,24 +74,25 @@ fn shrink(system: &mut System, check: Check, mut fault: Fault) -> Fault {
 
 /// Gives the number of steps taken, or the report of a fault.
 fn try_seed(system: &mut System, database: Database, seed: u64) -> Result<usize, String> {
-    let ids = system.ids;
-    println!("seed {seed} on {database:?}, {ids:?}");
-    let outcome = check::run(system, &generate::history(seed, ids), PATIENCE);
-    outcome.map_err(|fault| format!("seed {seed} on {database:?}, {ids:?}: {}", shrink(system, check::run, fault)))
+    let (ids, tokens) = (system.ids, system.tokens);
+    let name = format!("seed {seed} on {database:?}, {ids:?}, {tokens:?}");
+    println!("{name}");
+    let outcome = check::run(system, &generate::history(seed, ids, tokens), PATIENCE);
+    outcome.map_err(|fault| format!("{name}: {}", shrink(system, check::run, fault)))
 }
 
 /// As [`try_seed`], and then it tries the other wordings of one step.
 fn try_seed_and_wordings(system: &mut System, database: Database, seed: u64) -> Result<usize, String> {
     let (ids, steps) = (system.ids, try_seed(system, database, seed)?);
-    let history = generate::history(seed, ids);
+    let history = generate::history(seed, ids, system.tokens);
     match wordings::run(system, generate::until_last_synonym(&history, ids), PATIENCE) {
         Ok(_) => Ok(steps),
         Err(fault) => Err(format!("seed {seed} on {database:?}, {ids:?}: {}", shrink(system, wordings::run, fault))),
     }
 }
 
-fn try_seeds(database: Database, ids: Ids, seeds: &[u64]) {
-    let mut system = System::start(database, ids);
+fn try_seeds(database: Database, ids: Ids, tokens: Tokens, seeds: &[u64]) {
+    let mut system = System::start_with(database, ids, tokens);
     for &seed in seeds {
         let steps = try_seed(&mut system, database, seed).unwrap_or_else(|report| panic!("{report}"));
         assert!(steps > 20, "seed {seed} took only {steps} steps");
@@ -98,29 +101,40 @@ fn try_seeds(database: Database, ids: Ids, seeds: &[u64]) {
 
 #[test]
 fn fixed_histories_agree_with_the_model_on_sqlite() {
-    try_seeds(Database::Sqlite, Ids::Global, &SEEDS[0]);
+    try_seeds(Database::Sqlite, Ids::Global, Tokens::Both, &SEEDS[0]);
 }
 
 #[test]
 fn fixed_histories_agree_with_the_model_on_postgres() {
-    try_seeds(Database::Postgres, Ids::Global, &SEEDS[1]);
+    try_seeds(Database::Postgres, Ids::Global, Tokens::Both, &SEEDS[1]);
 }
 
 #[test]
 fn fixed_histories_agree_with_the_model_with_text_ids_by_tenant() {
-    try_seeds(Database::Sqlite, Ids::ByTenant, &SEEDS_BY_TENANT);
+    try_seeds(Database::Sqlite, Ids::ByTenant, Tokens::Both, &SEEDS_BY_TENANT);
 }
 
 #[test]
 fn a_fixed_history_agrees_with_the_model_when_id_scope_is_turned_on() {
-    try_seeds(Database::Postgres, Ids::Midway, &[SEED_MIDWAY]);
+    try_seeds(Database::Postgres, Ids::Midway, Tokens::Both, &[SEED_MIDWAY]);
+}
+
+#[test]
+fn a_fixed_history_agrees_with_the_model_with_one_token() {
+    try_seeds(Database::Postgres, Ids::Global, Tokens::One, &[SEED_ONE_TOKEN]);
+}
+
+#[test]
+fn a_fixed_history_agrees_with_the_model_with_one_token_and_text_ids_by_tenant() {
+    try_seeds(Database::Sqlite, Ids::ByTenant, Tokens::One, &[SEED_ONE_TOKEN_BY_TENANT]);
 }
 
 #[test]
 fn the_fixed_histories_have_every_kind_of_step() {
-    let steps = SEEDS.concat().into_iter().flat_map(|seed| generate::history(seed, Ids::Global));
-    let steps = steps.chain(SEEDS_BY_TENANT.into_iter().flat_map(|seed| generate::history(seed, Ids::ByTenant)));
-    let steps = steps.chain(generate::history(SEED_MIDWAY, Ids::Midway));
+    let steps = SEEDS.concat().into_iter().flat_map(|seed| generate::history(seed, Ids::Global, Tokens::Both));
+    let steps =
+        steps.chain(SEEDS_BY_TENANT.into_iter().flat_map(|seed| generate::history(seed, Ids::ByTenant, Tokens::Both)));
+    let steps = steps.chain(generate::history(SEED_MIDWAY, Ids::Midway, Tokens::Both));
     let kinds = HashSet::<_>::from_iter(steps.map(|(_, step)| std::mem::discriminant(&step)));
     assert_eq!(kinds.len(), steps::KINDS_OF_STEP);
 }
@@ -135,8 +149,10 @@ fn soak() {
     let soak = |(database, ids): (Database, Ids)| {
         let (mut system, mut outcomes) = (System::start(database, ids), Vec::new());
         for seed in (first + database as u64..).step_by(DATABASES.len()) {
-            // The mocks and the logs keep every request.
-            if outcomes.len() % 50 == 49 {
+            // Three histories in ten have one token. A new stack also rids the mocks and the logs of old requests.
+            if outcomes.len() % 10 == 7 {
+                system = System::start_with(database, ids, Tokens::One);
+            } else if system.tokens == Tokens::One && outcomes.len() % 10 == 0 {
                 system = System::start(database, ids);
             }
             outcomes

@@ -29,6 +29,12 @@ impl Got {
         matches!(self, Self::Refused { status: 503, .. })
     }
 
+    /// The directory does not have the user in the tenant. That answer may be kept for five seconds.
+    pub fn is_unknown_user(&self) -> bool {
+        let codes = ["user_forbidden", "tenant_forbidden", "tenant_required"];
+        matches!(self, Self::Refused { verdict, .. } if codes.iter().any(|code| verdict.contains(code)))
+    }
+
     /// Whom the service was told of, if it was told of a tenant too.
     pub fn user(&self) -> Option<User> {
         let Self::Passed(told) = self else { return None };
@@ -39,20 +45,35 @@ impl Got {
 }
 
 /// Each credential alone, alive or not. Each grant also for each branch, with its source and with its user's newest
-/// identity.
+/// identity. Each identity also under `grants: directory`.
 fn requests(model: &Model) -> Vec<Request> {
     let mut requests = Vec::new();
     for (id, it) in &model.credentials {
         requests.push(if it.is_grant() { Request::grant(*id) } else { Request::identity(*id) });
+        if !it.is_grant() {
+            requests.extend(one_token_requests(*id, it.tenant));
+        }
         // Forty exchanges make forty tokens that are alike.
         if it.is_grant() && *id < 1000 {
             let newest = model.credentials.iter().rfind(|(_, other)| !other.is_grant() && other.user == it.user);
             let (grant, named) = (Some(*id), Some(Branch::Main).filter(|_| it.kind == Kind::Erp));
-            requests.push(Request { identity: it.source, grant, branch: named });
-            requests.push(Request { identity: newest.map(|(id, _)| *id), grant, branch: Some(Branch::Annex) });
+            requests.push(Request::with(it.source, grant, named));
+            requests.push(Request::with(newest.map(|(id, _)| *id), grant, Some(Branch::Annex)));
         }
     }
     requests
+}
+
+/// For each branch and for none. A token that names no tenant is tried with every name for one, and with none.
+fn one_token_requests(id: Id, tenant: TenantName) -> Vec<Request> {
+    let request = |grant_from, branch| Request { grant_from, branch, ..Request::identity(id) };
+    let in_each_branch = |from| [None, Some(Branch::Main), Some(Branch::Annex)].map(|branch| request(from, branch));
+    if tenant != TenantName::Unnamed {
+        return in_each_branch(GrantFrom::Directory).into();
+    }
+    let by_id = Tenant::ALL.iter().flat_map(|it| in_each_branch(GrantFrom::DirectoryIn(TenantName::Id(*it))));
+    let other_names = Subdomain::ALL.iter().map(|it| TenantName::Subdomain(*it)).chain([TenantName::Unnamed]);
+    by_id.chain(other_names.map(|name| request(GrantFrom::DirectoryIn(name), None))).collect()
 }
 
 impl Driver<'_> {
@@ -73,6 +94,9 @@ impl Driver<'_> {
     pub fn headers(&self, model: &Model, request: Request) -> Vec<(&'static str, String)> {
         let mut headers =
             Vec::from_iter(request.identity.map(|id| ("authorization", format!("Bearer {}", self.issued[&id].token))));
+        if request.has_directory_grant() {
+            return [headers, self.one_token_headers(model, request)].concat();
+        }
         let Some(grant) = request.grant else { return [headers, vec![("host", "identity".into())]].concat() };
         let header = if model.credentials[&grant].kind == Kind::Erp { "x-erp-token" } else { "x-access-context" };
         headers.push((header, self.issued[&grant].token.clone()));
@@ -80,6 +104,20 @@ impl Driver<'_> {
         headers.extend(
             request.branch.map(|it| ("x-branch-id", encoded(&self.names.branch(model.caller(grant).unwrap().0, it)))),
         );
+        headers
+    }
+
+    fn one_token_headers(&self, model: &Model, request: Request) -> Vec<(&'static str, String)> {
+        let mut headers = vec![("host", "directory".into())];
+        let mut tenant = model.one_token_user(request).ok().map(|user| user.0);
+        if let GrantFrom::DirectoryIn(name) = request.grant_from
+            && name != TenantName::Unnamed
+        {
+            headers.push(("x-tenant", encoded(&self.names.tenant_name(name))));
+            tenant = tenant.or(name.id());
+        }
+        let branch = request.branch.map(|it| self.names.branch(tenant.unwrap_or(Tenant::A), it));
+        headers.extend(branch.map(|it| ("x-branch-id", encoded(&it))));
         headers
     }
 }

@@ -2,7 +2,7 @@
 
 use super::{
     PATIENCE, check,
-    steps::{History, Ids},
+    steps::{History, Ids, Tokens},
     system::{Database, System},
     wordings,
 };
@@ -50,6 +50,36 @@ const NAMESAKE: &str = r#"
     {"Mint": {"user": "Bob", "tenant": "Unnamed", "sid": null, "device": null, "postdated": false}},
     {"Pick": [4, {"Id": "A"}, null]}, {"Pick": [4, {"Id": "B"}, null]},
     {"Revoke": {"Email": {"email": "Help", "identity": true}}}"#;
+
+/// Ann has a login (1), an API key (2) and a provider's token (3), and keeps all three while her grant changes.
+/// Streams stay open through what leaves her grant as it is.
+const SAME_TOKENS: &str = r#"
+    {"Login": [{"Id": "A"}, "Info", "First"]}, {"CreateKey": [1, []]},
+    {"Mint": {"user": "Ann", "tenant": {"Subdomain": "North"}, "sid": "S1", "device": null, "postdated": false}},
+    {"OpenStream": {"identity": 1, "grant_from": "Directory"}}, {"OpenStream": {"identity": 2, "grant_from": "Directory"}},
+    {"Revoke": {"User": {"id": "Ann", "identity": false}}}, {"Admin": {"Tenant": ["A", "RenameBranches"]}},
+    {"Admin": {"Tenant": ["A", {"ModuleUntil": ["Sales", "Far"]}]}},
+    {"Admin": {"User": [["A", "Ann"], {"Branch": ["Annex", true]}]}},
+    {"OpenStream": {"identity": 3, "grant_from": "Directory"}},
+    {"Import": [{"Tenant": ["A", {"Module": ["Hr", true]}]}]},
+    {"OpenStream": {"identity": 3, "grant_from": "Directory"}},
+    {"Sql": {"User": [["A", "Ann"], {"Branch": ["Main", false]}]}}, {"Revoke": {"User": {"id": "Ann", "identity": false}}},
+    {"AdminKilled": {"User": [["A", "Ann"], {"Branch": ["Annex", false]}]}}"#;
+
+/// Cy's token names no tenant. She has one tenant and then two, and those swap their subdomains.
+const PICKING: &str = r#"
+    {"Mint": {"user": "Cy", "tenant": "Unnamed", "sid": null, "device": null, "postdated": false}},
+    {"OpenStream": {"identity": 1, "grant_from": {"DirectoryIn": "Unnamed"}}},
+    {"Admin": {"User": [["A", "Cy"], {"Create": "Help"}]}},
+    {"Import": [{"Tenant": ["A", {"Rename": "South"}]}, {"Tenant": ["B", {"Rename": "North"}]}]},
+    {"Admin": {"User": [["A", "Cy"], {"Branch": ["Annex", true]}]}},
+    {"Admin": {"Tenant": ["A", {"Active": false}]}},
+    {"Revoke": {"UserIn": {"id": "Cy", "tenant": {"Id": "B"}, "identity": true}}}"#;
+
+/// Cy moves to another tenant. Her requests name none, and must follow her.
+const MOVING: &str = r#"
+    {"Mint": {"user": "Cy", "tenant": "Unnamed", "sid": null, "device": null, "postdated": false}},
+    {"Import": [{"User": [["B", "Cy"], {"Email": "Help"}]}, {"User": [["B", "Cy"], {"Move": "A"}]}]}"#;
 
 const FOUND_BY_SOAKS: [&str; 3] = [
     r#"{"Login": [{"Id": "B"}, "Boss", "Second"]}, {"Revoke": {"Email": {"email": "Info", "identity": true}}}"#,
@@ -100,6 +130,12 @@ fn an_until_revokes_when_it_is_shortened_and_is_a_removal_once_past() {
 #[test]
 fn revoking_by_email_spares_the_same_id_in_another_tenant() {
     holds(&mut System::start(Database::Sqlite, Ids::ByTenant), &[NAMESAKE]);
+}
+
+#[test]
+fn with_one_token_every_change_reaches_the_same_tokens_and_their_streams() {
+    let mut system = System::start_with(Database::Sqlite, Ids::ByTenant, Tokens::One);
+    [SAME_TOKENS, PICKING, MOVING].iter().for_each(|history| holds(&mut system, &[history]));
 }
 
 #[test]

@@ -51,6 +51,15 @@ pub enum Ids {
     Midway,
 }
 
+/// The kinds of rule that a stack has.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Tokens {
+    /// Rules for ERP and context tokens, and one with `grants: directory`.
+    Both,
+    /// `grants: directory` alone. The issuers have no `erp_token`.
+    One,
+}
+
 /// A step's number. It also names the token, login, key or stream that the step makes.
 pub type Id = u32;
 
@@ -61,7 +70,7 @@ pub fn forty(step: Id) -> impl Iterator<Item = Id> {
     (1..=40).map(move |n| step * 1000 + n)
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum TenantName {
     Id(Tenant),
     Subdomain(Subdomain),
@@ -164,21 +173,42 @@ pub struct Claims {
     pub postdated: bool,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum GrantFrom {
+    /// The request's ERP or context token, if it has one.
+    #[default]
+    Token,
+    /// The directory, in the credential's own tenant.
+    Directory,
+    /// The directory, for a token that names no tenant. `X-Tenant` has this name, or is absent.
+    DirectoryIn(TenantName),
+}
+
 /// A request to the service, on the rule that requires just the tokens that it has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Request {
     pub identity: Option<Id>,
     pub grant: Option<Id>,
     pub branch: Option<Branch>,
+    #[serde(default)]
+    pub grant_from: GrantFrom,
 }
 
 impl Request {
     pub fn identity(id: Id) -> Self {
-        Self { identity: Some(id), grant: None, branch: None }
+        Self::with(Some(id), None, None)
     }
 
     pub fn grant(id: Id) -> Self {
-        Self { identity: None, grant: Some(id), branch: None }
+        Self::with(None, Some(id), None)
+    }
+
+    pub fn with(identity: Option<Id>, grant: Option<Id>, branch: Option<Branch>) -> Self {
+        Self { identity, grant, branch, grant_from: GrantFrom::Token }
+    }
+
+    pub fn has_directory_grant(self) -> bool {
+        self.grant_from != GrantFrom::Token
     }
 }
 
@@ -271,6 +301,13 @@ impl Step {
             | Self::RevokeOwnGrants(by) => Some(by),
             _ => None,
         }
+    }
+
+    pub fn needs_erp_tokens(&self) -> bool {
+        matches!(
+            self,
+            Self::Exchange(_) | Self::Exchange40(_) | Self::Context(..) | Self::Pick(..) | Self::RevokeOwnGrants(_)
+        )
     }
 
     pub fn revokes_in_every_tenant(&self) -> bool {

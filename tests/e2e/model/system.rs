@@ -1,6 +1,6 @@
 //! The real stack that histories run on: Envoy, two issuers, Redis and a database.
 
-use super::steps::{Features, Ids, Loss};
+use super::steps::{Features, Ids, Loss, Tokens};
 use crate::harness::*;
 
 /// The audience of the provider's tokens that name their tenant by subdomain.
@@ -19,6 +19,7 @@ pub enum Database {
 pub struct System {
     pub stack: Stack,
     pub ids: Ids,
+    pub tokens: Tokens,
     database: Database,
     /// The first issuer's way to Redis.
     link: Forwarder,
@@ -29,7 +30,7 @@ pub struct System {
     _postgres: Option<Postgres>,
 }
 
-fn plan(ids: Ids) -> Plan {
+fn plan(ids: Ids, tokens: Tokens) -> Plan {
     let mut plan = Plan::new().with_login().with_context();
     let mut identity = vec!["keycloak", "by-subdomain", "login", "api-key"];
     if ids == Ids::ByTenant {
@@ -46,25 +47,39 @@ fn plan(ids: Ids) -> Plan {
     let grant = ["erp", "context"];
     let rule = |name: &str, require| json!({"name": name, "match": {"hosts": [name]}, "require": require});
     let ample = json!({"limit": 100_000, "window": "1s"});
-    let plan = plan
+    let mut one_token = rule("directory", json!([identity]));
+    one_token["grants"] = "directory".into();
+    let mut plan = plan
         .filter(json!({
             "tokens": {"by-subdomain": by_subdomain, "api-key": api_keys, "context": {"jwks": null, "keys": keys}},
             "require": [identity, grant], "streams": "until_revoked",
-            "rules": [rule("identity", json!([identity])), rule("grant", json!([grant])), rule("both", json!([identity, grant]))],
+            "rules": [rule("identity", json!([identity])), rule("grant", json!([grant])), rule("both", json!([identity, grant])), one_token],
         }))
         .issuer(json!({
             "tokens": {"by-subdomain": by_subdomain}, "context_token": {"keys": keys}, "login": {"api_keys": true},
             "backchannel_logout": {"audiences": ["erp-web"]},
             "rate_limits": {"login": ample, "login_address": ample, "exchange": ample},
         }));
+    if tokens == Tokens::One {
+        let mut identity_alone = rule("identity", json!([identity]));
+        identity_alone["grants"] = "token".into();
+        let rules = [identity_alone, rule("directory", json!([identity]))];
+        plan = plan
+            .filter(json!({"tokens": {"erp": null, "context": null}, "require": [identity], "grants": "directory", "rules": rules}))
+            .issuer(json!({"erp_token": null, "context_token": null}));
+    }
     Plan { replicas: 2, directory: json!({"tenants": []}), ..plan }
 }
 
 impl System {
-    /// `MODEL_ISSUER` and `MODEL_FILTER` name another build's `erp-issuer` and `erp_authz.wasm`.
     pub fn start(database: Database, ids: Ids) -> Self {
+        Self::start_with(database, ids, Tokens::Both)
+    }
+
+    /// `MODEL_ISSUER` and `MODEL_FILTER` name another build's `erp-issuer` and `erp_authz.wasm`.
+    pub fn start_with(database: Database, ids: Ids, tokens: Tokens) -> Self {
         let postgres = matches!(database, Database::Postgres).then(Postgres::start);
-        let mut plan = plan(ids);
+        let mut plan = plan(ids, tokens);
         if let Some(server) = &postgres {
             plan = plan.issuer(json!({"directory": {"url": server.url("postgres")}}));
         }
@@ -75,8 +90,16 @@ impl System {
         let mut cut_off = Replica::new(&plan.folder, &plan.issuer);
         cut_off.program = plan.issuer_program.clone();
         let stack = plan.start();
-        let mut system =
-            Self { stack, ids, database, link, cut_off: (cut_off, dead_end), features: None, _postgres: postgres };
+        let mut system = Self {
+            stack,
+            ids,
+            tokens,
+            database,
+            link,
+            cut_off: (cut_off, dead_end),
+            features: None,
+            _postgres: postgres,
+        };
         system.configure(Features { login: true, api_keys: true });
         system
     }
@@ -109,7 +132,7 @@ impl System {
     /// `id_scope` cannot be turned off again, so the next history needs another stack.
     pub fn unscope_ids(&mut self) {
         if self.ids == Ids::Midway && self.stack.plan.issuer["id_scope"] == "tenant" {
-            *self = Self::start(self.database, self.ids);
+            *self = Self::start_with(self.database, self.ids, self.tokens);
         }
     }
 

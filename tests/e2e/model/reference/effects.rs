@@ -21,8 +21,10 @@ impl Model {
             _ if succeeded => self.succeed(id, step),
             _ => {}
         }
+        self.note_only_tenants();
         for (id, (request, life)) in self.streams.clone() {
-            self.streams.insert(id, (request, life.max(self.stream_life(request))));
+            let by_grant = if request.has_directory_grant() { self.one_token_stream_life(id, request) } else { Alive };
+            self.streams.insert(id, (request, life.max(self.stream_life(request)).max(by_grant)));
         }
     }
 
@@ -87,7 +89,12 @@ impl Model {
                 self.issue_grant(id, by, None, self.credentials[&context].branches.first().copied());
             }
             Step::RevokeOwnGrants(by) => self.strike(Tie::User(self.person(by)), GRANTS, Dead),
-            Step::OpenStream(request) => drop(self.streams.insert(id, (request, Alive))),
+            Step::OpenStream(request) => {
+                self.streams.insert(id, (request, Alive));
+                if request.has_directory_grant() {
+                    self.open_one_token_stream(id, request);
+                }
+            }
         }
     }
 
@@ -243,6 +250,7 @@ impl Model {
 
     /// It revokes nothing, but for a subdomain that changes hands.
     fn sql(&mut self, edit: Edit) {
+        self.keep_readings();
         match edit {
             Edit::Tenant(_, TenantEdit::Rename(_)) => {}
             Edit::Tenant(tenant, _) => {
@@ -270,6 +278,7 @@ impl Model {
 
     /// It revokes nothing and revives nothing.
     fn restore(&mut self) {
+        self.keep_readings();
         let Backup { directory, holders, edited } = self.backup.clone().unwrap();
         for subdomain in Subdomain::ALL {
             if holders.get(subdomain) != self.holders.get(subdomain) {

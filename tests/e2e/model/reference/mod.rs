@@ -5,12 +5,13 @@
 
 mod effects;
 mod losses;
+mod one_token;
 mod outdated;
 mod verdicts;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use verdicts::Answer;
+pub use verdicts::{Answer, Verdict};
 
 use super::{directory::Directory, requests::Told, steps::*};
 
@@ -105,6 +106,12 @@ pub struct Model {
     pub credentials: BTreeMap<Id, Credential>,
     pub logins: BTreeMap<Id, Login>,
     pub streams: BTreeMap<Id, (Request, Life)>,
+    /// For the streams under `grants: directory`.
+    stream_grants: BTreeMap<Id, one_token::StreamGrant>,
+    /// The directory before each edit by SQL or restore since a user's grants were last revoked.
+    unannounced: BTreeMap<User, Vec<Directory>>,
+    /// The users whose tenant was at some time their only one.
+    once_only_tenants: BTreeSet<User>,
     /// Each revocation of providers' tokens. Some reach tokens that are minted later.
     marks: Vec<(Tie, Life)>,
     /// The tenants that have held each subdomain, in order.
@@ -129,6 +136,9 @@ impl Model {
             credentials: BTreeMap::new(),
             logins: BTreeMap::new(),
             streams: BTreeMap::new(),
+            stream_grants: BTreeMap::new(),
+            unannounced: BTreeMap::new(),
+            once_only_tenants: BTreeSet::new(),
             marks: Vec::new(),
             holders: [(Subdomain::North, vec![Tenant::A]), (Subdomain::South, vec![Tenant::B])].into(),
             disputed: BTreeSet::new(),
@@ -174,6 +184,9 @@ impl Model {
             }
         }
         self.marks.extend(kinds.contains(&Kind::Provider).then_some((tie, life)));
+        if kinds.contains(&Kind::Erp) && life == Life::Dead {
+            self.outdate_readings(tie);
+        }
     }
 
     fn reaches(&self, tie: Tie, it: &Credential) -> bool {
@@ -209,6 +222,10 @@ impl Model {
 
     /// Settles a doubt: what was refused as revoked stays dead.
     pub fn saw_refusal(&mut self, request: Request, status: u16) {
+        // A token that names no tenant may have been revoked in the request's tenant alone.
+        if request.has_directory_grant() {
+            return;
+        }
         let ((Some(id), None, 498) | (None, Some(id), 401)) = (request.identity, request.grant, status) else { return };
         let credential = self.credentials.get_mut(&id).unwrap();
         if credential.life == Life::Doubtful && !credential.is_pushed_out() {

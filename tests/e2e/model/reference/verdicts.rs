@@ -29,14 +29,27 @@ impl Verdict {
         Self { pass: None, refusals: statuses.into() }
     }
 
+    /// The credential gets this verdict, and then the directory refuses the request.
+    pub(super) fn then_refused(self, status: u16) -> Self {
+        Self::refused(&[self.refusals, vec![status]].concat())
+    }
+
     fn answer(&self) -> Answer {
         (if self.refusals.is_empty() { Answer::Succeeds } else { Answer::Either }).only_if(self.pass.is_some())
     }
 }
 
 impl Model {
-    /// `None` where nothing is specified.
-    pub fn verdict(&self, request: Request) -> Option<Verdict> {
+    /// Any one of these is right. `None` where nothing is specified.
+    pub fn verdicts(&self, request: Request) -> Option<Vec<Verdict>> {
+        if request.has_directory_grant() {
+            self.one_token_verdicts(request)
+        } else {
+            Some(vec![self.verdict(request)?])
+        }
+    }
+
+    fn verdict(&self, request: Request) -> Option<Verdict> {
         let mut verdict = Verdict { pass: Some(Told::new()), refusals: Vec::new() };
         for id in [request.identity, request.grant].into_iter().flatten() {
             let Verdict { pass, refusals } = self.alone_in(id, request.grant.and_then(|it| self.caller(it)))?;
@@ -63,7 +76,7 @@ impl Model {
     }
 
     /// The same, where a token that names no tenant is used as this user.
-    fn alone_in(&self, id: Id, user: Option<User>) -> Option<Verdict> {
+    pub(super) fn alone_in(&self, id: Id, user: Option<User>) -> Option<Verdict> {
         let mut verdict = self.alone(id)?;
         match user.and_then(|user| self.credentials[&id].life_in.get(&user.0)) {
             None | Some(Alive) => {}
@@ -74,7 +87,7 @@ impl Model {
     }
 
     /// The verdict on one credential.
-    fn alone(&self, id: Id) -> Option<Verdict> {
+    pub(super) fn alone(&self, id: Id) -> Option<Verdict> {
         let it = self.credentials.get(&id)?;
         if self.life(it) == Unspecified {
             return None;
@@ -229,13 +242,16 @@ impl Model {
             Step::RefreshContext { by, context } => {
                 names_tenant(by)?;
                 let branches = &bearer(by).and(is(context, Kind::Context))?.branches;
-                let both = self.verdict(Request { identity: Some(by), grant: Some(context), branch: None })?;
+                let both = self.verdict(Request::with(Some(by), Some(context), None))?;
                 both.answer().only_if(row(by).is_some_and(|it| it.branches.is_superset(branches)))
             }
             Step::RevokeOwnGrants(by) => names_tenant(by).and(bearer(by))?,
             Step::OpenStream(request) => {
                 let mut tokens = [request.identity, request.grant].into_iter().flatten();
-                tokens.all(|id| self.credentials.contains_key(&id)).then(|| self.verdict(request))??.answer()
+                let verdicts =
+                    tokens.all(|id| self.credentials.contains_key(&id)).then(|| self.verdicts(request))??;
+                // Where an unannounced change decides whether it opens, nothing is specified.
+                Some(verdicts[0].answer()).filter(|first| verdicts.iter().all(|it| it.answer() == *first))?
             }
         })
     }
