@@ -79,7 +79,7 @@ const PICKING: &str = r#"
 /// Cy moves to another tenant. Her requests name none, and must follow her.
 const MOVING: &str = r#"
     {"Mint": {"user": "Cy", "tenant": "Unnamed", "sid": null, "device": null, "postdated": false}},
-    {"Import": [{"User": [["B", "Cy"], {"Email": "Help"}]}, {"User": [["B", "Cy"], {"Move": "A"}]}]}"#;
+    {"Admin": {"User": [["B", "Cy"], "Remove"]}}, {"Admin": {"User": [["A", "Cy"], {"Create": "Help"}]}}"#;
 
 const FOUND_BY_SOAKS: [&str; 3] = [
     r#"{"Login": [{"Id": "B"}, "Boss", "Second"]}, {"Revoke": {"Email": {"email": "Info", "identity": true}}}"#,
