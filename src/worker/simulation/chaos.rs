@@ -327,14 +327,14 @@ fn run(seed: u64, tokens: Tokens, steps: usize) -> World {
     let login = world.recent_login();
     (0..150).for_each(|_| world.send("/plain", login.clone()));
     for step in 0..steps {
-        if step % 400 == 0 && !seed.is_multiple_of(6) {
+        if step.is_multiple_of(400) && !seed.is_multiple_of(6) {
             let weather = world.random.choice(weathers()).unwrap();
             world.set_weather(weather);
         }
         world.act();
         let pause = ms(world.random.u64(1..25));
         world.run_for(pause);
-        if step % 20 == 0 {
+        if step.is_multiple_of(20) {
             world.check_streams();
         }
     }
@@ -414,7 +414,8 @@ fn a_dead_or_frozen_replica_fails_almost_no_request_and_none_is_counted_twice() 
             let mut world = World::new(1, tokens);
             world.set_weather(weather);
             let passed = new_users(&mut world, "/limited", 1000);
-            assert!(passed >= if weather.slow > 0 { 900 } else { 990 }, "{passed} with {tokens:?}");
+            println!("{passed} passed with {tokens:?} in {weather:?}");
+            assert!(passed >= if weather.slow > 0 { 900 } else { 990 });
             assert!(world.envoy.issuer.counted.values().all(|requests| requests.len() == 1));
         }
     }

@@ -34,7 +34,7 @@ use crate::{
 };
 
 /// The chance, in 100, of each way in which a callout can go wrong.
-#[derive(Clone, Copy, Default, PartialEq)]
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Weather {
     pub not_sent: u8,
     pub dead: u8,
@@ -286,7 +286,8 @@ impl<T: Copy> SimulatedIssuer<T> {
     fn look_up(&mut self, request: &StatusRequest, now: Duration) -> (StatusResponse, Duration) {
         let is_old = self.chance(self.weather.old);
         let renewable = request.cursor.is_some() && !is_old;
-        let replica = self.random.usize(self.directory.replicas.clone());
+        let replicas = self.directory.replicas.clone();
+        let replica = if replicas.len() > 1 { self.random.usize(replicas) } else { replicas.start };
         self.queries += request.queries.len();
         let (mut response, mut ready_at) = (StatusResponse { answers: Vec::new(), grants: BTreeMap::new() }, now);
         for query in &request.queries {

@@ -179,7 +179,8 @@ pub fn history(seed: u64, ids: Ids, tokens: Tokens) -> History {
                 None => {}
             }
         };
-        let moved = under_directory_grants(&dice.model, &step).filter(|_| tokens == Tokens::One || id % 3 > 0);
+        let moved =
+            under_directory_grants(&dice.model, &step).filter(|_| tokens == Tokens::One || !id.is_multiple_of(3));
         let (step, answer) = moved.unwrap_or((step, answer));
         dice.follow(id, &step, answer != Answer::Fails);
         history.push((id, step));

@@ -152,7 +152,7 @@ fn soak() {
             // Three histories in ten have one token. A new stack also rids the mocks and the logs of old requests.
             if outcomes.len() % 10 == 7 {
                 system = System::start_with(database, ids, Tokens::One);
-            } else if system.tokens == Tokens::One && outcomes.len() % 10 == 0 {
+            } else if system.tokens == Tokens::One && outcomes.len().is_multiple_of(10) {
                 system = System::start(database, ids);
             }
             outcomes
