@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import admin_change
+import crowd
 import first_request
 import readings
 import slices
@@ -19,6 +20,7 @@ def _under_load(plan: Plan) -> Findings:
 _STEPS = {
     "under load": _under_load,
     "first requests": first_request.run,
+    "a crowd": crowd.run,
     "admin changes": admin_change.run,
     "readings": readings.run,
 }
