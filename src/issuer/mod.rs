@@ -40,7 +40,7 @@ mod user;
 
 use std::{
     fmt::Display,
-    time::{SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime, UNIX_EPOCH},
 };
 
 use crate::{
@@ -59,6 +59,12 @@ pub(crate) use store::{Holding, Judge, Key, Owner, Question, Snapshot, Topic};
 
 pub fn unix_now() -> u64 {
     SystemTime::now().duration_since(UNIX_EPOCH).map_or(u64::MAX, |since| since.as_secs())
+}
+
+/// Zero for a time that has passed.
+fn time_until(unix: u64) -> Duration {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or(Duration::MAX);
+    Duration::from_secs(unix).saturating_sub(now)
 }
 
 pub fn rfc3339(unix: u64) -> String {

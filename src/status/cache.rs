@@ -69,6 +69,11 @@ struct CachedAnswer {
 }
 
 impl CachedAnswer {
+    /// How long a grant would be good if it had been read when this answer was last used.
+    fn grant_is_wanted_until(&self) -> Duration {
+        self.used_at.saturating_add(self.grant_life)
+    }
+
     /// The age from which the answer decides no request.
     fn max_age(&self) -> Duration {
         if self.failures > 0 { self.staleness.max + self.staleness.grace } else { self.staleness.max }
@@ -237,8 +242,7 @@ impl StatusCache {
         if last.as_ref().is_some_and(|last| last.status.asked_at > status.asked_at) {
             return;
         }
-        let wanted_until =
-            last.filter(|last| last.is_renewal_planned).map(|last| last.used_at.saturating_add(last.grant_life));
+        let wanted_until = last.filter(|last| last.is_renewal_planned).map(|last| last.grant_is_wanted_until());
         self.insert(status.clone(), staleness);
         if let Some((offered, wanted_until)) = status.offered_grant().zip(wanted_until)
             && (offered.is_being_renewed || offered.good_until < wanted_until)

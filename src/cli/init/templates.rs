@@ -153,7 +153,7 @@ rules:
 
     pub fn issuer(&self) -> String {
         let sign_out = match self.tokens {
-            Tokens::One => "  sign_out_on: loss # a new role works at once, with the same token\n",
+            Tokens::One => "  sign_out_on: loss # a new role's permissions work at once, with the same token\n",
             Tokens::Two => "",
         };
         let identity = match &self.provider {

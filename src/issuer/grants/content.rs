@@ -48,7 +48,7 @@ pub struct MenuBranch {
 
 impl UserGrant {
     /// Returns `None` for a grant that is too large.
-    pub fn new(user: User, grants: Grants) -> Result<Option<Self>, DirectoryError> {
+    pub fn new(user: User, mut grants: Grants) -> Result<Option<Self>, DirectoryError> {
         if grants.branches.len() > MAX_BRANCHES {
             return Ok(None);
         }
@@ -56,6 +56,7 @@ impl UserGrant {
         if content.get().len() > MAX_GRANT_BYTES {
             return Ok(None);
         }
+        grants.passed_over = Vec::new();
         // 132 bits, so that nobody can shape their own grant to share a digest with another.
         let digest = GrantDigest(format!("{:.22}", fingerprint(content.get())).into());
         Ok(Some(Self { digest, content, user, grants }))
@@ -73,8 +74,9 @@ impl UserGrant {
     pub fn weight(&self) -> usize {
         let names =
             self.grants.branches.iter().map(|it| size_of::<Branch>() + it.company_name.len() + it.branch_name.len());
-        // The content has every id and permission that the grants have.
-        size_of::<Self>() + 2 * self.content.get().len() + names.sum::<usize>() + size_of_val(&*self.grants.by_place)
+        let by_place = self.grants.by_place.iter().map(|it| size_of_val(it) + it.permission.len());
+        // The content's length stands for the other ids and permissions in the grants too.
+        size_of::<Self>() + 2 * self.content.get().len() + names.sum::<usize>() + by_place.sum::<usize>()
     }
 }
 

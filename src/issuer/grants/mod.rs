@@ -20,6 +20,7 @@ use tokio::time::Instant;
 
 use super::{
     directory::{Directory, DirectoryError, Membership, choose_tenant},
+    time_until,
     user::User,
 };
 use crate::{status::protocol::DirectoryRefusal, token::Id};
@@ -158,9 +159,4 @@ async fn load_memberships(directory: Arc<Directory>, user: Id) -> Result<Loaded<
         Err(failure) => return Err(failure),
     };
     Ok(Loaded::Good { value, weight: count * MEMBERSHIP_WEIGHT, ends_in: None })
-}
-
-fn time_until(unix: u64) -> Duration {
-    let now = std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap_or(Duration::MAX);
-    Duration::from_secs(unix).saturating_sub(now)
 }

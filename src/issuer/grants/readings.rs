@@ -65,6 +65,8 @@ pub struct Reading<V> {
     pub value: V,
     /// `max_age` after the moment before the directory was read, or else its `until`.
     pub good_until: Instant,
+    /// Whether it is an `until` that ends it.
+    pub is_cut_short: bool,
     /// A lookup from this moment on starts the next reading.
     pub renew_at: Instant,
     /// Until when a refusal could rest on it.
@@ -206,12 +208,12 @@ impl<K: Hash + Eq + Clone + Send + 'static, V: Send + Sync + 'static> Readings<K
             return (Err(failure()), 0);
         }
         let ends_at = ends_in.map_or(too_old_at, |left| now + left.min(self.max_age));
-        let good_until = ends_at.min(too_old_at);
+        let (good_until, is_cut_short) = (ends_at.min(too_old_at), ends_at < too_old_at);
         let lead = self.renewal_lead(now - queued_at);
         // One renewal ahead of an `until` finds out whether it was extended. More would only find it again.
-        let is_about_to_end = ends_at < too_old_at && ends_at <= now + lead;
+        let is_about_to_end = is_cut_short && ends_at <= now + lead;
         let renew_at = if is_about_to_end { ends_at } else { good_until - lead };
-        (Ok(Arc::new(Reading { value, good_until, renew_at, refuses_until })), weight)
+        (Ok(Arc::new(Reading { value, good_until, is_cut_short, renew_at, refuses_until })), weight)
     }
 
     /// How long before a reading is too old the next begins. It leaves time for a reading twice as slow as the last.

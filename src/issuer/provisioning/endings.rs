@@ -3,10 +3,7 @@
 //! Tokens expire by then anyway. This is for what outlasts a token's `exp`: logins, open streams, and the filters'
 //! allowance for clock skew. An ending is a change like any other, so it happens once, however many issuers run.
 
-use std::{
-    sync::Arc,
-    time::{Duration, SystemTime, UNIX_EPOCH},
-};
+use std::{sync::Arc, time::Duration};
 
 use tokio::time::sleep;
 
@@ -19,6 +16,7 @@ use super::{
 use crate::issuer::{
     activity::{Activity, LONGEST_REST},
     directory::{Result, within},
+    time_until,
 };
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -48,10 +46,6 @@ struct Schedule {
     next: Option<u64>,
 }
 
-fn time_left(unix: u64) -> Duration {
-    (UNIX_EPOCH + Duration::from_secs(unix)).duration_since(SystemTime::now()).unwrap_or_default()
-}
-
 impl Editor {
     /// Runs for as long as the issuer does.
     pub async fn keep_ending(self: &Arc<Self>, activity: &Activity) {
@@ -70,7 +64,7 @@ impl Editor {
             }
             was_failing = failure.is_some();
             match next {
-                Some(next) => sleep(time_left(next).min(LOOK_EVERY)).await,
+                Some(next) => sleep(time_until(next).min(LOOK_EVERY)).await,
                 None if was_failing => sleep(LOOK_EVERY).await,
                 None => activity.pause(LOOK_EVERY).await,
             }

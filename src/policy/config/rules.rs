@@ -188,10 +188,10 @@ impl RuleLoader<'_> {
         let inherited = entry.optional.is_none() && entry.require.is_some();
         let effect = if inherited { Optional::OnlyRelaxes } else { Optional::AddsTokens };
         let [identity, grant] = self.tokens(require, entry.optional.as_ref().unwrap_or(&config.optional), effect)?;
-        let is_asked_in_vain =
+        let mixes_both_kinds =
             entry.grants == Some(GrantsFrom::Directory) && grant.as_ref().is_some_and(|it| it.optional);
         ensure(
-            !is_asked_in_vain,
+            !mixes_both_kinds,
             "grants",
             "`directory` takes no ERP or context token; give this rule `optional: []`",
         )?;

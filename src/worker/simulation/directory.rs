@@ -154,7 +154,8 @@ impl SimulatedDirectory {
         let (found, renew_at, good_until) = match lookup.until {
             _ if lookup.reading_fails || too_old_at <= ends => (Found::Failure, ends + ms(500), ends + ms(500)),
             _ if !is_active => (Found::Nobody, ends + ms(3000), ends + ms(3000)),
-            Some(until) if until < too_old_at => (Found::Grant(edition), until, until),
+            Some(until) if until < too_old_at && until <= ends + lead => (Found::Grant(edition), until, until),
+            Some(until) if until < too_old_at => (Found::Grant(edition), until - lead, until),
             _ => (Found::Grant(edition), too_old_at - lead, too_old_at),
         };
         let reading = DirectoryReading { replica: lookup.replica, began, ends, found, renew_at, good_until };
@@ -180,7 +181,7 @@ impl SimulatedDirectory {
             digest,
             good_for_ms,
             renew_in_ms: ask_again_in.unwrap_or(reading.renew_at.saturating_sub(now)).as_millis() as u64 + 1,
-            is_being_renewed: ask_again_in.is_some(),
+            is_being_renewed: ask_again_in.is_some() && reading.good_until == reading.began + self.max_age,
             only_roles: None,
         })
     }

@@ -94,7 +94,8 @@ impl GrantLookup<'_> {
         let stored = self.lookup.read_store(&in_tenant, stored.cursor.as_deref()).await;
         let stored = stored.map_err(|_| DirectoryAnswer::Unavailable)?;
         // The user may have been taken out of that tenant, by a change whose mark only this second look at Redis shows.
-        if self.pick_tenant(&identity, &stored).await?.value.id != picked.value.id {
+        let picked = self.pick_tenant(&identity, &stored).await?;
+        if identity.tenant.as_ref() != Some(&picked.value.id) {
             return Err(DirectoryAnswer::Pending);
         }
         let judged = self.lookup.judge_all(&in_tenant, &stored).ok().and_then(|mut answers| answers.pop().flatten());
@@ -152,7 +153,8 @@ impl GrantLookup<'_> {
             good_for_ms: milliseconds_until(good_until),
             // Rounded up, since a lookup that comes a moment early starts no reading.
             renew_in_ms: milliseconds_until(renew_at) + 1,
-            is_being_renewed,
+            // This lets a filter keep the time that an earlier offer had left, which must not outlast an `until`.
+            is_being_renewed: is_being_renewed && !grant.value.is_cut_short,
             only_roles: self.asked.only_roles.clone(),
         };
         Ok((offer, grant.value))
