@@ -22,7 +22,10 @@ use crate::{
     files::Document,
     issuer::{
         config::IdScope,
-        directory::row_keys::{row_key, stored_scope},
+        directory::{
+            Transaction,
+            row_keys::{row_key, stored_scope},
+        },
         log,
         store::{List, Reach},
         unix_now,
@@ -103,6 +106,8 @@ struct ImportPlan {
     based_on: u64,
     content: Content,
     passwords: NewPasswords,
+    /// The stored digests against which those passwords were found to be new.
+    password_digests: HashMap<String, String>,
 }
 
 impl Editor {
@@ -123,7 +128,10 @@ impl Editor {
         }
         options.check_removals(&plan.change)?;
         self.database.migrate().await?;
-        let change = self.write_plan(plan, options).await.context("cannot write the directory; nothing was changed")?;
+        let change = self
+            .write_plan(plan, &passwords, options)
+            .await
+            .context("cannot write the directory; nothing was changed")?;
         for item in change.summary.items(ItemAction::Remove) {
             log::tell(format!("removed {item}"));
         }
@@ -139,13 +147,31 @@ impl Editor {
         let passwords = before.hash_new_passwords(&content, given)?;
         content.values_mut().for_each(|tenant| tenant.end_what_is_due(before.now));
         let change = Change::between(before.stored, &content, &passwords, before.logins, self.id_scope);
-        Ok(ImportPlan { change, based_on: before.changes, content, passwords })
+        Ok(ImportPlan {
+            change,
+            based_on: before.changes,
+            content,
+            passwords,
+            password_digests: before.password_digests,
+        })
     }
 
     /// Takes the turn and commits. Returns the change that was written.
-    async fn write_plan(&self, plan: ImportPlan, options: &ImportOptions) -> anyhow::Result<Change> {
-        let ImportPlan { mut change, based_on, mut content, passwords } = plan;
+    async fn write_plan(
+        &self,
+        mut plan: ImportPlan,
+        given: &[GivenPassword],
+        options: &ImportOptions,
+    ) -> anyhow::Result<Change> {
         let mut turn = self.take_turn(None, super::COMMAND_WAIT).await?;
+        if !plan.passwords.is_empty() && password_digests(&mut turn.transaction).await? != plan.password_digests {
+            // Another import may have given the same passwords, and giving them again would sign their users out.
+            drop(turn);
+            plan = self.plan(plan.content, given).await?;
+            options.check_removals(&plan.change)?;
+            turn = self.take_turn(None, super::COMMAND_WAIT).await?;
+        }
+        let ImportPlan { mut change, based_on, mut content, passwords, .. } = plan;
         if turn.changes != based_on {
             // Another change came in between, so the file is compared with the directory again.
             let stored = StoredDirectory::everything(&mut turn.transaction).await?;
@@ -213,14 +239,19 @@ impl Editor {
         before.stored = StoredDirectory::everything(&mut snapshot).await?;
         // Version 2 added the tables of local accounts.
         if version >= 2 {
-            let digests = snapshot.rows::<2>("SELECT user_id, imported FROM authz_passwords", &[]).await?;
-            before.password_digests = digests.into_iter().map(|[key, digest]| (key, digest)).collect();
+            before.password_digests = password_digests(&mut snapshot).await?;
             before.leavers = Leavers::read(&mut snapshot).await?;
             before.id_scope = stored_scope(&mut snapshot).await?;
             before.logins = self.local_logins(&mut snapshot).await?;
         }
         Ok(before)
     }
+}
+
+/// By the key of the user's row.
+async fn password_digests(transaction: &mut Transaction) -> anyhow::Result<HashMap<String, String>> {
+    let digests = transaction.rows::<2>("SELECT user_id, imported FROM authz_passwords", &[]).await?;
+    Ok(digests.into_iter().map(|[key, digest]| (key, digest)).collect())
 }
 
 fn print_plan(change: &Change) {

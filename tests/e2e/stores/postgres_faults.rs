@@ -33,7 +33,9 @@ fn everything_works_behind_pgbouncer_in_transaction_mode() {
     let pooler = Pooler::start(&postgres);
     let plan = tenant_keys_at(&pooler.url());
     let importer = Replica::new(&plan.folder, &plan.issuer);
-    at_once(3, |_| importer.import(&plan.directory).ok());
+    for said in at_once(3, |_| importer.import(&plan.directory).ok()) {
+        assert_has(&said, "revoked the tokens of 0 users");
+    }
     let stack = plan.start_issuers();
 
     std::thread::scope(|scope| {
