@@ -41,7 +41,7 @@ def run(plan: Plan) -> Findings:
 
     samples = [it for lap in laps for it in lap]
     first_wave, total = laps[0][-1][1], samples[-1][1]
-    ensure(outcomes.keys() == {"granted"}, f"some readings gave no grant: {dict(outcomes)}")
+    ensure(outcomes.total() == outcomes["granted"], f"some readings gave no grant: {dict(outcomes)}")
     ensure(took < 2.2 * plan.max_age_seconds, f"the users did not keep their pace: they took {took:.0f} s")
     ensure(first_wave >= len(users), f"{len(users)} users passed on {first_wave} readings")
     ensure(total >= 2 * len(users), f"{len(users)} users passed for twice `max_age` on {total} readings")
