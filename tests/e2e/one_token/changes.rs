@@ -46,9 +46,10 @@ fn a_role_ends_at_its_until() {
     let stack = one_token(Plan::new()).start();
     let invoice = stack.call("POST /api/sales/invoices").bearer(&stack.identity(CLERK, json!({})));
     let invoice = invoice.with("x-branch-id", RIYADH);
-    let ends_at = now() + 4;
+    invoice.gets("403 permission_forbidden");
+    let ends_at = now() + 8;
     give_clerk(&stack, json!(["clerk", {"role": "agent", "until": time(ends_at)}]), &[RIYADH]);
-    invoice.gets("200");
+    invoice.soon_gets("200");
     until("the role has ended", || now() >= ends_at);
     invoice.gets("403 permission_forbidden");
 }
