@@ -11,7 +11,7 @@ import revocation
 import rig
 import wrk
 from callers import ERP, Caller, Identity
-from plan import USERS, Plan
+from plan import Plan
 from probing import Delay, Probes
 from report import Figure, Findings, at_most, percentile
 from revocation import LAST_PASS_TARGET, WORKERS, p99
@@ -21,25 +21,20 @@ from rig import Issuer, Rig, ensure
 def run(plan: Plan) -> Findings:
     with rig.started() as servers, ExitStack() as connections:
         servers.use_postgres()
-        crowd = USERS // plan.shrink
-        users = range(crowd + 2 * plan.revocations + 1)
-        servers.import_users(users)
-        servers.start_stream_service()
-        identities = callers.sign_in(servers, users)
-        issuers = [servers.start_issuer(), servers.start_issuer()]
+        crowd, victims, issuers = revocation.prepare(servers, plan)
 
         probes, players = {}, []
         for grant in (None, ERP):
             port, envoy, probes[grant] = revocation.start_proxy(
                 servers, grant, [it.internal for it in issuers], connections
             )
-            requests = (it.request() for it in callers.equip(issuers[0], identities[:crowd], grant))
+            requests = (it.request() for it in callers.equip(issuers[0], crowd, grant))
             tape = wrk.record(servers.folder / f"{port}.tape", requests)
             players.append(wrk.Player(servers, "the background load", port, tape, connections=16))
-            players[-1].run(requests=2 * crowd)
+            players[-1].run(requests=2 * len(crowd))
             envoy.wait_for_heartbeats(WORKERS)
         playing = [player.start() for player in players]
-        changed, revoked, victims = [], [], iter(identities[crowd:])
+        changed, revoked = [], []
         for number in range(plan.revocations):
             changed.append(_change(servers, issuers[number % 2], next(victims), probes[None]))
             revoked.append(revocation.revoke(servers, issuers[number % 2], next(victims), probes[ERP]))

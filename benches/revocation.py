@@ -1,6 +1,6 @@
 """How long a revoked token goes on passing, and its streams stay open: 2 Envoys of 2 workers, 2 issuers, under load."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import asdict
 
@@ -28,13 +28,8 @@ _LEAST_CONTROL_MS = 1_000
 
 def run(plan: Plan) -> Findings:
     with rig.started() as servers, ExitStack() as connections:
-        crowd = USERS // plan.shrink
-        users = range(crowd + 2 * plan.revocations + 1)
-        servers.import_users(users)
-        servers.start_stream_service()
-        identities = callers.sign_in(servers, users)
-        issuers = [servers.start_issuer(), servers.start_issuer()]
-        requests = (it.request() for it in callers.exchange(issuers[0], identities[:crowd], ERP))
+        crowd, victims, issuers = prepare(servers, plan)
+        requests = (it.request() for it in callers.exchange(issuers[0], crowd, ERP))
         tape = wrk.record(servers.folder / "crowd.tape", requests)
 
         proxies = [start_proxy(servers, ERP, [it.internal for it in issuers], connections) for _ in range(2)]
@@ -44,10 +39,10 @@ def run(plan: Plan) -> Findings:
         )
         players = [wrk.Player(servers, "the background load", port, tape, connections=16) for port, _, _ in proxies]
         for player, (_, envoy, _) in zip(players, proxies, strict=True):
-            player.run(requests=2 * crowd)
+            player.run(requests=2 * len(crowd))
             envoy.wait_for_heartbeats(WORKERS)
         playing = [player.start() for player in players]
-        own, foreign, victims = [], [], iter(identities[crowd:])
+        own, foreign = [], []
         for number in range(plan.revocations):
             own.append(revoke(servers, issuers[number % 2], next(victims), probes))
             foreign.append(_delete(servers, issuers[number % 2], next(victims), probes))
@@ -79,6 +74,16 @@ def was_cached(control: Delay) -> bool:
 def p99(title: str, values: Sequence[float], target: Target | None = None) -> Figure:
     spread = f"p50 {percentile(values, 50):.1f}, max {max(values):.1f}"
     return Figure(f"{title}, p99 ms", percentile(values, 99), 1, target, spread)
+
+
+def prepare(servers: Rig, plan: Plan) -> tuple[list[Identity], Iterator[Identity], list[Issuer]]:
+    """The users who make the background load, those who lose access, and two running issuers."""
+    crowd = USERS // plan.shrink
+    users = range(crowd + 2 * plan.revocations + 1)
+    servers.import_users(users)
+    servers.start_stream_service()
+    identities = callers.sign_in(servers, users)
+    return identities[:crowd], iter(identities[crowd:]), [servers.start_issuer(), servers.start_issuer()]
 
 
 def start_proxy(
