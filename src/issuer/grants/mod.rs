@@ -28,7 +28,7 @@ use crate::{status::protocol::DirectoryRefusal, token::Id};
 /// The bytes of grants that an issuer keeps, and of users' lists of tenants.
 const GRANT_BYTES: usize = 256 << 20;
 const MEMBERSHIP_BYTES: usize = 64 << 20;
-/// A tenant's id and its subdomain, at their longest.
+/// An estimate for one tenant, with 128 bytes each for its id and its subdomain.
 const MEMBERSHIP_WEIGHT: usize = size_of::<Membership>() + 2 * 128;
 
 /// An API key has a grant of its own, since it has only some of its owner's roles.
